@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from ._caller import Caller
+from ._mcp_servers import watch_mcp_handlers
 from ._refusal import Refusal, no_lease
 from ._resource import METADATA_PATH, Scheme
 from ._verifier import Verifier
@@ -16,6 +17,9 @@ Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+VERIFIER_KEY = "hallpass.verifier"
+"""Where the scope of an admitted request holds the verifier that admitted it."""
 
 _SCHEMES: dict[str, Scheme] = {"bearer": "Bearer", "dpop": "DPoP"}
 
@@ -55,11 +59,77 @@ def _presented_by(scope: Scope) -> tuple[Scheme | None, str | None]:
     return None, _header(scope, b"x-api-key")
 
 
+class _Channel:
+    """A request's `receive` and `send`, through which nothing passes once `ended` is done."""
+
+    def __init__(self, receive: Receive, send: Send, ended: asyncio.Future[Refusal]) -> None:
+        self._receive = receive
+        self._send = send
+        self._ended = ended
+        self._is_open_event_stream = False
+        self.started = False
+        self.writers: set[asyncio.Task[Any]] = set()
+        """The tasks that are inside the server's `send`."""
+
+    async def receive(self) -> Message:
+        message = None if self._ended.done() else await self._receive_until_ended()
+        return {"type": "http.disconnect"} if message is None or self._ended.done() else message
+
+    async def _receive_until_ended(self) -> Message | None:
+        """A server reports no disconnect while it has bytes left for a client that does not read."""
+        deadline = asyncio.timeout(None)
+        waiting = True
+
+        def give_up(_: object) -> None:
+            if waiting:
+                deadline.reschedule(0)
+
+        self._ended.add_done_callback(give_up)
+        try:
+            async with deadline:
+                return await self._receive()
+        except TimeoutError:
+            if deadline.expired():
+                return None
+            raise
+        finally:
+            waiting = False
+            self._ended.remove_done_callback(give_up)
+
+    async def send(self, message: Message) -> None:
+        if self._ended.done():
+            return
+        if message["type"] == "http.response.start":
+            self.started = True
+            self._is_open_event_stream = (_header(message, b"content-type") or "").startswith("text/event-stream")
+        elif not message.get("more_body"):
+            self._is_open_event_stream = False
+        writer = asyncio.current_task()
+        assert writer
+        self.writers.add(writer)
+        try:
+            await self._send(message)
+        except asyncio.CancelledError:
+            self._is_open_event_stream = False
+            raise
+        finally:
+            self.writers.discard(writer)
+
+    async def end_event_stream(self) -> None:
+        """Ends an event stream, unless its client has stopped reading.
+
+        Any other body is left unfinished, so that the server drops it and no client takes a part for the whole.
+        """
+        if self._is_open_event_stream and not self.writers:
+            await self._send({"type": "http.response.body"})
+
+
 class HallpassMiddleware:
     """Puts a verifier in front of an ASGI app.
 
     It starts and closes the verifier with the app's lifespan, serves the RFC 9728 metadata, and answers 401, 403,
     429 or 503. An admitted request has its `Caller` in `scope["hallpass.caller"]`, and is cut if that is revoked.
+    So are the handlers of the MCP servers that it finds behind `app`.
 
     Args:
         required_scopes: A caller that lacks one of these gets 403 `insufficient_scope`.
@@ -73,8 +143,13 @@ class HallpassMiddleware:
         self._verifier = verifier
         self._required_scopes = tuple(required_scopes)
         self._public_paths = frozenset(public_paths)
+        self._has_run = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if not self._has_run:
+            # Not in the constructor, since routes may be added after it.
+            self._has_run = True
+            watch_mcp_handlers(self._app)
         if scope["type"] == "lifespan":
             await self._run_lifespan(scope, receive, send)
         elif scope["path"] in self._public_paths:
@@ -149,41 +224,40 @@ class HallpassMiddleware:
         # The SDK's middleware looks for a credential nowhere else.
         headers = [(name, value) for name, value in scope["headers"] if name != b"authorization"]
         headers.append((b"authorization", f"Bearer {admission.bearer}".encode()))
-        started = is_open_event_stream = False
+        inner_scope = {**scope, "headers": headers, "hallpass.caller": caller, VERIFIER_KEY: self._verifier}
 
-        async def send_unless_ended(message: Message) -> None:
-            nonlocal started, is_open_event_stream
-            if ended.done():
-                return
-            if message["type"] == "http.response.start":
-                started = True
-                is_open_event_stream = (_header(message, b"content-type") or "").startswith("text/event-stream")
-            elif not message.get("more_body"):
-                is_open_event_stream = False
-            await send(message)
-
-        async def run_app() -> None:
+        async def run_app(channel: _Channel) -> None:
             admitted.set(admission)
-            await self._app({**scope, "headers": headers, "hallpass.caller": caller}, receive, send_unless_ended)
+            await self._app(inner_scope, channel.receive, channel.send)
 
         with self._verifier.watch(caller) as ended:
             if ended.done():
                 return ended.result()
-            running = asyncio.create_task(run_app())
+            channel = _Channel(receive, send, ended)
+            running = asyncio.create_task(run_app(channel))
+
+            def cancel(_: object) -> None:
+                # A write that waits for a slow client would go out later, and its task may be out of the app's reach.
+                for task in {running, *channel.writers}:
+                    task.cancel()
+
+            # A callback runs before the task that sends the acknowledgement. Code that awaits `ended` runs after it.
+            ended.add_done_callback(cancel)
             outcomes: list[asyncio.Future[Any]] = [running, ended]
             try:
                 await asyncio.wait(outcomes, return_when=asyncio.FIRST_COMPLETED)
+                # The client is answered first, since the app may be waiting for a thread.
+                if ended.done() and channel.started:
+                    await channel.end_event_stream()
+                elif ended.done():
+                    await self._refuse(scope, send, ended.result())
             finally:
-                running.cancel()
+                if not ended.done():
+                    running.cancel()
                 await asyncio.wait([running])
         if not running.cancelled():
             running.result()
-        if not ended.done():
-            return None
-        # Any other body is left unfinished, so that the server drops it and no client takes a part for the whole.
-        if is_open_event_stream:
-            await send({"type": "http.response.body"})
-        return None if started else ended.result()
+        return None
 
     async def _refuse(self, scope: Scope, send: Send, refusal: Refusal) -> None:
         if refusal.status == 401:

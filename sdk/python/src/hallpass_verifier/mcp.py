@@ -1,13 +1,39 @@
-"""The token verifier hook of the official MCP SDK. Needs the `mcp` extra."""
+"""Hooks for the official MCP SDK. Needs the `mcp` extra."""
 
+from typing import Any
+
+import anyio
 from mcp.server.auth.provider import AccessToken
 from mcp.server.auth.settings import AuthSettings
+from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
+from mcp.shared.exceptions import MCPError
+from mcp.types import CONNECTION_CLOSED
 
-from ._asgi import admitted
+from ._asgi import VERIFIER_KEY, admitted
 from ._refusal import Refusal
 from ._verifier import Verifier
 
-__all__ = ["McpAuth"]
+__all__ = ["McpAuth", "cancel_on_revocation"]
+
+
+async def cancel_on_revocation(ctx: ServerRequestContext[Any, Any], call_next: CallNext) -> HandlerResult:
+    """Server middleware that cancels a handler when its caller is revoked or the lease ends.
+
+    A session runs its handlers in tasks of its own, which outlive the HTTP request. `HallpassMiddleware` adds this to
+    the servers that it finds. For one that it cannot find, list it in the server's `middleware=`.
+    """
+    scope = getattr(ctx.request, "scope", {})
+    verifier: Verifier | None = scope.get(VERIFIER_KEY)
+    if verifier is None:
+        return await call_next(ctx)
+    with verifier.watch(scope["hallpass.caller"]) as ended, anyio.CancelScope() as handler:
+        if not ended.done():
+            ended.add_done_callback(lambda _: handler.cancel())
+            result = await call_next(ctx)
+            # A thread or a shielded handler returns all the same, and an event store would keep its result.
+            if not ended.done():
+                return result
+    raise MCPError(code=CONNECTION_CLOSED, message=str(ended.result()))
 
 
 class McpAuth:
