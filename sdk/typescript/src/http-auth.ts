@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Caller } from "./caller.js";
 import type { DpopRequest } from "./dpop.js";
+import { watchHandlers, type McpTransport } from "./mcp-handlers.js";
 import { Refusal } from "./refusal.js";
 import { METADATA_PATH, type Scheme } from "./resource.js";
 import type { Verifier } from "./verifier.js";
@@ -65,6 +66,34 @@ function sendJson(response: ServerResponse, status: number, body: unknown, heade
   response.writeHead(status, { "content-type": "application/json", ...headers }).end(JSON.stringify(body));
 }
 
+/** Closes the connection, and drops what Node has buffered of the request's body. */
+function cut(request: IncomingMessage, response: ServerResponse, refusal: Refusal): void {
+  response.destroy();
+  // After a finished response, that leaves the socket open.
+  if (!request.complete) request.socket.destroy();
+  // With an error, so that no reader takes a part of the body for the whole.
+  request.destroy(refusal);
+  // A destroyed stream still hands out its buffer.
+  request.removeAllListeners("data");
+  while (request.read() !== null);
+}
+
+function whenBodyIsOver(request: IncomingMessage, then: () => void): void {
+  const { socket } = request;
+  if (request.readableEnded || request.destroyed || socket.destroyed) {
+    then();
+    return;
+  }
+  const over = () => {
+    request.off("close", over);
+    socket.off("close", over);
+    then();
+  };
+  request.on("close", over);
+  // Once the response is finished, Node no longer tells the request that its socket has closed.
+  socket.on("close", over);
+}
+
 /** Puts a verifier in front of Node's HTTP requests. */
 export class HttpAuth {
   readonly #verifier: Verifier;
@@ -94,7 +123,7 @@ export class HttpAuth {
     }
   };
 
-  /** Answers 401, 403, 429 or 503, or sets `request.auth`. It cuts the response if the caller is revoked meanwhile. */
+  /** Answers 401, 403, 429 or 503, or sets `request.auth`. It cuts the request if the caller is revoked meanwhile. */
   readonly gate: Middleware = (request, response, next) => {
     const presented = presentedBy(request);
     this.#admit(presented, request, response).then(
@@ -106,6 +135,10 @@ export class HttpAuth {
       },
     );
   };
+
+  protected watchHandlers(transport: McpTransport): void {
+    watchHandlers(transport, this.#verifier);
+  }
 
   /** Throws a `Refusal`. */
   protected async authInfo(bearer: string): Promise<AuthInfo> {
@@ -135,13 +168,18 @@ export class HttpAuth {
 
     const watch = this.#verifier.watch(caller);
     watch.signal.throwIfAborted();
-    watch.signal.addEventListener("abort", () => response.destroy());
+    watch.signal.addEventListener("abort", () => {
+      cut(request, response, watch.signal.reason as Refusal);
+    });
     const [bearer, admissions] = scheme === "DPoP" ? [randomUUID(), ticketed] : [token, this.#admitted];
     admissions.set(bearer, { token, caller });
     if (scheme === "DPoP") proven.set(request, { token, caller });
     response.once("close", () => {
-      watch.stop();
       admissions.delete(bearer);
+      // An app may answer first, and go on reading the body.
+      whenBodyIsOver(request, () => {
+        watch.stop();
+      });
     });
     // The SDK's middleware looks for a credential nowhere else.
     request.headers.authorization = `Bearer ${bearer}`;
