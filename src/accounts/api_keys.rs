@@ -7,6 +7,7 @@ use crate::node::standing::usable_tenant;
 use crate::node::{Catalog, Node};
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::json::patched;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label, quoted};
 use crate::store::api_keys::ApiKey;
@@ -31,6 +32,8 @@ pub(crate) struct KeyTerms<'a> {
     /// Needed if the owner has several.
     pub(crate) tenant: Option<&'a str>,
     pub(crate) expires_at: Timestamp,
+    /// The user creates it on their account page.
+    pub(crate) self_service: bool,
 }
 
 pub(crate) async fn issue(
@@ -38,7 +41,7 @@ pub(crate) async fn issue(
     db: &mut Db,
     (catalog, by): (&Catalog, &Author),
     owner: KeyOwner<'_>,
-    KeyTerms { name, resource, scope, tenant, expires_at }: KeyTerms<'_>,
+    KeyTerms { name, resource, scope, tenant, expires_at, self_service }: KeyTerms<'_>,
 ) -> Result<(ApiKey, Secret)> {
     let (subject, owner_stamp, tenants, user_id, service_id): (_, _, Vec<&str>, _, _) = match owner {
         KeyOwner::User(user) => {
@@ -86,10 +89,13 @@ pub(crate) async fn issue(
         created_at: by.now,
         last_used_at: None,
         expires_at,
+        self_service,
     };
     db.note_reach(subject, &resource.spec.uri).await?;
     db.insert_api_key(&key).await?;
     let detail = json!({"user_id": key.user_id, "service_id": key.service_id, "resource": resource.spec.uri, "scope": *key.scope});
-    db.audit(by.did("api_key.create", &key.id).in_tenant(tenant.id.as_str()).with(detail)).await?;
+    let record = patched(detail.clone(), json!({"name": key.name, "expires_at": expires_at}));
+    db.audit(by.did("api_key.create", &key.id).in_tenant(tenant.id.as_str()).with(detail).creating(&record))
+        .await?;
     Ok((key, secret))
 }

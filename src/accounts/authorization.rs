@@ -145,7 +145,14 @@ pub(super) async fn access_asked(
     client: &Client,
 ) -> Result<(Option<String>, Scopes)> {
     let catalog = node.catalog().await?;
-    let resource = choose_resource(node, &catalog, params, asked)?;
+    let mut resource = choose_resource(node, &catalog, params, asked)?;
+    // An admin's application that only signs people in must not drag the default resource into a consent page.
+    let only_signs_in = params.all("resource").next().is_none()
+        && asked.contains(OPENID)
+        && asked.iter().all(scope_policy::is_identity);
+    if only_signs_in && consent::is_preapproved(client, None, asked) {
+        resource.take_if(|resource| !client.machine_access.resources.contains(&resource.spec.uri));
+    }
     let asked =
         asked.keep(|scope| scope != OFFLINE_ACCESS || client.metadata.has_grant(GrantType::RefreshToken));
     let scope = scope_policy::for_consent(

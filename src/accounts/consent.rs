@@ -103,8 +103,7 @@ pub(crate) async fn proceed(
         let ids: Vec<&str> = tenants.iter().map(|tenant| tenant.id.as_str()).collect();
         ticket.onward = catalog.onward_from(resource, *found.client.origin, &ids);
     }
-    // An admin who creates a confidential client has consented for the organization.
-    let preapproved = *found.client.origin == Origin::Admin && found.client.metadata.is_confidential();
+    let preapproved = is_preapproved(&found.client, resource, &ticket.scope);
     let chosen = match (decision, tenants.as_slice()) {
         (Some(Decision::Approve { tenant: Some(id) }), _) => tenants.iter().find(|tenant| tenant.id == id),
         (Some(_), [only]) => Some(only),
@@ -124,6 +123,17 @@ pub(crate) async fn proceed(
         Some(to) => Step::Redirect(to.with_code(code.expose(), &node.issuer)),
         None => Step::DeviceDecided { approved: true },
     })
+}
+
+/// An admin who creates a confidential client consents for the organization: to the identity scopes, and to the
+/// resources and scopes that they list.
+pub(super) fn is_preapproved(client: &Client, resource: Option<&Resource>, scope: &Scopes) -> bool {
+    let is_listed = |resource: &Resource| {
+        let ceiling = client.scope_ceiling(&resource.spec);
+        client.machine_access.resources.contains(&resource.spec.uri)
+            && scope.iter().all(|scope| scope_policy::is_identity(scope) || ceiling.contains(scope))
+    };
+    *client.origin == Origin::Admin && client.metadata.is_confidential() && resource.is_none_or(is_listed)
 }
 
 /// The tenants for which this user may let this client use this resource. There is at least one.

@@ -12,7 +12,8 @@ use crate::node::Node;
 use crate::protocol::Timestamp;
 use crate::protocol::authorization::SIGN_IN_TTL;
 use crate::protocol::error::{Code, Result, require};
-use crate::store::tenants::Tenant;
+use crate::protocol::network::ChosenBy;
+use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Errand {
@@ -50,19 +51,19 @@ pub(crate) struct Form {
 }
 
 pub(crate) enum Ask {
-    Credentials { password: bool, sso: SsoChoice },
+    Credentials {
+        password: bool,
+        button: Option<SsoButton>,
+        /// The person can name their tenant, since a list of tenants is not for everyone to see.
+        other_tenants: bool,
+    },
     Code,
     Enrolment(Enrolment),
 }
 
-pub(crate) enum SsoChoice {
-    None,
-    Only {
-        tenant: String,
-        provider: String,
-    },
-    /// The person names their tenant, since a list of tenants is not for strangers.
-    Several,
+pub(crate) struct SsoButton {
+    pub(crate) tenant: String,
+    pub(crate) provider: String,
 }
 
 /// The end of a sign-in.
@@ -124,6 +125,7 @@ impl Journey {
         Ok(Form { ticket: self.seal(node, visitor)?, destination: destination.to_owned(), ask })
     }
 
+    /// A page that several tenants share depends on no choice of a tenant's admin, but for whether `default` has a button.
     async fn ways_in(&self, node: &Node) -> Result<Ask> {
         let catalog = node.catalog().await?;
         let is_open = |tenant: &&Tenant| match &self.errand {
@@ -131,18 +133,18 @@ impl Journey {
             _ => !tenant.disabled,
         };
         let tenants: Vec<&Tenant> = catalog.tenants.values().filter(is_open).collect();
-        let mut with_sso = tenants.iter().filter_map(|tenant| Some((&tenant.id, tenant.rules.sso.as_ref()?)));
-        let sso = match (with_sso.next(), with_sso.next()) {
-            (None, _) => SsoChoice::None,
-            (Some((tenant, sso)), None) => {
-                SsoChoice::Only { tenant: tenant.clone(), provider: sso.name.clone() }
-            }
-            _ => SsoChoice::Several,
-        };
+        let other_tenants = tenants.len() > 1;
+        let main = tenants.iter().find(|tenant| !other_tenants || tenant.id == DEFAULT_TENANT);
+        let button = main.and_then(|tenant| {
+            let sso = tenant.rules.sso.as_ref()?;
+            let shows_name = !other_tenants || sso.chosen_by == ChosenBy::ServerAdmin;
+            let provider = if shows_name { &sso.name } else { "single sign-on" };
+            Some(SsoButton { tenant: tenant.id.clone(), provider: provider.to_owned() })
+        });
         let password = matches!(self.errand, Errand::Console)
-            || matches!(sso, SsoChoice::None)
-            || tenants.iter().any(|tenant| tenant.rules.local_passwords);
-        Ok(Ask::Credentials { password, sso })
+            || other_tenants
+            || main.is_none_or(|tenant| tenant.rules.local_passwords);
+        Ok(Ask::Credentials { password, button, other_tenants })
     }
 
     pub(super) async fn arrive(

@@ -126,7 +126,8 @@ impl OwnAccount {
     async fn sessions(&self, db: &mut Db) -> Result<Vec<Session>> {
         let SignedIn { user, session } = &self.signed_in;
         let mut sessions = db.sessions_of(&user.id, user.stamp, self.by.now, MOST_SHOWN).await?;
-        sessions.retain(|other| self.signed_in.used_password() || other.proof == session.proof);
+        let own_provider = session.proof.provider_tenant();
+        sessions.retain(|other| own_provider.is_none() || other.proof.provider_tenant() == own_provider);
         Ok(sessions)
     }
 

@@ -12,7 +12,7 @@ use crate::protocol::authorization::SIGN_IN_TTL;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::sign_in_rules::Proof;
-use crate::protocol::sso::RECENT;
+
 use crate::store::Db;
 use crate::store::users::User;
 
@@ -22,7 +22,7 @@ const MAX_KEYS: usize = 100;
 impl OwnAccount {
     /// Whether a sensitive step needs another visit to the provider first.
     pub(crate) fn must_sign_in_again(&self) -> bool {
-        !self.signed_in.used_password() && self.by.now >= self.signed_in.session.auth_time + RECENT
+        !self.signed_in.used_password() && !self.signed_in.is_recent_single_sign_on(self.by.now)
     }
 
     /// A provider's session never gets to set a credential that would count beyond its tenant.
@@ -32,11 +32,7 @@ impl OwnAccount {
             AccessDenied,
             "Your organization's provider manages how you sign in."
         );
-        let user = &self.signed_in.user;
-        let matches =
-            passwords::check(&self.actors, &self.visitor, &user.username_key, Some(user), password).await?;
-        require!(matches, WrongPassword, "The current password is wrong. Nothing was changed.");
-        Ok(())
+        passwords::confirm(&self.actors, &self.visitor, &self.signed_in.user, password).await
     }
 
     async fn locked_user(&self, db: &mut Db) -> Result<User> {
@@ -162,6 +158,7 @@ impl OwnAccount {
                     scope,
                     tenant,
                     expires_at: this.by.now + days * 24 * 3600,
+                    self_service: true,
                 };
                 let (_, secret) =
                     api_keys::issue(&node, db, (&this.catalog, &this.by), KeyOwner::User(&user), terms)

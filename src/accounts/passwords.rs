@@ -39,6 +39,18 @@ pub(crate) async fn replace(
     node.revoke(db, by, Subject::User(user), Reason::PasswordChanged).await
 }
 
+/// Asks someone who is signed in for their password again, before a sensitive step.
+pub(crate) async fn confirm(
+    actors: &Actors,
+    visitor: &Visitor,
+    user: &User,
+    password: &Secret,
+) -> Result<()> {
+    let matches = check(actors, visitor, &user.username_key, Some(user), password).await?;
+    require!(matches, WrongPassword, "The current password is wrong. Nothing was changed.");
+    Ok(())
+}
+
 /// Checks a password under the throttle of `account`, a username's `name_key`. A right one does not count against it.
 pub(super) async fn check(
     actors: &Actors,

@@ -11,6 +11,7 @@ use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::sign_in_rules::Proof;
+use crate::protocol::sso::RECENT;
 use crate::store::audit::Author;
 use crate::store::sessions::Session;
 use crate::store::tenants::Tenant;
@@ -60,10 +61,7 @@ pub(super) async fn start(
     auth_time: Timestamp,
 ) -> Result<(SignedIn, Secret)> {
     let (secret, now) = (Secret::generate(Purpose::Session), node.now());
-    let tenant = match &proof {
-        Proof::Provider { tenant, .. } => Some(tenant.as_str()),
-        _ => user.only_tenant(),
-    };
+    let tenant = proof.provider_tenant().or(user.only_tenant());
     let event =
         Author::new("user", &user.id, visitor.address, now).did("sign_in", &user.id).in_tenant(tenant);
     db.audit(event.with(json!({"method": proof.name()}))).await?;
@@ -121,6 +119,11 @@ impl SignedIn {
                         && tenant.rules.sso.as_ref().is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin)
                 }),
             }
+    }
+
+    /// Whether a sign-in at a provider is fresh enough to stand in for the password at a sensitive step.
+    pub(crate) fn is_recent_single_sign_on(&self, now: Timestamp) -> bool {
+        !self.used_password() && now < self.session.auth_time + RECENT
     }
 
     pub(crate) fn used_password(&self) -> bool {

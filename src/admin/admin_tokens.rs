@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::{Admin, Collection, DAY, Editable, Removal, Rename, existing_tenant, not_found};
+use super::{Admin, AdminCredential, Collection, DAY, Editable, Removal, Rename, existing_tenant, not_found};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::node::revoke::Revoked;
-use crate::protocol::error::Result;
+use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::text::label;
 use crate::protocol::{Timestamp, json};
@@ -24,7 +24,7 @@ pub(crate) struct NewAdminToken {
     tenant: Option<String>,
     #[serde(default)]
     read_only: bool,
-    /// Seconds. The default is 90 days.
+    /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
     expires_in: Option<i64>,
 }
 
@@ -38,41 +38,123 @@ pub(crate) struct AdminTokenView {
     #[serde(skip_serializing_if = "Option::is_none")]
     tenant: Option<String>,
     read_only: bool,
+    /// `user:ID` or `admin-token:ID`, as in the audit log.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    created_by: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    created_by_name: Option<String>,
+    /// The user who created it has since been deleted, disabled or demoted.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    orphaned: bool,
     created_at: Timestamp,
     expires_at: Timestamp,
 }
 
-fn view(
-    AdminToken { id, name, tenant_id, read_only, created_at, expires_at, .. }: AdminToken,
-) -> AdminTokenView {
-    AdminTokenView { id, token: None, name, tenant: tenant_id, read_only, created_at, expires_at }
+/// The admin tokens that were revoked, those that they created included.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct RevokedAdminTokens {
+    count: usize,
 }
 
-async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<AdminToken> {
+async fn view(db: &mut Db, token: AdminToken) -> Result<AdminTokenView> {
+    let (created_by_name, orphaned) =
+        match token.created_by.as_deref().and_then(|actor| actor.split_once(':')) {
+            Some(("user", id)) => match db.user(id).await? {
+                Some(user) => (Some(user.username.clone()), user.disabled || !user.admin),
+                None => (None, true),
+            },
+            Some((_, id)) => (db.admin_token(id).await?.map(|parent| parent.name), false),
+            None => (None, false),
+        };
+    Ok(AdminTokenView {
+        id: token.id,
+        token: None,
+        name: token.name,
+        tenant: token.tenant_id,
+        read_only: token.read_only,
+        created_by: token.created_by,
+        created_by_name,
+        orphaned,
+        created_at: token.created_at,
+        expires_at: token.expires_at,
+    })
+}
+
+fn audited(token: &AdminToken) -> Value {
+    json!({"name": token.name, "tenant": token.tenant_id, "read_only": token.read_only, "expires_at": token.expires_at})
+}
+
+fn found(admin: &Admin, token: Option<AdminToken>, id: &str) -> Result<AdminToken> {
     admin.require_server()?;
-    db.admin_token(id).await?.ok_or_else(|| not_found("admin token", id))
+    token.ok_or_else(|| not_found("admin token", id))
+}
+
+/// Deletes locked tokens with all their descendants, and counts them.
+async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> Result<usize> {
+    let mut count = 0;
+    while let Some(token) = tokens.pop() {
+        db.delete_admin_token(&token.id).await?;
+        let event = admin.did("admin_token.delete", &token.id, token.tenant_id.as_deref());
+        db.audit(event.with(json!({"name": token.name})).deleting(&audited(&token))).await?;
+        tokens.extend(db.lock_admin_tokens_created_by(&format!("admin-token:{}", token.id)).await?);
+        count += 1;
+    }
+    Ok(count)
+}
+
+impl AdminTokens {
+    /// Works after the user is deleted, too.
+    pub(crate) async fn revoke_created_by(admin: Admin, user_id: String) -> Result<RevokedAdminTokens> {
+        admin.require_server()?;
+        admin
+            .change(async move |admin, db| {
+                let user = db.lock_user(&user_id).await?;
+                let tokens = db.lock_admin_tokens_created_by(&format!("user:{user_id}")).await?;
+                if user.is_none() && tokens.is_empty() {
+                    return Err(not_found("user", &user_id));
+                }
+                Ok(RevokedAdminTokens { count: delete_all(&admin, db, tokens).await? })
+            })
+            .await
+    }
 }
 
 impl Collection for AdminTokens {
     const PLURAL: &str = "admin_tokens";
+    const FILTERS: &[&str] = &["user_id"];
     type View = AdminTokenView;
 
-    async fn list(admin: Admin, _: Params, page: Page) -> Result<Paged<AdminTokenView>> {
+    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<AdminTokenView>> {
         admin.require_server()?;
-        admin.read(async move |_, db| Ok(db.list_admin_tokens(&page).await?.map(view))).await
+        let created_by = params.get("user_id")?.map(|id| format!("user:{id}"));
+        admin
+            .read(async move |_, db| {
+                let Paged { items: tokens, next } =
+                    db.list_admin_tokens(created_by.as_deref(), &page).await?;
+                let mut items = Vec::new();
+                for token in tokens {
+                    items.push(view(db, token).await?);
+                }
+                Ok(Paged { items, next })
+            })
+            .await
     }
 
     async fn get(admin: Admin, id: String) -> Result<AdminTokenView> {
-        admin.read(async move |admin, db| find(&admin, db, &id).await.map(view)).await
+        admin
+            .read(async move |admin, db| {
+                let token = found(&admin, db.admin_token(&id).await?, &id)?;
+                view(db, token).await
+            })
+            .await
     }
 
     async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
-                let token = find(&admin, db, &id).await?;
-                db.delete_admin_token(&id).await?;
-                let event = admin.did("admin_token.delete", &id, token.tenant_id.as_deref());
-                db.audit(event.with(json!({"name": token.name}))).await?;
+                let token = found(&admin, db.lock_admin_token(&id).await?, &id)?;
+                delete_all(&admin, db, vec![token]).await?;
                 Ok((Removal::DELETED, Revoked::default()))
             })
             .await
@@ -85,8 +167,9 @@ impl Editable for AdminTokens {
 
     async fn create(admin: Admin, new: NewAdminToken) -> Result<(AdminTokenView, Revoked)> {
         admin.require_server()?;
+        admin.require_reauthentication()?;
         let secret = Secret::generate(Purpose::AdminToken);
-        let token = AdminToken {
+        let mut token = AdminToken {
             id: uuid(),
             secret_digest: secret.digest(),
             name: label("name", &new.name, 120)?,
@@ -94,17 +177,30 @@ impl Editable for AdminTokens {
             read_only: new.read_only,
             created_at: admin.by.now,
             expires_at: admin.expiry(new.expires_in, 90 * DAY)?,
+            created_by: Some(admin.by.actor.clone()),
         };
         admin
             .change(async move |admin, db| {
+                // Locked, so that a simultaneous deletion of the parent either comes first or finds this token.
+                if let AdminCredential::Token { id } = &admin.credential {
+                    let parent = found(&admin, db.lock_admin_token(id).await?, id)?;
+                    require!(
+                        new.expires_in.is_none() || token.expires_at <= parent.expires_at,
+                        InvalidRequest,
+                        "A token cannot outlast the one that creates it, which has {} seconds left. \
+                         Lower `expires_in`, or use the console or the server's own admin token.",
+                        parent.expires_at - admin.by.now
+                    );
+                    token.expires_at = token.expires_at.min(parent.expires_at);
+                }
                 if let Some(tenant) = &token.tenant_id {
                     existing_tenant(db, tenant).await?;
                 }
                 db.insert_admin_token(&token).await?;
+                let event = admin.did("admin_token.create", &token.id, token.tenant_id.as_deref());
                 let detail = json!({"name": token.name, "read_only": token.read_only});
-                db.audit(admin.did("admin_token.create", &token.id, token.tenant_id.as_deref()).with(detail))
-                    .await?;
-                Ok((AdminTokenView { token: Some(secret), ..view(token) }, Revoked::default()))
+                db.audit(event.with(detail).creating(&audited(&token))).await?;
+                Ok((AdminTokenView { token: Some(secret), ..view(db, token).await? }, Revoked::default()))
             })
             .await
     }
@@ -113,11 +209,16 @@ impl Editable for AdminTokens {
         let name = label("name", &json::convert::<Rename>(patch)?.name, 120)?;
         admin
             .change(async move |admin, db| {
-                let token = find(&admin, db, &id).await?;
+                let token = found(&admin, db.lock_admin_token(&id).await?, &id)?;
                 db.rename_admin_token(&id, &name).await?;
-                let event = admin.did("admin_token.update", &id, token.tenant_id.as_deref());
-                db.audit(event.with(json!({"name": name}))).await?;
-                Ok((view(AdminToken { name, ..token }), Revoked::default()))
+                db.audit(admin.renamed(
+                    "admin_token.update",
+                    &id,
+                    token.tenant_id.as_deref(),
+                    [&token.name, &name],
+                ))
+                .await?;
+                Ok((view(db, AdminToken { name, ..token }).await?, Revoked::default()))
             })
             .await
     }

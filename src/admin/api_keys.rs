@@ -1,7 +1,7 @@
 //! API keys, for agents that cannot open a browser.
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::{Admin, Collection, DAY, Editable, Removal, Rename, not_found};
@@ -63,7 +63,7 @@ pub(crate) struct ApiKeyView {
 }
 
 async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Result<ApiKeyView> {
-    let active = admin.node.api_key_claims(db, catalog, &key).await?.is_some();
+    let claims = admin.node.api_key_claims(db, catalog, &key).await?;
     let owner = match &key.service_id {
         Some(id) => db.service(id).await?.map(|service| service.name),
         None => db.usernames(key.user_id.as_slice()).await?.pop().map(|(_, username)| username),
@@ -79,8 +79,8 @@ async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Res
         owner: owner.unwrap_or_default(),
         tenant: key.tenant_id,
         resource,
-        scope: key.scope.0,
-        active,
+        active: claims.is_some(),
+        scope: claims.map_or(key.scope.0, |claims| claims.scope),
         created_at: key.created_at,
         last_used_at: key.last_used_at,
         expires_at: key.expires_at,
@@ -155,6 +155,7 @@ impl Editable for ApiKeys {
                     scope: new.scope,
                     tenant: new.tenant.as_deref(),
                     expires_at,
+                    self_service: false,
                 };
                 let (user, service, client);
                 let owner = match (&new.user_id, &new.service_id) {
@@ -189,8 +190,8 @@ impl Editable for ApiKeys {
             .change(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;
                 db.rename_api_key(&id, &name).await?;
-                let event = admin.did("api_key.update", &id, key.tenant_id.as_str());
-                db.audit(event.with(json!({"name": name}))).await?;
+                db.audit(admin.renamed("api_key.update", &id, Some(&key.tenant_id), [&key.name, &name]))
+                    .await?;
                 Ok((view(&admin, db, &catalog, ApiKey { name, ..key }).await?, Revoked::default()))
             })
             .await

@@ -54,7 +54,8 @@ fn view(id: i64, event: AuditEvent, names: &HashMap<String, String>) -> AuditVie
 }
 
 pub(crate) async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<AuditView>> {
-    let filter = AuditFilter {
+    let mut filter = AuditFilter {
+        after_id: None,
         actor: params.owned("actor")?,
         action: params.owned("action")?,
         target: params.owned("target")?,
@@ -64,8 +65,15 @@ pub(crate) async fn list(admin: Admin, params: Params, page: Page) -> Result<Pag
         until: params.whole_number("until")?,
     };
     admin
-        .read(async move |_, db| {
-            let events = db.list_audit(&filter, &page).await?;
+        .read(async move |admin, db| {
+            // An earlier tenant may have had the same id.
+            if let Some(tenant) = admin.tenant() {
+                filter.after_id = db.last_tenant_deletion(tenant).await?;
+            }
+            let mut events = db.list_audit(&filter, &page).await?;
+            if let Some(tenant) = admin.tenant() {
+                events.items.iter_mut().for_each(|(_, event)| hide_other_tenants(&mut event.detail, tenant));
+            }
             let ids = events
                 .items
                 .iter()
@@ -75,6 +83,19 @@ pub(crate) async fn list(admin: Admin, params: Params, page: Page) -> Result<Pag
             Ok(events.map(|(id, event)| view(id, event, &names)))
         })
         .await
+}
+
+/// A user's old and new values can name further tenants.
+fn hide_other_tenants(detail: &mut Value, own: &str) {
+    for side in ["old", "new"] {
+        for field in ["tenants", "admin_of", "sso_subjects"] {
+            match detail.get_mut(side).and_then(|values| values.get_mut(field)) {
+                Some(Value::Array(tenants)) => tenants.retain(|tenant| tenant == own),
+                Some(Value::Object(by_tenant)) => by_tenant.retain(|tenant, _| tenant == own),
+                _ => {}
+            }
+        }
+    }
 }
 
 fn id_of(actor: &str) -> &str {

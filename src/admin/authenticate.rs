@@ -2,12 +2,14 @@
 
 use std::net::IpAddr;
 
-use super::Admin;
-use crate::accounts::sessions::SignedIn;
+use super::{Admin, AdminCredential};
+use crate::accounts::passwords;
+use crate::accounts::sessions::{SignedIn, Visitor};
 use crate::actors::Actors;
 use crate::crypto::secret::{Purpose, Secret, same};
 use crate::node::Catalog;
 use crate::protocol::error::{Code, Result, require};
+use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::tenants::Tenant;
 
@@ -26,13 +28,10 @@ impl Admin {
         };
         let token = token.filter(|token| !token.expose().is_empty()).ok_or_else(refused)?;
         let now = node.now();
-        let admin = |id: &str, tenant, read_only| Self {
-            read_only,
-            ..Self::new(actors, Author::new("admin-token", id, address, now), tenant)
-        };
+        let author = |id: &str| Author::new("admin-token", id, address, now);
         let digest = token.digest();
         if node.settings.admin_token.as_ref().is_some_and(|root| same(&root.digest(), &digest)) {
-            return Ok(admin("root", None, false));
+            return Ok(Self::new(actors, author("root"), AdminCredential::Root, None));
         }
         if !token.expose().starts_with(Purpose::AdminToken.prefix()) {
             return Err(refused());
@@ -46,7 +45,11 @@ impl Admin {
                 "This token's tenant is disabled."
             );
         }
-        Ok(admin(&named.id, named.tenant_id, named.read_only))
+        let credential = AdminCredential::Token { id: named.id.clone() };
+        Ok(Self {
+            read_only: named.read_only,
+            ..Self::new(actors, author(&named.id), credential, named.tenant_id)
+        })
     }
 
     /// Also returns the tenants among which a tenant's admin may choose. `None` if the session opens nothing.
@@ -58,7 +61,15 @@ impl Admin {
         address: IpAddr,
     ) -> Option<(Self, Vec<Tenant>)> {
         let (user, now) = (&signed_in.user, actors.node.now());
-        let admin = |tenant| Self::new(actors, Author::new("user", &user.id, address, now), tenant);
+        let credential = AdminCredential::Session {
+            user_id: user.id.clone(),
+            stamp: user.stamp,
+            used_password: signed_in.used_password(),
+            reauthenticated: signed_in.is_recent_single_sign_on(now),
+        };
+        let admin = |tenant| {
+            Self::new(actors, Author::new("user", &user.id, address, now), credential.clone(), tenant)
+        };
         if signed_in.administers_server(catalog, now) {
             return Some((admin(None), Vec::new()));
         }
@@ -70,5 +81,46 @@ impl Admin {
         let chosen =
             tenants.iter().find(|tenant| Some(tenant.id.as_str()) == wished_tenant).or(tenants.first())?;
         Some((admin(Some(chosen.id.clone())), tenants))
+    }
+
+    /// This admin, for one operation that needs their password again.
+    pub(crate) async fn reauthenticated(
+        mut self,
+        visitor: &Visitor,
+        signed_in: &SignedIn,
+        password: &Secret,
+    ) -> Result<Self> {
+        if let AdminCredential::Session { used_password: true, reauthenticated, .. } = &mut self.credential {
+            passwords::confirm(&self.actors, visitor, &signed_in.user, password).await?;
+            *reauthenticated = true;
+        }
+        Ok(self)
+    }
+
+    /// For whatever leads to admin access that would outlast a stolen session cookie.
+    pub(super) fn require_reauthentication(&self) -> Result<()> {
+        match self.credential {
+            AdminCredential::Session { reauthenticated: false, used_password: true, .. } => {
+                Err(Code::AccessDenied
+                    .because("This can give admin access. Enter your password to confirm it."))
+            }
+            AdminCredential::Session { reauthenticated: false, .. } => Err(Code::AccessDenied.because(
+                "This can give admin access. Sign in again, from your account page, and then repeat it.",
+            )),
+            AdminCredential::Session { .. } | AdminCredential::Token { .. } | AdminCredential::Root => Ok(()),
+        }
+    }
+
+    /// A caller can hold a request's body back until after their credential is revoked.
+    pub(super) async fn check_not_revoked(&self, db: &mut Db) -> Result<()> {
+        let is_valid = match &self.credential {
+            AdminCredential::Root => true,
+            AdminCredential::Token { id } => db.admin_token(id).await?.is_some(),
+            AdminCredential::Session { user_id, stamp, .. } => {
+                db.user(user_id).await?.is_some_and(|user| user.stamp == *stamp)
+            }
+        };
+        require!(is_valid, InvalidToken, "Your admin access was revoked during this request.");
+        Ok(())
     }
 }

@@ -19,12 +19,24 @@ use crate::store::clients::{Client, Origin};
 pub(crate) struct ClientSpec {
     /// The tenant whose people alone may use it. Without one it is shared, and acts for `default` when it acts for itself.
     pub(super) tenant: Option<String>,
-    /// What `client_credentials` may reach, within `scope`.
+    /// What it may reach without asking a user, within `scope`.
     pub(super) resources: Option<Vec<String>>,
     pub(super) disabled: Option<bool>,
     #[serde(flatten)]
     #[schema(value_type = Object)]
     pub(super) metadata: Value,
+}
+
+/// A registration ignores unknown members. From an admin, a misspelt restriction must not pass for done.
+pub(super) fn check_members<'a>(mut members: impl Iterator<Item = &'a String>) -> Result<()> {
+    match members.find(|member| !client_metadata::MEMBERS.contains(&member.as_str())) {
+        Some(unknown) => Err(Code::InvalidRequest.because(format!(
+            "{} is not a field of a client that can be set. Use `tenant`, `resources`, `disabled`, or one of: {}.",
+            quoted(unknown),
+            client_metadata::MEMBERS.join(", ")
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Sets the admin's own members on `client`, and returns its new metadata.
@@ -42,12 +54,7 @@ pub(super) fn patched_client(
     client.disabled = spec.disabled.unwrap_or(client.disabled);
     let members: Vec<&String> =
         spec.metadata.as_object().into_iter().flat_map(|members| members.keys()).collect();
-    // A registration ignores unknown members. Here a misspelt `disabled` must not pass for done.
-    if let Some(unknown) = members.iter().find(|member| !client_metadata::MEMBERS.contains(&member.as_str()))
-    {
-        return Err(Code::InvalidRequest
-            .because(format!("{} is not a member of a client that can be changed.", quoted(unknown))));
-    }
+    check_members(members.iter().copied())?;
     if members.is_empty() && spec.resources.is_none() {
         return Ok(client.metadata.0.clone());
     }
@@ -77,6 +84,10 @@ pub(super) fn patched_client(
         InvalidRequest,
         "A client that registered openly never gets `client_credentials`. Create a client for that."
     );
+    client.admin_decisions.fields.extend(members.iter().map(|member| (*member).clone()));
+    if spec.metadata.get("client_name").is_some() {
+        client.admin_decisions.original_name = None;
+    }
     let sets_scope = spec.metadata.get("scope").is_some();
     let merged = json::patched(json!(*client.metadata), spec.metadata);
     let metadata = ClientMetadata::from_json(merged, &admin.node.client_policy(*client.origin, vouched_for))?;

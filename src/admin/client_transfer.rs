@@ -9,11 +9,11 @@ use utoipa::ToSchema;
 
 use super::{Admin, existing_tenant};
 use crate::crypto::hasher;
-use crate::protocol::client_metadata::{ClientMetadata, GrantType};
+use crate::protocol::client_metadata::{ClientMetadata, GrantType, MEMBERS};
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::text::quoted;
+use crate::protocol::text::{optional_label, quoted};
 use crate::protocol::{Timestamp, json};
-use crate::store::clients::{Client, ClientFilter, MachineAccess, Origin, StoredSecret};
+use crate::store::clients::{AdminDecisions, Client, ClientFilter, MachineAccess, Origin, StoredSecret};
 use crate::store::{Db, Json, Page, Paged};
 
 pub(crate) const FORMAT: &str = "hallpass-clients";
@@ -40,6 +40,8 @@ pub(crate) struct PortableClient {
     pub(crate) secrets: Vec<StoredSecret>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) registration_token_sha256: Option<Vec<u8>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) admin_decisions: Option<AdminDecisions>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -92,6 +94,8 @@ pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableCli
                 machine_access: client.machine_access.0,
                 secrets: client.secrets.0,
                 registration_token_sha256: client.registration_token_digest,
+                admin_decisions: Some(client.admin_decisions.0)
+                    .filter(|made| *made != AdminDecisions::default()),
             }))
         })
         .await
@@ -111,6 +115,7 @@ pub(crate) async fn import(
     );
     let node = Arc::clone(&admin.node);
     let work = async move |db: &mut Db| {
+        admin.check_not_revoked(db).await?;
         let (mut new, mut ids, total) = (Vec::new(), std::collections::HashSet::new(), clients.len());
         for (position, entry) in clients.into_iter().enumerate() {
             let name = entry_name(position, &entry);
@@ -144,6 +149,8 @@ pub(crate) async fn import(
                     "{} was created meanwhile. Import again.",
                     quoted(&client.id)
                 );
+                let event = admin.did("client.create", &client.id, client.tenant_id.as_deref());
+                db.audit(event.with(json!({"imported": true})).creating(&client.audited())).await?;
             }
             db.audit(admin.did("client.import", "clients", None).with(json!({"count": imported.imported})))
                 .await?;
@@ -185,7 +192,13 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
 
     let issued_at = portable.client_id_issued_at.filter(|at| (0..=admin.by.now).contains(at));
     let mut client = Client::new(client_id, origin, metadata, issued_at.unwrap_or(admin.by.now));
-    if client.metadata.has_grant(GrantType::ClientCredentials) {
+    if let Some(mut decisions) = portable.admin_decisions {
+        decisions.fields.retain(|field| MEMBERS.contains(&field.as_str()));
+        optional_label("original_name", decisions.original_name.as_deref(), 120)?;
+        client.admin_decisions = Json(decisions);
+        client.set_metadata(client.metadata.0.clone());
+    }
+    if origin == Origin::Admin || client.metadata.has_grant(GrantType::ClientCredentials) {
         client.machine_access = Json(machine_access);
     }
     (client.tenant_id, client.disabled, client.secrets) = (portable.tenant, portable.disabled, Json(secrets));

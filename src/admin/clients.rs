@@ -1,15 +1,16 @@
 //! Clients, however they came to be.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::client_spec::{ClientSpec, patched_client};
+use super::client_spec::{ClientSpec, check_members, patched_client};
+use super::client_view::ClientView;
 use super::{
     Admin, Collection, DAY, Editable, Removal, checked_overlap, existing_tenant, members_of, not_found,
 };
 use crate::actors::client_registry::{ClientInformation, replace_metadata};
-use crate::crypto::secret::{Secret, uuid};
+use crate::crypto::secret::uuid;
 use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType, named};
 use crate::protocol::error::{Code, Result, require};
@@ -18,43 +19,18 @@ use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::{json, metadata_document};
+use crate::signals::streams;
 use crate::store::clients::{Client, ClientFilter, MachineAccess, Origin};
 use crate::store::grants::GrantFilter;
 use crate::store::{Db, Json, Page, Paged};
 
 pub(crate) struct Clients;
 
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ClientView {
-    #[serde(flatten)]
-    pub(super) information: ClientInformation,
-    origin: Origin,
-    tenant: String,
-    /// Whether people of every tenant may use it.
-    shared: bool,
-    resources: Vec<String>,
-    disabled: bool,
-    /// False for an open registration that no user has authorized.
-    claimed: bool,
-}
-
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Rotation {
-    /// Seconds for which the old secret goes on working. The default is a day.
+    /// Seconds for which the old secret goes on working. The default is a day. 0 replaces the registration token too.
     overlap: Option<i64>,
-}
-
-fn view(client: &Client, secret: Option<Secret>) -> ClientView {
-    ClientView {
-        information: ClientInformation::new(client, secret),
-        origin: *client.origin,
-        tenant: client.machine_tenant().to_owned(),
-        shared: client.tenant_id.is_none(),
-        resources: client.machine_access.resources.clone(),
-        disabled: client.disabled,
-        claimed: client.unclaimed_from.is_none(),
-    }
 }
 
 impl Admin {
@@ -66,20 +42,36 @@ impl Admin {
         self.visible_client(db.lock_client(id).await?, id)
     }
 
+    /// Locks a resource before its client, as every change of the resource does.
+    async fn own_client_and_resource(&self, db: &mut Db, id: &str) -> Result<Client> {
+        db.lock_resource_of_client(id).await?;
+        self.own_client(db, id).await
+    }
+
     pub(super) async fn remove_client(&self, db: &mut Db, mut client: Client) -> Result<Revoked> {
         db.delete_grants(&GrantFilter { client_id: Some(client.id.clone()), ..GrantFilter::default() })
             .await?;
         let revoked = self.revoke(db, Subject::Client(&mut client), Reason::Deleted).await?;
         db.delete_client(&client.id).await?;
         let event = self.did("client.delete", &client.id, client.tenant_id.as_deref());
-        db.audit(event.with(json!({"client_name": client.name()}))).await?;
+        db.audit(event.with(json!({"client_name": client.name()})).deleting(&client.audited())).await?;
         Ok(revoked)
+    }
+
+    /// Whoever had a resource's credentials may have created Shared Signals streams, so those end too.
+    async fn revoke_client(&self, db: &mut Db, client: &mut Client, reason: Reason) -> Result<Revoked> {
+        if let Some(resource) = db.lock_resource_of_client(&client.id).await? {
+            for stream in db.signal_streams(Some(std::slice::from_ref(&resource.spec.uri))).await? {
+                streams::delete(db, &self.by, &stream).await?;
+            }
+        }
+        self.revoke(db, Subject::Client(client), reason).await
     }
 }
 
 impl Collection for Clients {
     const PLURAL: &str = "clients";
-    const FILTERS: &[&str] = &["search", "origin", "tenant"];
+    const FILTERS: &[&str] = &["search", "origin", "tenant", "registered_with"];
     type View = ClientView;
 
     async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ClientView>> {
@@ -91,18 +83,20 @@ impl Collection for Clients {
             tenant: admin.tenant_meant(params.get("tenant")?)?,
             origin: params.get("origin")?.map(|name| named(name).ok_or_else(unknown)).transpose()?,
             search: Admin::search(&params)?,
+            registered_with: params.owned("registered_with")?,
         };
-        admin
-            .read(async move |_, db| {
-                Ok(db.list_clients(&filter, &page).await?.map(|client| view(&client, None)))
-            })
-            .await
+        let catalog = admin.node.catalog().await?;
+        let clients = admin.clone().read(async move |_, db| db.list_clients(&filter, &page).await).await?;
+        Ok(clients.map(|client| admin.client_view(&catalog, &client, ClientInformation::new(&client, None))))
     }
 
     async fn get(admin: Admin, id: String) -> Result<ClientView> {
-        admin
-            .read(async move |admin, db| Ok(view(&admin.visible_client(db.client(&id).await?, &id)?, None)))
-            .await
+        let catalog = admin.node.catalog().await?;
+        let client = admin
+            .clone()
+            .read(async move |admin, db| admin.visible_client(db.client(&id).await?, &id))
+            .await?;
+        Ok(admin.client_view(&catalog, &client, ClientInformation::new(&client, None)))
     }
 
     async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
@@ -133,13 +127,21 @@ impl Editable for Clients {
         let ClientSpec { tenant, resources, disabled, mut metadata } = spec;
         let resources = resources.unwrap_or_default();
         let disabled = disabled.unwrap_or(false);
+        let catalog = admin.node.catalog().await?;
+        let members = metadata.as_object().into_iter().flat_map(|members| members.keys());
+        check_members(members.filter(|member| {
+            !matches!(member.as_str(), "client_id" | "token_endpoint_auth_methods_supported")
+        }))?;
         if let Some(url) =
             metadata.get("client_id").and_then(Value::as_str).filter(|id| metadata_document::is_url(id))
         {
             let scope = metadata.get("scope").and_then(Value::as_str).map(Scopes::parse);
-            let access = admin.machine_access(&*admin.node.catalog().await?, &resources, scope)?;
-            let admitted = admit_document(admin, url.to_owned(), tenant, access, disabled).await?;
-            return Ok((admitted, Revoked::default()));
+            let access = admin.machine_access(&catalog, &resources, scope)?;
+            let client = admit_document(admin.clone(), url.to_owned(), tenant, access, disabled).await?;
+            return Ok((
+                admin.client_view(&catalog, &client, ClientInformation::new(&client, None)),
+                Revoked::default(),
+            ));
         }
         // Resources and nowhere to send a user: it can only mean to act for itself.
         if let Some(members) = metadata
@@ -149,11 +151,7 @@ impl Editable for Clients {
             members.entry("grant_types").or_insert(json!([GrantType::ClientCredentials]));
         }
         let metadata = ClientMetadata::from_json(metadata, &admin.node.client_policy(Origin::Admin, true))?;
-        let access = admin.machine_access(
-            &*admin.node.catalog().await?,
-            &resources,
-            metadata.details.scope.clone(),
-        )?;
+        let access = admin.machine_access(&catalog, &resources, metadata.details.scope.clone())?;
         let mut client = Client::new(uuid(), Origin::Admin, metadata, admin.by.now);
         client.tenant_id = admin.tenant_meant(tenant.as_deref())?;
         client.machine_access = Json(access);
@@ -165,9 +163,14 @@ impl Editable for Clients {
                 db.insert_client(&client).await?;
                 let detail =
                     json!({"client_name": client.name(), "resources": client.machine_access.resources});
-                db.audit(admin.did("client.create", &client.id, client.tenant_id.as_deref()).with(detail))
-                    .await?;
-                Ok((ClientView { information, ..view(&client, None) }, Revoked::default()))
+                db.audit(
+                    admin
+                        .did("client.create", &client.id, client.tenant_id.as_deref())
+                        .with(detail)
+                        .creating(&client.audited()),
+                )
+                .await?;
+                Ok((admin.client_view(&catalog, &client, information), Revoked::default()))
             })
             .await
     }
@@ -181,11 +184,14 @@ impl Editable for Clients {
         let catalog = admin.node.catalog().await?;
         admin
             .change(async move |admin, db| {
-                let mut client = admin.own_client(db, &id).await?;
+                let mut client = admin.own_client_and_resource(db, &id).await?;
+                let before = client.audited();
                 let (was_disabled, earlier_access) = (client.disabled, client.machine_access.clone());
                 let metadata = patched_client(&admin, &catalog, &mut client, spec)?;
+                let mut changed = client.clone();
+                changed.set_metadata(metadata.clone());
                 let event = admin.did("client.update", &id, client.tenant_id.as_deref());
-                db.audit(event.with(members_of(&patch))).await?;
+                db.audit(event.with(members_of(&patch)).changing(&before, &changed.audited())).await?;
                 let loses_grant =
                     client.metadata.grant_types.iter().any(|grant_type| !metadata.has_grant(*grant_type));
                 let (secret, mut revoked) =
@@ -196,8 +202,10 @@ impl Editable for Clients {
                     (loses_grant || client.machine_access.is_narrower_than(&earlier_access))
                         .then_some(Reason::Changed)
                 };
-                revoked.add(admin.revoke(db, Subject::Client(&mut client), reason).await?);
-                Ok((view(&client, secret), revoked))
+                if let Some(reason) = reason {
+                    revoked.add(admin.revoke_client(db, &mut client, reason).await?);
+                }
+                Ok((admin.client_view(&catalog, &client, ClientInformation::new(&client, secret)), revoked))
             })
             .await
     }
@@ -210,7 +218,7 @@ async fn admit_document(
     tenant: Option<String>,
     access: MachineAccess,
     disabled: bool,
-) -> Result<ClientView> {
+) -> Result<Client> {
     admin.require_server()?;
     metadata_document::check_url(&url).map_err(|error| error.refusing_as(Code::InvalidRequest))?;
     require!(
@@ -234,8 +242,11 @@ async fn admit_document(
                 "That client is known here already. Change its `resources`."
             );
             let event = admin.did("client.create", &client.id, client.tenant_id.as_deref());
-            db.audit(event.with(json!({"resources": client.machine_access.resources}))).await?;
-            Ok(view(&client, None))
+            db.audit(
+                event.with(json!({"resources": client.machine_access.resources})).creating(&client.audited()),
+            )
+            .await?;
+            Ok(client)
         })
         .await
 }
@@ -244,17 +255,15 @@ impl Clients {
     pub(crate) async fn revoke(admin: Admin, id: String) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
-                let mut client = admin.own_client(db, &id).await?;
-                Ok((
-                    Removal::REVOKED,
-                    admin.revoke(db, Subject::Client(&mut client), Reason::Requested).await?,
-                ))
+                let mut client = admin.own_client_and_resource(db, &id).await?;
+                Ok((Removal::REVOKED, admin.revoke_client(db, &mut client, Reason::Requested).await?))
             })
             .await
     }
 
     pub(crate) async fn rotate_secret(admin: Admin, id: String, rotation: Rotation) -> Result<ClientView> {
         let overlap = checked_overlap(rotation.overlap.unwrap_or(DAY))?;
+        let catalog = admin.node.catalog().await?;
         admin
             .change(async move |admin, db| {
                 let mut client = admin.own_client(db, &id).await?;
@@ -263,16 +272,28 @@ impl Clients {
                     Conflict,
                     "This is a service's client. Rotate the service."
                 );
+                let has_secret = client.metadata.token_endpoint_auth_method.uses_secret();
+                // The registration token is handed out with the secret, so whoever stole one may have both.
+                let replaces_token = overlap == 0 && client.registration_token_digest.is_some();
                 require!(
-                    client.metadata.token_endpoint_auth_method.uses_secret(),
+                    has_secret || replaces_token,
                     InvalidRequest,
-                    "This client authenticates without a secret, so there is none to rotate."
+                    "This client authenticates without a secret, so there is none to rotate. \
+                     An `overlap` of 0 replaces its registration token, if it has one."
                 );
-                let secret = Some(admin.node.renew_secret(&mut client, overlap).await?);
+                let secret = match has_secret {
+                    true => Some(admin.node.renew_secret(&mut client, overlap).await?),
+                    false => None,
+                };
+                let information = match replaces_token {
+                    true => admin.node.issue_registration_token(&mut client, secret),
+                    false => ClientInformation::new(&client, secret),
+                };
                 db.save_client(&client).await?;
                 let event = admin.did("client.rotate_secret", &id, client.tenant_id.as_deref());
-                db.audit(event.with(json!({"overlap": overlap}))).await?;
-                Ok(view(&client, secret))
+                db.audit(event.with(json!({"overlap": overlap, "registration_token": replaces_token})))
+                    .await?;
+                Ok(admin.client_view(&catalog, &client, information))
             })
             .await
     }

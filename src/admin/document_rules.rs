@@ -87,8 +87,18 @@ async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> 
         Edit::Delete => db.delete_document_rule(&rule.id).await?,
         Edit::Create | Edit::Update => db.put_document_rule(rule).await?,
     }
-    let detail = json!({"pattern": rule.pattern, "verdict": *rule.verdict});
-    db.audit(admin.did(edit.audit_action(), &rule.id, None).with(detail)).await?;
+    let audited = |rule: &DocumentRule| json!({"pattern": rule.pattern, "verdict": *rule.verdict});
+    let event = admin.did(edit.audit_action(), &rule.id, None).with(audited(rule));
+    db.audit(match edit {
+        Edit::Create => event.creating(&audited(rule)),
+        Edit::Delete => event.deleting(&audited(rule)),
+        Edit::Update => {
+            let earlier = before.iter().find(|earlier| earlier.id == rule.id).map(audited);
+            let detail = json::patched(audited(rule), json!({"changed": ["verdict"]}));
+            event.with(detail).changing(&earlier, &audited(rule))
+        }
+    })
+    .await?;
 
     let after = db.all_document_rules().await?;
     let admits = |rules: &[DocumentRule], id: &str| {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::user_spec::UserSpec;
-use super::{Admin, DAY};
+use super::{Admin, AdminCredential, DAY};
 use crate::accounts::passwords;
 use crate::actors::Actors;
 use crate::crypto::secret::{Secret, uuid};
@@ -46,7 +46,8 @@ pub(crate) async fn create(
     check(node, token).await?;
     let password_hash = Some(passwords::hash_new(node, password).await?);
     let row = UserRow { id: uuid(), password_hash, created_at: node.now(), ..UserRow::default() };
-    let admin = Admin::new(actors, Author::new("user", &row.id, address, node.now()), None);
+    let admin =
+        Admin::new(actors, Author::new("user", &row.id, address, node.now()), AdminCredential::Root, None);
     admin
         .change(async move |admin, db| {
             db.take_turn().await?;

@@ -22,6 +22,8 @@ use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Db, Json, Page, Paged};
 
 const MAX_SETTINGS_BYTES: usize = 16 * 1024;
+/// The settings whose values the audit log shows. Of any other it shows only that it changed.
+const PUBLIC_SETTINGS: [&str; 5] = ["client_id", "key_id", "authorization_server", "scope", "resource"];
 
 pub(crate) struct Idps;
 
@@ -68,6 +70,12 @@ async fn view(
     let unfinished =
         leftovers.filter(|record| record.failures > 0 || record.due_at <= Some(admin.node.now())).count();
     Ok(IdpView { id, name, kind: *kind, tenant, url, unfinished, created_at })
+}
+
+fn audited(idp: &Idp, settings: &Value) -> Value {
+    let public: Value =
+        PUBLIC_SETTINGS.into_iter().filter_map(|name| Some((name, settings.get(name)?.clone()))).collect();
+    json::patched(json!({"name": idp.name, "kind": *idp.kind, "url": idp.url}), public)
 }
 
 async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Idp> {
@@ -152,7 +160,12 @@ impl Collection for Idps {
                 db.delete_idp(&id).await?;
                 Entry::idp(&idp.tenant_id, &id).discard(&admin.node, db).await?;
                 let event = admin.did("idp.delete", &id, idp.tenant_id.as_str());
-                db.audit(event.with(json!({"url": idp.url, "abandoned": left}))).await?;
+                db.audit(
+                    event
+                        .with(json!({"url": idp.url, "abandoned": left}))
+                        .deleting(&audited(&idp, &Value::Null)),
+                )
+                .await?;
                 Ok((Removal::DELETED, Revoked::default()))
             })
             .await
@@ -197,13 +210,14 @@ impl Editable for Idps {
         };
         let tenant = idp.tenant_id.clone();
         admin.clone().read(async move |_, db| existing_tenant(db, &tenant).await).await?;
+        let record = audited(&idp, &settings);
         prove_and_store(&admin, &idp, json::without_blanks(settings)).await?;
         admin
             .change(async move |admin, db| {
                 db.insert_idp(&idp).await?;
                 Entry::idp(&idp.tenant_id, &idp.id).keep(db).await?;
                 let event = admin.did("idp.create", &idp.id, idp.tenant_id.as_str());
-                db.audit(event.with(json!({"kind": kind, "url": idp.url}))).await?;
+                db.audit(event.with(json!({"kind": kind, "url": idp.url})).creating(&record)).await?;
                 Ok((view(&admin, db, idp).await?, Revoked::default()))
             })
             .await
@@ -213,6 +227,7 @@ impl Editable for Idps {
         admin.require_write()?;
         let mut idp = admin.clone().read(async move |admin, db| find(&admin, db, &id).await).await?;
         let IdpPatch { name, settings } = json::convert(patch.clone())?;
+        let earlier = idp.clone();
         idp.name = optional_label("name", name.as_deref(), 120)?.unwrap_or(idp.name);
         // Otherwise the stored secrets could be sent to whoever changed it.
         require!(
@@ -220,15 +235,27 @@ impl Editable for Idps {
             InvalidRequest,
             "A provider's address cannot change. Add another provider."
         );
-        if settings.as_object().is_some_and(|members| !members.is_empty()) {
-            let stored = Entry::idp(&idp.tenant_id, &idp.id).require(&admin.node).await?;
-            prove_and_store(&admin, &idp, json::patched(stored, settings)).await?;
+        let mut stored = Value::Null;
+        let changes_settings = settings.as_object().is_some_and(|members| !members.is_empty());
+        if changes_settings {
+            stored = Entry::idp(&idp.tenant_id, &idp.id).require(&admin.node).await?;
+        }
+        let before = audited(&earlier, &stored);
+        let settings = json::patched(stored, settings);
+        let after = audited(&idp, &settings);
+        if changes_settings {
+            prove_and_store(&admin, &idp, settings).await?;
         }
         admin
             .change(async move |admin, db| {
                 db.save_idp(&idp).await?;
-                db.audit(admin.did("idp.update", &idp.id, idp.tenant_id.as_str()).with(members_of(&patch)))
-                    .await?;
+                db.audit(
+                    admin
+                        .did("idp.update", &idp.id, idp.tenant_id.as_str())
+                        .with(members_of(&patch))
+                        .changing(&before, &after),
+                )
+                .await?;
                 Ok((view(&admin, db, idp).await?, Revoked::default()))
             })
             .await

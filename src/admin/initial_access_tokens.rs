@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
+use super::clients::Clients;
+use super::services::Services;
 use super::{Admin, Collection, DAY, Editable, Removal, apply, existing_tenant, members_of, not_found};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::node::revoke::Revoked;
@@ -12,7 +14,7 @@ use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
-use crate::store::clients::MachineAccess;
+use crate::store::clients::{ClientFilter, MachineAccess, Origin};
 use crate::store::initial_access_tokens::{InitialAccessToken, Registers, TokenFilter};
 use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Json, Page, Paged};
@@ -110,10 +112,51 @@ fn visible(admin: &Admin, token: Option<InitialAccessToken>, id: &str) -> Result
         .ok_or_else(|| not_found("initial access token", id))
 }
 
+/// Revokes the token, or deletes it if `permanent`.
+async fn end(admin: Admin, id: String, permanent: bool) -> Result<Removal> {
+    admin
+        .change(async move |admin, db| {
+            let token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
+            let event = |action| admin.did(action, &id, token.tenant_id.as_deref());
+            if permanent {
+                db.audit(event("initial_access_token.delete").deleting(&view(token.clone()))).await?;
+                db.delete_initial_access_token(&id).await?;
+                return Ok(Removal::DELETED);
+            }
+            if !token.revoked {
+                db.audit(event("initial_access_token.revoke")).await?;
+                db.put_initial_access_token(&InitialAccessToken { revoked: true, ..token }).await?;
+            }
+            Ok(Removal::REVOKED)
+        })
+        .await
+}
+
+/// Deletes the clients and services that a token registered, each in a transaction of its own.
+async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
+    let mut revoked = Revoked::default();
+    loop {
+        let filter = ClientFilter { registered_with: Some(token_id.to_owned()), ..ClientFilter::default() };
+        let clients =
+            admin.clone().read(async move |_, db| db.list_clients(&filter, &Page::first(100)).await);
+        let clients = clients.await?.items;
+        if clients.is_empty() {
+            return Ok(revoked);
+        }
+        for client in clients {
+            let (_, entries) = match *client.origin {
+                Origin::Service => Services::delete(admin.clone(), client.id, Params::default()).await?,
+                _ => Clients::delete(admin.clone(), client.id, Params::default()).await?,
+            };
+            revoked.add(entries);
+        }
+    }
+}
+
 impl Collection for InitialAccessTokens {
     const PLURAL: &str = "tokens";
     const FILTERS: &[&str] = &["search", "include_revoked", "include_expired", "tenant"];
-    const DELETE_OPTIONS: &[&str] = &["permanent"];
+    const DELETE_OPTIONS: &[&str] = &["permanent", "delete_clients"];
     type View = TokenView;
 
     async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<TokenView>> {
@@ -136,23 +179,13 @@ impl Collection for InitialAccessTokens {
 
     async fn delete(admin: Admin, id: String, params: Params) -> Result<(Removal, Revoked)> {
         let permanent = params.flag("permanent")?;
-        admin
-            .change(async move |admin, db| {
-                let token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
-                let (action, removal) = if permanent {
-                    ("initial_access_token.delete", Removal::DELETED)
-                } else {
-                    ("initial_access_token.revoke", Removal::REVOKED)
-                };
-                db.audit(admin.did(action, &id, token.tenant_id.as_deref())).await?;
-                if permanent {
-                    db.delete_initial_access_token(&id).await?;
-                } else {
-                    db.put_initial_access_token(&InitialAccessToken { revoked: true, ..token }).await?;
-                }
-                Ok((removal, Revoked::default()))
-            })
-            .await
+        let mut revoked = Revoked::default();
+        if params.flag("delete_clients")? {
+            // Revoked first, so that it registers no more, and kept until the end, so that a failed call can be repeated.
+            end(admin.clone(), id.clone(), false).await?;
+            revoked = delete_clients(&admin, &id).await?;
+        }
+        Ok((end(admin, id, permanent).await?, revoked))
     }
 }
 
@@ -167,6 +200,11 @@ impl Editable for InitialAccessTokens {
             new.idp.is_none() || (for_services && new.resources.is_empty()),
             InvalidRequest,
             "`idp` goes with the `purpose` `service`, and without `resources`."
+        );
+        require!(
+            new.scope.as_ref().is_none_or(Scopes::is_empty) || !new.resources.is_empty(),
+            InvalidRequest,
+            "`scope` limits only what its clients get at `resources`, without a user. Give `resources`, or leave it out."
         );
         let token = InitialAccessToken {
             id: uuid(),
@@ -208,7 +246,10 @@ impl Editable for InitialAccessTokens {
                 }
                 db.put_initial_access_token(&token).await?;
                 let event = admin.did("initial_access_token.create", &token.id, token.tenant_id.as_deref());
-                db.audit(event.with(json!({"description": token.description}))).await?;
+                db.audit(
+                    event.with(json!({"description": token.description})).creating(&view(token.clone())),
+                )
+                .await?;
                 Ok((TokenView { token: Some(secret), ..view(token) }, Revoked::default()))
             })
             .await
@@ -218,6 +259,7 @@ impl Editable for InitialAccessTokens {
         admin
             .change(async move |admin, db| {
                 let mut token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
+                let before = view(token.clone());
                 let current = TokenPatch { description: token.description.take(), max_uses: token.max_uses };
                 let new = apply(&current, &patch)?;
                 require!(new.max_uses >= 0, InvalidRequest, "`max_uses` must be 0, for unlimited, or more.");
@@ -226,7 +268,7 @@ impl Editable for InitialAccessTokens {
                 token.name_key = name_key(token.description.as_deref().unwrap_or_default());
                 db.put_initial_access_token(&token).await?;
                 let event = admin.did("initial_access_token.update", &id, token.tenant_id.as_deref());
-                db.audit(event.with(members_of(&patch))).await?;
+                db.audit(event.with(members_of(&patch)).changing(&before, &view(token.clone()))).await?;
                 Ok((view(token), Revoked::default()))
             })
             .await

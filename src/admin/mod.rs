@@ -9,6 +9,7 @@ mod authenticate;
 pub(crate) mod badges;
 mod client_spec;
 pub(crate) mod client_transfer;
+pub(crate) mod client_view;
 pub(crate) mod clients;
 pub(crate) mod document_rules;
 pub(crate) mod first_admin;
@@ -20,6 +21,7 @@ mod machine_access;
 pub(crate) mod refusals;
 pub(crate) mod resources;
 pub(crate) mod services;
+pub(crate) mod signal_streams;
 pub(crate) mod subscribers;
 pub(crate) mod tenant_sso;
 pub(crate) mod tenants;
@@ -31,7 +33,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::actors::Actors;
@@ -55,9 +57,26 @@ pub(crate) struct Admin {
     node: Arc<Node>,
     actors: Actors,
     by: Author,
+    credential: AdminCredential,
     /// The one tenant that they administer. `None` is the whole server.
     tenant: Option<String>,
     read_only: bool,
+}
+
+/// How an admin has proved themselves.
+#[derive(Clone)]
+enum AdminCredential {
+    /// The server's own admin token, or the link that creates the first admin.
+    Root,
+    Token {
+        id: String,
+    },
+    Session {
+        user_id: String,
+        stamp: i64,
+        used_password: bool,
+        reauthenticated: bool,
+    },
 }
 
 /// Records that can be listed, read and deleted.
@@ -105,8 +124,15 @@ pub(crate) struct Rename {
 }
 
 impl Admin {
-    fn new(actors: &Actors, by: Author, tenant: Option<String>) -> Self {
-        Self { node: Arc::clone(&actors.node), actors: actors.clone(), by, tenant, read_only: false }
+    fn new(actors: &Actors, by: Author, credential: AdminCredential, tenant: Option<String>) -> Self {
+        Self {
+            node: Arc::clone(&actors.node),
+            actors: actors.clone(),
+            by,
+            credential,
+            tenant,
+            read_only: false,
+        }
     }
 
     pub(crate) fn require_write(&self) -> Result<()> {
@@ -128,7 +154,7 @@ impl Admin {
         if error.code == Code::AccessDenied {
             let event = self
                 .did("admin.change", &operation, self.tenant())
-                .with(serde_json::json!({"reason": error.description}))
+                .with(json!({"reason": error.description}))
                 .refused();
             // The refusal stands either way, and the store has logged a failure.
             self.node.store.write(async move |db| db.audit(event).await).await.ok();
@@ -161,16 +187,38 @@ impl Admin {
     }
 
     async fn read<T: Send + 'static>(self, work: impl WorkWith<Self, T>) -> Result<T> {
-        Arc::clone(&self.node).store.read(async move |db| work.start((self, db)).await).await
+        let node = Arc::clone(&self.node);
+        let checked = async move |db: &mut Db| {
+            self.check_not_revoked(db).await?;
+            work.start((self, db)).await
+        };
+        node.store.read(checked).await
     }
 
     async fn change<T: Send + 'static>(self, work: impl WorkWith<Self, T>) -> Result<T> {
         self.require_write()?;
-        Arc::clone(&self.node).store.write(async move |db| work.start((self, db)).await).await
+        let node = Arc::clone(&self.node);
+        let checked = async move |db: &mut Db| {
+            self.check_not_revoked(db).await?;
+            work.start((self, db)).await
+        };
+        node.store.write(checked).await
     }
 
     fn did<'a>(&self, action: &str, target: &str, tenant: impl Into<Option<&'a str>>) -> AuditEvent {
         self.by.did(action, target).in_tenant(tenant)
+    }
+
+    /// The event for a change of a record's name.
+    fn renamed(
+        &self,
+        action: &str,
+        target: &str,
+        tenant: Option<&str>,
+        [old, new]: [&String; 2],
+    ) -> AuditEvent {
+        let event = self.did(action, target, tenant).with(json!({"name": new, "changed": ["name"]}));
+        event.changing(&json!({"name": old}), &json!({"name": new}))
     }
 
     /// Revokes if there is a reason to.
@@ -221,7 +269,7 @@ async fn existing_tenant(db: &mut Db, id: &str) -> Result<Tenant> {
 
 /// The names of the members that a PATCH sets, for the audit log.
 fn members_of(patch: &Value) -> Value {
-    serde_json::json!({"changed": patch.as_object().map(|members| members.keys().collect::<Vec<_>>())})
+    json!({"changed": patch.as_object().map(|members| members.keys().collect::<Vec<_>>())})
 }
 
 /// `current`, with the members of `patch` in place of its own.

@@ -100,8 +100,13 @@ impl Collection for Resources {
                 let revoked = withdraw_credentials(&admin, db, &resource, Reason::Deleted).await?;
                 db.delete_resource(&id).await?;
                 db.delete_client(&resource.client_id).await?;
-                db.audit(admin.did("resource.delete", &id, None).with(json!({"uri": resource.spec.uri})))
-                    .await?;
+                db.audit(
+                    admin
+                        .did("resource.delete", &id, None)
+                        .with(json!({"uri": resource.spec.uri}))
+                        .deleting(&resource.audited()),
+                )
+                .await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -116,6 +121,7 @@ impl Editable for Resources {
         admin.require_server()?;
         let (spec, now) = (spec.completed(&admin.node.issuer)?, admin.by.now);
         let catalog = admin.node.catalog().await?;
+        spec.check_new_rules(&ResourceSpec::default())?;
         let spec = with_checked_rules(&catalog, spec, &[])?;
         require!(
             catalog.resources.len() < MAX_RESOURCES,
@@ -141,7 +147,7 @@ impl Editable for Resources {
                 onward::note_rules(db, &resource).await?;
                 db.put_resource(&resource).await?;
                 let event = admin.did("resource.create", &resource.id, None);
-                db.audit(event.with(json!({"uri": resource.spec.uri}))).await?;
+                db.audit(event.with(json!({"uri": resource.spec.uri})).creating(&resource.audited())).await?;
                 Ok((ResourceView { client_secret, ..view(&admin, resource) }, Revoked::default()))
             })
             .await
@@ -169,12 +175,16 @@ impl Editable for Resources {
                 for tenant in spec.tenants.iter().filter(|tenant| !before.spec.tenants.contains(tenant)) {
                     existing_tenant(db, tenant).await?;
                 }
+                spec.check_new_rules(&before.spec)?;
                 let spec = with_checked_rules(&catalog, spec, &before.spec.may_exchange)?;
                 let disabled = disabled.and_then(|value| value.as_bool()).unwrap_or(before.disabled);
                 let resource = Resource { spec: Json(spec), disabled, ..before.clone() };
                 db.put_resource(&resource).await?;
                 onward::note_rules(db, &resource).await?;
-                db.audit(event).await?;
+                db.audit(event.changing(&before.audited(), &resource.audited())).await?;
+                if resource.spec.name != before.spec.name {
+                    rename_client(db, &resource).await?;
+                }
                 let revoked = match disabled && !before.disabled {
                     true => withdraw_credentials(&admin, db, &resource, Reason::Disabled).await?,
                     false => Revoked::default(),
@@ -225,6 +235,28 @@ fn with_checked_rules(
         "`may_exchange` names a resource twice. Merge its rules."
     );
     Ok(spec)
+}
+
+/// Admins find a resource's client by the resource's name.
+async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
+    let Some(mut client) = db.lock_client(&resource.client_id).await? else { return Ok(()) };
+    client.set_metadata(ClientMetadata::for_machine(&resource.spec.name));
+    db.save_client(&client).await
+}
+
+/// Closes resources to a tenant that is gone, so that a later one with the same id does not inherit them.
+pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &str) -> Result<()> {
+    let mut naming = db.all_resources().await?;
+    naming.retain(|resource| resource.spec.tenants.iter().any(|named| named == tenant));
+    for Resource { id, .. } in naming {
+        let Some(mut resource) = db.lock_resource(&id).await? else { continue };
+        let before = resource.audited();
+        if resource.spec.forget_tenant(tenant) {
+            db.put_resource(&resource).await?;
+            db.audit(admin.did("resource.update", &id, None).changing(&before, &resource.audited())).await?;
+        }
+    }
+    Ok(())
 }
 
 /// Its verifiers lose the feed, and stop serving.

@@ -120,7 +120,7 @@ impl Collection for Services {
                 let client = admin.own_client(db, &service.client_id).await?;
                 db.retire_credentials(&service.id, admin.by.now).await?;
                 let event = admin.did("service.delete", &service.id, service.tenant_id.as_str());
-                db.audit(event.with(json!({"name": service.name}))).await?;
+                db.audit(event.with(json!({"name": service.name})).deleting(&service.audited())).await?;
                 let revoked = admin.remove_client(db, client).await?;
                 let its_badges = BadgeFilter {
                     service_id: Some(service.id.clone()),
@@ -142,6 +142,8 @@ impl Editable for Services {
 
     async fn create(admin: Admin, new: NewService) -> Result<(ServiceView, Revoked)> {
         admin.require_write()?;
+        // Creating it is no transaction of this admin's, so nothing else would notice their revocation.
+        admin.clone().read(async |_, _| Ok(())).await?;
         let terms = Terms {
             tenant: admin.tenant_meant(new.tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
             idp: new.idp,
@@ -158,6 +160,7 @@ impl Editable for Services {
         admin
             .change(async move |admin, db| {
                 let before = admin.own_service(db, &id).await?;
+                let audited_before = before.audited();
                 let current = ServicePatch {
                     name: before.name.clone(),
                     url: before.url.clone(),
@@ -170,7 +173,8 @@ impl Editable for Services {
                     lifecycle::checked(Service { name, url, url_chosen_by, rotate_every, ..before })?;
                 db.put_service(&service).await?;
                 let event = admin.did("service.update", &service.id, service.tenant_id.as_str());
-                db.audit(event.with(members_of(&patch))).await?;
+                db.audit(event.with(members_of(&patch)).changing(&audited_before, &service.audited()))
+                    .await?;
                 Ok((ServiceView::of(&admin.node, service), Revoked::default()))
             })
             .await

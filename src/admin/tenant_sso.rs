@@ -15,6 +15,7 @@ use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::{GOOGLE, SsoProvider};
 use crate::protocol::text::{label, optional_label};
+use crate::store::Db;
 use crate::store::vault::Owner;
 
 #[derive(Deserialize, ToSchema)]
@@ -31,7 +32,25 @@ pub(crate) struct SsoSpec {
     /// Claims that an ID token must have, or list. Google needs `hd`.
     #[serde(default)]
     required_claims: BTreeMap<String, String>,
+    /// The claim that identifies a person. The default is `sub`; for Entra, `oid` is better.
+    subject_claim: Option<String>,
+    /// Needed for a change after which the provider might not know linked accounts by their subjects.
+    linked_accounts: Option<LinkedAccounts>,
 }
+
+/// What becomes of the accounts that are linked to the provider as it was.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LinkedAccounts {
+    /// Everyone's subject is the same as before. Only a server admin can say so.
+    Keep,
+    /// A server admin links each account anew, with `sso_subjects`.
+    Relink,
+}
+
+/// People can change these at many providers, or are given one that someone else had.
+const UNSTABLE_CLAIMS: [&str; 7] =
+    ["email", "upn", "unique_name", "preferred_username", "name", "nickname", "phone_number"];
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct SsoView {
@@ -40,11 +59,15 @@ pub(crate) struct SsoView {
     client_id: String,
     scope: Scopes,
     required_claims: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subject_claim: Option<String>,
 }
 
 impl From<SsoProvider> for SsoView {
-    fn from(SsoProvider { name, issuer, client_id, scope, required_claims, .. }: SsoProvider) -> Self {
-        Self { name, issuer, client_id, scope, required_claims }
+    fn from(
+        SsoProvider { name, issuer, client_id, scope, required_claims, subject_claim, .. }: SsoProvider,
+    ) -> Self {
+        Self { name, issuer, client_id, scope, required_claims, subject_claim }
     }
 }
 
@@ -53,13 +76,15 @@ impl Tenants {
     pub(crate) async fn set_sso(admin: Admin, id: String, spec: SsoSpec) -> Result<TenantView> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
+        admin.require_reauthentication()?;
         let secret = spec.client_secret.clone().filter(|secret| !secret.expose().is_empty());
         require!(
             secret.as_ref().is_none_or(|secret| secret.expose().len() <= 2000),
             InvalidRequest,
             "`client_secret` may have 2000 bytes at most."
         );
-        let provider = checked(&admin, spec).await?;
+        let choice = spec.linked_accounts;
+        let (provider, has_public_subjects) = checked(&admin, spec).await?;
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
@@ -69,12 +94,19 @@ impl Tenants {
                     }
                     None => db.delete_sealed(&secret_name(&id)).await?,
                 }
-                let detail = json!({"issuer": provider.issuer, "client_id": provider.client_id});
-                db.audit(admin.did("tenant.set_sso", &id, id.as_str()).with(detail)).await?;
+                let former = tenant.rules.former_sso.take();
+                if let Some(old) = tenant.rules.sso.as_ref().or(former.as_ref()) {
+                    let change = ProviderChange { tenant: &id, old, new: &provider, has_public_subjects };
+                    change.settle_links(&admin, db, choice).await?;
+                }
+                let detail = json!({"issuer": provider.issuer, "client_id": provider.client_id, "linked_accounts": choice});
+                let before = tenant.rules.sso.clone().map(SsoView::from);
+                let event = admin.did("tenant.set_sso", &id, id.as_str()).with(detail);
+                db.audit(event.changing(&before, &SsoView::from(provider.clone()))).await?;
                 // A server admin allowed enterprise grants for one provider and its required claims, so they
                 // go off when a tenant's admin changes either.
                 let is_same = |old: &SsoProvider| {
-                    old.issuer == provider.issuer && old.required_claims == provider.required_claims
+                    old.namespace() == provider.namespace() && old.required_claims == provider.required_claims
                 };
                 tenant.rules.enterprise_grants &=
                     admin.tenant.is_none() || tenant.rules.sso.as_ref().is_some_and(is_same);
@@ -90,20 +122,76 @@ impl Tenants {
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
-                (tenant.rules.sso, tenant.rules.local_passwords) = (None, true);
+                let before = view(&admin, tenant.clone());
+                tenant.rules.former_sso = tenant.rules.sso.take().or(tenant.rules.former_sso.take());
+                tenant.rules.local_passwords = true;
                 db.delete_sealed(&secret_name(&id)).await?;
                 db.save_tenant(&tenant).await?;
-                db.audit(admin.did("tenant.remove_sso", &id, id.as_str())).await?;
-                Ok(view(&admin, tenant))
+                let after = view(&admin, tenant);
+                db.audit(admin.did("tenant.remove_sso", &id, id.as_str()).changing(&before, &after)).await?;
+                Ok(after)
             })
             .await
     }
 }
 
+struct ProviderChange<'a> {
+    tenant: &'a str,
+    old: &'a SsoProvider,
+    new: &'a SsoProvider,
+    /// Whether a person has the same `sub` at every client (OpenID Connect Core §8).
+    has_public_subjects: bool,
+}
+
+impl ProviderChange<'_> {
+    /// Refuses to orphan accounts, unless the admin has said what becomes of them.
+    async fn settle_links(&self, admin: &Admin, db: &mut Db, choice: Option<LinkedAccounts>) -> Result<()> {
+        let Self { tenant, old, new, has_public_subjects } = *self;
+        let changes_namespace = old.namespace() != new.namespace();
+        let changes_sub =
+            old.client_id != new.client_id && new.subject_claim.is_none() && !has_public_subjects;
+        if !changes_namespace && !changes_sub {
+            return Ok(());
+        }
+        let linked = db.count_linked_users(tenant, &old.namespace()).await?;
+        match choice {
+            _ if linked == 0 => {}
+            Some(LinkedAccounts::Keep) => {
+                admin.require_server()?;
+                db.move_links(tenant, &old.namespace(), &new.namespace()).await?;
+            }
+            Some(LinkedAccounts::Relink) if changes_namespace => {}
+            Some(LinkedAccounts::Relink) => {
+                db.move_links(tenant, &old.namespace(), &old.namespace_of_client()).await?
+            }
+            None => {
+                return Err(Code::Conflict.because(format!(
+                    "{linked} account{} linked to the provider as it was, and after this change their people would get \
+                     new, empty ones. Set `linked_accounts` (--linked-accounts) to `keep` if everyone's subject stays \
+                     the same, or to `relink` and then set each user's `sso_subjects`.",
+                    if linked == 1 { " is" } else { "s are" }
+                )));
+            }
+        }
+        // Going back to an earlier client id brings its links back.
+        db.move_links(tenant, &new.namespace_of_client(), &new.namespace()).await
+    }
+}
+
+/// Also returns whether the provider gives a person the same `sub` at every client.
 async fn checked(
     admin: &Admin,
-    SsoSpec { issuer, client_id, name, scope, required_claims, .. }: SsoSpec,
-) -> Result<SsoProvider> {
+    SsoSpec { issuer, client_id, name, scope, required_claims, subject_claim, .. }: SsoSpec,
+) -> Result<(SsoProvider, bool)> {
+    let subject_claim =
+        optional_label("subject_claim", subject_claim.as_deref(), 200)?.filter(|claim| claim != "sub");
+    require!(
+        subject_claim
+            .as_deref()
+            .is_none_or(|claim| !UNSTABLE_CLAIMS.contains(&claim) && !claim.contains(' ')),
+        InvalidRequest,
+        "`subject_claim` must name an id that never changes hands, such as `sub` or `oid`, and not a name or an address."
+    );
     let (issuer, client_id) = (label("issuer", &issuer, 500)?, label("client_id", &client_id, 500)?);
     let name = optional_label("name", name.as_deref(), 60)?.unwrap_or_else(|| host_of(&issuer));
     let scope = Scopes::parse("openid").union(&scope.unwrap_or_else(|| Scopes::parse("profile email")));
@@ -125,12 +213,14 @@ async fn checked(
         InvalidRequest,
         "The provider's metadata has no `authorization_endpoint`."
     );
-    Ok(SsoProvider {
+    let provider = SsoProvider {
         name,
         issuer: metadata.issuer.clone(),
         client_id,
         scope,
         required_claims,
         chosen_by: admin.chosen_by(),
-    })
+        subject_claim,
+    };
+    Ok((provider, metadata.subject_types_supported == ["public"]))
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::tenant_sso::SsoView;
-use super::{Admin, Collection, DAY, Editable, Removal, apply, members_of, not_found};
+use super::{Admin, Collection, DAY, Editable, Removal, apply, members_of, not_found, resources};
 use crate::accounts::sso;
 use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::Timestamp;
@@ -70,7 +70,7 @@ pub(super) fn view(
     admin: &Admin,
     Tenant { id, name, rules, disabled, created_at, .. }: Tenant,
 ) -> TenantView {
-    let SignInRules { local_passwords, require_totp, sso, vouch_ttl, enterprise_grants } = rules.0;
+    let SignInRules { local_passwords, require_totp, sso, vouch_ttl, enterprise_grants, .. } = rules.0;
     let sso_redirect_uri = sso::redirect_uri(&admin.node, &id);
     let sso_logout_uri = sso::logout_uri(&admin.node, &id);
     let sso = sso.map(SsoView::from);
@@ -96,7 +96,7 @@ fn patched_rules(tenant: &Tenant, new: &TenantPatch) -> Result<SignInRules> {
         local_passwords: new.local_passwords.unwrap_or(usual.local_passwords),
         vouch_ttl: new.vouch_ttl.unwrap_or(usual.vouch_ttl),
         enterprise_grants: new.enterprise_grants,
-        sso: tenant.rules.sso.clone(),
+        ..tenant.rules.0.clone()
     };
     require!(
         (60..=3650 * DAY).contains(&rules.vouch_ttl),
@@ -155,11 +155,12 @@ impl Collection for Tenants {
                     "Its services' clients would be left at outside providers. \
                      Delete those services and providers first."
                 );
+                resources::forget_tenant(&admin, db, &id).await?;
                 db.discard_secrets_of(&id, admin.by.now).await?;
                 db.delete_grants(&GrantFilter { tenant: Some(id.clone()), ..GrantFilter::default() }).await?;
                 let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), Reason::Deleted).await?;
                 db.delete_tenant(&id).await?;
-                db.audit(admin.did("tenant.delete", &id, None)).await?;
+                db.audit(admin.did("tenant.delete", &id, None).deleting(&view(&admin, tenant))).await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -185,6 +186,8 @@ impl Editable for Tenants {
             "The limit of {MAX_TENANTS} tenants is reached. Delete some."
         );
         let node = std::sync::Arc::clone(&admin.node);
+        // So that no count of an earlier tenant with this id is still waiting to be written.
+        node.write_journal().await?;
         let created = admin
             .change(async move |admin, db| {
                 let mut tenant = Tenant::new(id, name, db.first_stamp().await?, admin.by.now);
@@ -195,8 +198,13 @@ impl Editable for Tenants {
                     "The tenant `{}` exists. Choose another id.",
                     tenant.id
                 );
-                db.audit(admin.did("tenant.create", &tenant.id, tenant.id.as_str())).await?;
-                Ok(view(&admin, tenant))
+                resources::forget_tenant(&admin, db, &tenant.id).await?;
+                db.rename_tenant_history(&tenant.id, &format!("deleted:{}:{}", tenant.id, tenant.stamp))
+                    .await?;
+                let created = view(&admin, tenant);
+                db.audit(admin.did("tenant.create", &created.id, created.id.as_str()).creating(&created))
+                    .await?;
+                Ok(created)
             })
             .await?;
         // If the vault is down, the key is made when it is first needed.
@@ -208,6 +216,7 @@ impl Editable for Tenants {
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
+                let before = view(&admin, tenant.clone());
                 let current = TenantPatch {
                     name: tenant.name.clone(),
                     disabled: tenant.disabled,
@@ -226,7 +235,8 @@ impl Editable for Tenants {
                 let reason = (new.disabled && !tenant.disabled).then_some(Reason::Disabled);
                 (tenant.name, tenant.disabled) = (label("name", &new.name, 120)?, new.disabled);
                 db.save_tenant(&tenant).await?;
-                db.audit(admin.did("tenant.update", &id, id.as_str()).with(members_of(&patch))).await?;
+                let event = admin.did("tenant.update", &id, id.as_str()).with(members_of(&patch));
+                db.audit(event.changing(&before, &view(&admin, tenant.clone()))).await?;
                 let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), reason).await?;
                 Ok((view(&admin, tenant), revoked))
             })

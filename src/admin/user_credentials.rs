@@ -38,9 +38,10 @@ impl Users {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
+                admin.require_reauthentication_for(&user)?;
                 user.password_set_by_tenant = admin.tenant.is_some();
                 let revoked = passwords::replace(&admin.node, db, &admin.by, &mut user, hash).await?;
-                Ok((admin.user_view(user), revoked))
+                Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
     }
@@ -59,22 +60,28 @@ impl Users {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
+                admin.require_reauthentication_for(&user)?;
                 let reason = user.has_totp.then_some(Reason::SecondFactorRemoved);
                 second_factor::remove(db, &admin.by, &mut user).await?;
                 let revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
-                Ok((admin.user_view(user), revoked))
+                Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
     }
 }
 
 impl Admin {
+    /// Before changing how `user` signs in.
+    pub(super) fn require_reauthentication_for(&self, user: &User) -> Result<()> {
+        if user.is_any_admin() { self.require_reauthentication() } else { Ok(()) }
+    }
     pub(super) async fn with_link(
         &self,
         db: &mut Db,
         user: User,
         expires_in: Option<i64>,
     ) -> Result<UserView> {
+        self.require_reauthentication_for(&user)?;
         let lasts = expires_in.unwrap_or(if user.password_hash.is_some() { DAY } else { 7 * DAY });
         require!(
             (1..=30 * DAY).contains(&lasts),
@@ -91,7 +98,7 @@ impl Admin {
         let link = links::issue(&self.node, db, &user, self.tenant.is_some(), expires_at).await?;
         let event = self.did("user.make_link", &user.id, user.only_tenant());
         db.audit(event.with(json!({"expires_at": expires_at}))).await?;
-        let mut view = self.user_view(user);
+        let mut view = self.user_view(db, user).await?;
         (view.link, view.link_expires_at) = (Some(link), Some(expires_at));
         Ok(view)
     }

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Admin, existing_tenant};
+use serde_json::Value;
+
+use super::{Admin, apply, existing_tenant};
 use crate::crypto::secret::Secret;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::text::{label, name_key, optional_label, quoted};
@@ -26,6 +28,9 @@ pub(crate) struct UserSpec {
     pub(super) invite: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     email: Option<String>,
+    /// Only a server admin sets it. Another `email` clears it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    email_verified: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<String>,
     /// Admin of the whole server.
@@ -33,8 +38,11 @@ pub(crate) struct UserSpec {
     pub(super) tenants: Option<Vec<String>>,
     /// Those of `tenants` that the user administers.
     pub(super) admin_of: Vec<String>,
-    /// By tenant, the user's `sub` at its single-sign-on provider. Only a server admin sets one.
+    /// By tenant, the user's subject at its single-sign-on provider. Only a server admin sets one.
     pub(super) sso_subjects: BTreeMap<String, String>,
+    /// `sso_subjects` was not stated, so a link to an earlier provider stays as it is.
+    #[serde(skip)]
+    keeps_links: bool,
     agent_access: Option<bool>,
     disabled: bool,
 }
@@ -56,14 +64,31 @@ impl UserSpec {
             password: None,
             invite: false,
             email: user.email.clone(),
+            email_verified: Some(user.email_verified),
             name: user.name.clone(),
             admin: user.admin,
             tenants: Some(user.tenant_ids().map(str::to_owned).collect()),
             admin_of: administered.map(|member| member.tenant_id.clone()).collect(),
             sso_subjects: identities.collect(),
+            keeps_links: true,
             agent_access: Some(user.agent_access),
             disabled: user.disabled,
         }
+    }
+
+    /// This spec with the members of `patch`. What `patch` does not state stays as it is, unless it has lost its basis.
+    pub(super) fn patched(mut self, patch: &Value) -> Result<Self> {
+        self.email_verified = None;
+        let mut spec = apply(&self, patch)?;
+        let tenants = spec.tenants.as_deref().unwrap_or_default();
+        if patch.get("admin_of").is_none() {
+            spec.admin_of.retain(|tenant| tenants.contains(tenant));
+        }
+        if patch.get("sso_subjects").is_none() {
+            spec.sso_subjects.retain(|tenant, _| tenants.contains(tenant));
+            spec.keeps_links = true;
+        }
+        Ok(spec)
     }
 }
 
@@ -85,6 +110,19 @@ impl Admin {
         }
         let tenants: BTreeSet<String> = spec.tenants.into_iter().flatten().collect();
         require!(tenants.len() <= 100, InvalidRequest, "A user may be in at most 100 `tenants`.");
+        if let Some(other) =
+            spec.admin_of.iter().chain(spec.sso_subjects.keys()).find(|id| !tenants.contains(*id))
+        {
+            return Err(Code::InvalidRequest.because(format!(
+                "`admin_of` and `sso_subjects` can name only the user's `tenants`. Add {} there.",
+                quoted(other)
+            )));
+        }
+        let was_verified = before.email_verified && before.email == email;
+        let email_verified = email.is_some() && spec.email_verified.unwrap_or(was_verified);
+        if email_verified && !was_verified {
+            self.require_server()?;
+        }
         let mut memberships = Vec::new();
         for id in tenants {
             self.tenant_meant(Some(&id))?;
@@ -92,7 +130,9 @@ impl Admin {
             let new = Membership { user_id: before.id.clone(), tenant_id: id, ..Membership::default() };
             let mut membership = before.membership(&tenant.id).cloned().unwrap_or(new);
             membership.admin = spec.admin_of.contains(&tenant.id);
-            self.link_identity(db, &tenant, &mut membership, spec.sso_subjects.get(&tenant.id)).await?;
+            if !spec.keeps_links {
+                self.link_identity(db, &tenant, &mut membership, spec.sso_subjects.get(&tenant.id)).await?;
+            }
             memberships.push(membership);
         }
         let row = before.row;
@@ -106,7 +146,17 @@ impl Admin {
         let name = optional_label("name", spec.name.as_deref(), 120)?;
         let (admin, agent_access, disabled) = (spec.admin, spec.agent_access.unwrap_or(true), spec.disabled);
         Ok(User {
-            row: UserRow { username, username_key, email, name, admin, agent_access, disabled, ..row },
+            row: UserRow {
+                username,
+                username_key,
+                email,
+                email_verified,
+                name,
+                admin,
+                agent_access,
+                disabled,
+                ..row
+            },
             memberships,
         })
     }
@@ -120,7 +170,8 @@ impl Admin {
         membership: &mut Membership,
         subject: Option<&String>,
     ) -> Result<()> {
-        if membership.sso_subject.as_ref() == subject {
+        let is_stale = tenant.rules.sso.as_ref().is_some_and(|provider| membership.needs_relinking(provider));
+        if membership.sso_subject.as_ref() == subject && !is_stale {
             return Ok(());
         }
         self.require_server()?;
@@ -132,7 +183,7 @@ impl Admin {
             Code::InvalidRequest
                 .because(format!("The tenant `{}` has no single sign-on. Set it up first.", tenant.id))
         };
-        let issuer = &tenant.rules.sso.as_ref().ok_or_else(no_provider)?.issuer;
+        let issuer = &tenant.rules.sso.as_ref().ok_or_else(no_provider)?.namespace();
         require!(
             db.user_id_by_identity(&tenant.id, issuer, &subject)
                 .await?

@@ -1,13 +1,13 @@
 //! People's accounts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::user_spec::UserSpec;
-use super::{Admin, Collection, Editable, Removal, apply, members_of, not_found};
+use super::{Admin, Collection, Editable, Removal, members_of, not_found};
 use crate::accounts::{passwords, second_factor};
 use crate::crypto::secret::{Secret, uuid};
 use crate::node::revoke::{Revoked, Subject};
@@ -17,8 +17,8 @@ use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
 use crate::store::grants::GrantFilter;
-use crate::store::tenants::DEFAULT_TENANT;
-use crate::store::users::{User, UserFilter, UserRow};
+use crate::store::tenants::{DEFAULT_TENANT, Tenant};
+use crate::store::users::{Membership, User, UserFilter, UserRow};
 use crate::store::{Db, Page, Paged};
 
 pub(crate) struct Users;
@@ -29,6 +29,9 @@ pub(crate) struct UserView {
     username: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     email: Option<String>,
+    /// Present with `email`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    email_verified: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<String>,
     admin: bool,
@@ -39,6 +42,10 @@ pub(crate) struct UserView {
     has_password: bool,
     has_totp: bool,
     sso_subjects: BTreeMap<String, String>,
+    /// The tenants whose provider has changed since `sso_subjects` was set.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    needs_relinking: Vec<String>,
     /// When a provider last vouched for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     vouched_at: Option<Timestamp>,
@@ -68,6 +75,7 @@ impl Collection for Users {
             search: Admin::search(&params)?,
         };
         let username = params.get("username")?.map(name_key);
+        let catalog = admin.node.catalog().await?;
         admin
             .read(async move |admin, db| {
                 let users = match username {
@@ -79,14 +87,17 @@ impl Collection for Users {
                     }
                     None => db.list_users(&filter, &page).await?,
                 };
-                Ok(users.map(|user| admin.user_view(user)))
+                Ok(users.map(|user| admin.user_view_in(&catalog.tenants, user)))
             })
             .await
     }
 
     async fn get(admin: Admin, id: String) -> Result<UserView> {
         admin
-            .read(async move |admin, db| Ok(admin.user_view(admin.visible_user(db.user(&id).await?, &id)?)))
+            .read(async move |admin, db| {
+                let user = admin.visible_user(db.user(&id).await?, &id)?;
+                admin.user_view(db, user).await
+            })
             .await
     }
 
@@ -100,7 +111,8 @@ impl Collection for Users {
                 let revoked = admin.revoke(db, Subject::User(&mut user), Reason::Deleted).await?;
                 db.delete_user(&id).await?;
                 let event = admin.did("user.delete", &id, user.only_tenant());
-                db.audit(event.with(json!({"username": user.username}))).await?;
+                db.audit(event.with(json!({"username": user.username})).deleting(&UserSpec::of(&user)))
+                    .await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -124,8 +136,11 @@ impl Editable for Users {
             .change(async move |admin, db| {
                 let invite = spec.invite;
                 let user = admin.insert_user(db, row, spec).await?;
-                let view =
-                    if invite { admin.with_link(db, user, None).await? } else { admin.user_view(user) };
+                let view = if invite {
+                    admin.with_link(db, user, None).await?
+                } else {
+                    admin.user_view(db, user).await?
+                };
                 Ok((view, Revoked::default()))
             })
             .await
@@ -135,7 +150,7 @@ impl Editable for Users {
         admin
             .change(async move |admin, db| {
                 let before = admin.own_user(db, &id).await?;
-                let spec = apply(&UserSpec::of(&before), &patch)?;
+                let spec = UserSpec::of(&before).patched(&patch)?;
                 require!(
                     spec.password.is_none() && !spec.invite,
                     InvalidRequest,
@@ -144,6 +159,9 @@ impl Editable for Users {
                 let mut user = admin.checked_user(db, before.clone(), spec).await?;
                 keep_an_admin(db, &before, user.admin && !user.disabled).await?;
 
+                if gains_a_role(&before, &user) || user.memberships.iter().any(|now| is_relinked(&before, now)) {
+                    admin.require_reauthentication_for(&user)?;
+                }
                 let mut reason = reason_to_revoke(&before, &user);
                 if user.password_set_by_tenant
                     && (user.admin || user.tenant_ids().any(|tenant| !before.belongs_to(tenant)))
@@ -155,10 +173,10 @@ impl Editable for Users {
                 }
                 db.save_user(&user).await?;
                 db.save_memberships(&user).await?;
-                db.audit(admin.did("user.update", &id, before.only_tenant()).with(members_of(&patch)))
-                    .await?;
+                let event = admin.did("user.update", &id, before.only_tenant()).with(members_of(&patch));
+                db.audit(event.changing(&UserSpec::of(&before), &UserSpec::of(&user))).await?;
                 let revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
-                Ok((admin.user_view(user), revoked))
+                Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
     }
@@ -194,20 +212,40 @@ impl Admin {
 
     pub(super) async fn insert_user(&self, db: &mut Db, row: UserRow, spec: UserSpec) -> Result<User> {
         let user = self.checked_user(db, User { row, memberships: Vec::new() }, spec).await?;
+        self.require_reauthentication_for(&user)?;
         db.insert_user(&user).await?;
         let detail = json!({"username": user.username, "admin": user.admin});
-        db.audit(self.did("user.create", &user.id, user.only_tenant()).with(detail)).await?;
+        db.audit(
+            self.did("user.create", &user.id, user.only_tenant()).with(detail).creating(&UserSpec::of(&user)),
+        )
+        .await?;
         Ok(user)
     }
 
-    pub(super) fn user_view(&self, mut user: User) -> UserView {
+    pub(super) async fn user_view(&self, db: &mut Db, user: User) -> Result<UserView> {
+        let mut tenants = HashMap::new();
+        for linked in user.memberships.iter().filter(|membership| membership.sso_issuer.is_some()) {
+            tenants.extend(db.tenant(&linked.tenant_id).await?.map(|tenant| (tenant.id.clone(), tenant)));
+        }
+        Ok(self.user_view_in(&tenants, user))
+    }
+
+    /// `tenants` has at least those at whose provider the user is linked.
+    fn user_view_in(&self, tenants: &HashMap<String, Tenant>, mut user: User) -> UserView {
         user.memberships.retain(|membership| self.sees(membership.tenant_id.as_str()));
+        let is_stale = |membership: &&Membership| {
+            let provider = tenants.get(&membership.tenant_id).and_then(|tenant| tenant.rules.sso.as_ref());
+            provider.is_some_and(|provider| membership.needs_relinking(provider))
+        };
+        let needs_relinking =
+            user.memberships.iter().filter(is_stale).map(|stale| stale.tenant_id.clone()).collect();
         let UserSpec { tenants, admin_of, sso_subjects, .. } = UserSpec::of(&user);
         let vouched_at = user.memberships.iter().filter_map(|membership| membership.vouched_at).max();
         let row = user.row;
         UserView {
             id: row.id,
             username: row.username,
+            email_verified: row.email.as_ref().map(|_| row.email_verified),
             email: row.email,
             name: row.name,
             admin: row.admin,
@@ -218,6 +256,7 @@ impl Admin {
             has_password: row.password_hash.is_some(),
             has_totp: row.has_totp,
             sso_subjects,
+            needs_relinking,
             vouched_at,
             link: None,
             link_expires_at: None,
@@ -226,24 +265,28 @@ impl Admin {
     }
 }
 
+fn gains_a_role(before: &User, after: &User) -> bool {
+    let is_new_role =
+        |now: &Membership| now.admin && before.membership(&now.tenant_id).is_none_or(|then| !then.admin);
+    (after.admin && !before.admin) || after.memberships.iter().any(is_new_role)
+}
+
+fn is_relinked(before: &User, now: &Membership) -> bool {
+    let then = before.membership(&now.tenant_id);
+    then.and_then(|then| then.sso_issuer.as_ref().zip(then.sso_subject.as_ref()))
+        != now.sso_issuer.as_ref().zip(now.sso_subject.as_ref())
+}
+
 fn reason_to_revoke(before: &User, after: &User) -> Option<Reason> {
-    let new_role = after
-        .memberships
-        .iter()
-        .any(|member| member.admin && before.membership(&member.tenant_id).is_none_or(|then| !then.admin));
-    let relinked = before.memberships.iter().any(|then| {
-        then.sso_subject.is_some()
-            && after.membership(&then.tenant_id).is_some_and(|now| now.sso_subject != then.sso_subject)
-    });
+    let was_linked =
+        |now: &&Membership| before.membership(&now.tenant_id).is_some_and(|then| then.sso_subject.is_some());
+    let relinked = after.memberships.iter().filter(was_linked).any(|now| is_relinked(before, now));
     let joined = after.tenant_ids().any(|tenant| !before.belongs_to(tenant));
     [
         (after.disabled && !before.disabled, Reason::Disabled),
         (before.agent_access && !after.agent_access, Reason::AgentAccessWithdrawn),
         (before.tenant_ids().any(|tenant| !after.belongs_to(tenant)), Reason::LeftTenant),
-        (
-            (after.admin && !before.admin) || new_role || (joined && after.memberships.len() > 1),
-            Reason::BecamePrivileged,
-        ),
+        (gains_a_role(before, after) || (joined && after.memberships.len() > 1), Reason::BecamePrivileged),
         (relinked || joined, Reason::Changed),
     ]
     .into_iter()

@@ -74,7 +74,7 @@ pub(super) fn record(record: &Value) {
     for name in names {
         say(format_args!("{:width$}  {}", format!("{name}:"), cell(record, name)));
     }
-    if ["client_secret", "token", "key", "link", "service_key"]
+    if ["client_secret", "registration_access_token", "token", "key", "link", "service_key"]
         .iter()
         .any(|secret| record.get(secret).is_some())
     {

@@ -144,6 +144,7 @@ fn from_registration(entry: Value) -> Result<PortableClient> {
         metadata: json::patched(entry, metadata),
         machine_access: MachineAccess::default(),
         secrets,
+        admin_decisions: None,
         registration_token_sha256: None,
     })
 }

@@ -131,7 +131,9 @@ fn query_schema(name: &str) -> Value {
         "limit" => json!({"type": "integer", "minimum": 1, "maximum": 1000}),
         "wait" => json!({"type": "number", "minimum": 0, "maximum": super::admin::MAX_WAIT_SECONDS}),
         "since" | "until" | "after" => json!({"type": "integer", "minimum": 0}),
-        "abandon" | "permanent" | "include_revoked" | "include_expired" => json!({"type": "boolean"}),
+        "abandon" | "permanent" | "delete_clients" | "include_revoked" | "include_expired" => {
+            json!({"type": "boolean"})
+        }
         _ => json!({"type": "string"}),
     }
 }

@@ -5,7 +5,7 @@ use crate::crypto::secret::Secret;
 use crate::crypto::vault::{self, Vault};
 use crate::data_dir::{DataDir, MASTER_KEY, NEW_MASTER_KEY};
 use crate::node::keys;
-use crate::node::vaults::vault_of;
+use crate::node::vaults::{TICKET_KEY, vault_of};
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result};
 use crate::settings::Settings;
@@ -13,6 +13,7 @@ use crate::signals::authorization_owner;
 use crate::startup::StartError;
 use crate::store::audit::Author;
 use crate::store::resealing::Place;
+use crate::store::vault::Owner;
 use crate::store::{Db, Opening};
 
 /// Returns whether the data directory now has the new key. That file is written before the database changes,
@@ -55,6 +56,8 @@ pub(crate) async fn change(
             return Ok(());
         }
         reseal_all(db, &old, &new).await?;
+        // Whoever had the old master key and the database could forge a sign-in with the old ticket key.
+        db.put_sealed(TICKET_KEY, Owner::Listed, &new.seal(TICKET_KEY, &rand::random::<[u8; 32]>())?).await?;
         db.audit(Author::system(now).did("master_key.change", "database")).await
     };
     opened.store.long_write(PATIENCE, change).await.map_err(StartError::new)?;

@@ -75,6 +75,7 @@ pub(crate) async fn read(
             InvalidRequest,
             "The master key is not the one that this backup was made under. Put that one in master.key or HALLPASS_MASTER_KEY."
         );
+        db.migrate_loaded_rows(&header.schema).await?;
         let head = (replaced_head.max(db.log_head().await?) + 1_000_000_000).max(now * ENTRIES_A_SECOND);
         db.resume_from(head).await?;
         if mode == Mode::Recovery {

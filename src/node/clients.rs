@@ -14,7 +14,10 @@ impl Node {
             GrantType::ClientCredentials => machine,
             // A provider's admin names clients by ids that last.
             GrantType::JwtBearer => origin != Origin::Open,
-            _ => true,
+            // A person decides each time.
+            GrantType::AuthorizationCode | GrantType::DeviceCode | GrantType::RefreshToken => true,
+            // A resource's own credentials have it, under an admin's rule.
+            GrantType::TokenExchange => false,
         });
         Policy {
             native_schemes: &self.settings.registration.native_schemes,
@@ -29,7 +32,7 @@ impl Node {
         match origin {
             Origin::Open => Some(self.settings.registration.open_secret_ttl.0),
             Origin::Protected => Some(self.settings.registration.protected_secret_ttl.0),
-            _ => None,
+            Origin::Document | Origin::Admin | Origin::Resource | Origin::Service => None,
         }
     }
 

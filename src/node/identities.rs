@@ -8,6 +8,7 @@ use super::Node;
 use crate::crypto::secret::{sha256, uuid};
 use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
+use crate::protocol::network::ChosenBy;
 use crate::protocol::sso::Profile;
 use crate::protocol::text::name_key;
 use crate::store::Db;
@@ -16,8 +17,12 @@ use crate::store::tenants::Tenant;
 use crate::store::users::{Membership, User, UserRow};
 
 pub(crate) struct Vouched {
+    /// The provider's namespace.
     pub(crate) issuer: String,
+    /// The value of the tenant's subject claim.
     pub(crate) subject: String,
+    /// The claim `sub`, by which a logout token names them.
+    pub(crate) sub: String,
     pub(crate) auth_time: Timestamp,
     /// The provider's own.
     pub(crate) session_id: Option<String>,
@@ -26,6 +31,11 @@ pub(crate) struct Vouched {
 
 pub(crate) fn session_digest(tenant: &str, issuer: &str, session_id: &str) -> [u8; 32] {
     sha256(&json!([tenant, issuer, session_id]).to_string())
+}
+
+/// Stands in for a session id, so that a logout by `sub` finds an account that is linked by another claim.
+pub(crate) fn sub_digest(tenant: &str, issuer: &str, sub: &str) -> [u8; 32] {
+    sha256(&json!(["sub", tenant, issuer, sub]).to_string())
 }
 
 /// Returns the locked user, or `None` if they are disabled.
@@ -50,7 +60,14 @@ pub(crate) async fn admit(
     };
     let mut user = match db.lock_user(id.as_deref().unwrap_or_default()).await?.filter(is_linked) {
         Some(user) => user,
-        None => create(db, &by, tenant, vouched).await?,
+        None => {
+            if let Some(id) = disabled_before_the_change(db, tenant, vouched).await? {
+                let detail = json!({"reason": "disabled", "subject": vouched.subject});
+                db.audit(by.did("sign_in", &id).in_tenant(tenant.id.as_str()).with(detail).refused()).await?;
+                return Ok(None);
+            }
+            create(db, &by, tenant, vouched).await?
+        }
     };
     if user.disabled {
         let event = by.did("sign_in", &user.id).in_tenant(tenant.id.as_str());
@@ -58,8 +75,7 @@ pub(crate) async fn admit(
     }
     // One tenant's provider does not get to describe someone to the other tenants.
     if user.is_one_tenants_own() {
-        user.name = vouched.profile.name.clone().or(user.name.take());
-        user.email = vouched.profile.email.clone().or(user.email.take());
+        update_profile(db, &by, tenant, &mut user, &vouched.profile).await?;
     }
     for membership in user.memberships.iter_mut().filter(|membership| membership.tenant_id == tenant.id) {
         membership.vouched_at = Some(now);
@@ -70,7 +86,49 @@ pub(crate) async fn admit(
         let digest = session_digest(&tenant.id, &vouched.issuer, id);
         db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl).await?;
     }
+    if tenant.rules.sso.as_ref().is_some_and(|sso| sso.subject_claim.is_some()) {
+        let digest = sub_digest(&tenant.id, &vouched.issuer, &vouched.sub);
+        db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl).await?;
+    }
     Ok(Some(user))
+}
+
+/// The id of a disabled account that this person may have had before the tenant's provider changed.
+/// A name or an email is enough to keep someone out, although never to let them in.
+async fn disabled_before_the_change(
+    db: &mut Db,
+    tenant: &Tenant,
+    vouched: &Vouched,
+) -> Result<Option<String>> {
+    let Some(provider) = &tenant.rules.sso else { return Ok(None) };
+    let username = name_key(vouched.profile.username.as_deref().unwrap_or_default());
+    let email = vouched.profile.email.as_deref().unwrap_or_default();
+    let lookalikes = db.disabled_lookalikes(&tenant.id, &vouched.subject, &username, email).await?;
+    Ok(lookalikes.into_iter().find(|found| found.needs_relinking(provider)).map(|found| found.user_id))
+}
+
+async fn update_profile(
+    db: &mut Db,
+    by: &Author,
+    tenant: &Tenant,
+    user: &mut User,
+    profile: &Profile,
+) -> Result<()> {
+    let audited =
+        |user: &User| json!({"name": user.name, "email": user.email, "email_verified": user.email_verified});
+    let before = audited(user);
+    user.name = profile.name.clone().or(user.name.take());
+    if profile.email.is_some() {
+        // A tenant's admin can run a provider that says anything.
+        let is_trusted = tenant.rules.sso.as_ref().is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin);
+        user.email_verified = is_trusted || (user.email_verified && user.email == profile.email);
+        user.email.clone_from(&profile.email);
+    }
+    let after = audited(user);
+    if before == after {
+        return Ok(());
+    }
+    db.audit(by.did("user.update", &user.id).in_tenant(tenant.id.as_str()).changing(&before, &after)).await
 }
 
 /// A name that is taken gets a suffix. It never leads to the account that has it.

@@ -149,6 +149,8 @@ impl Node {
             }
             Subject::Client(client) => {
                 client.stamp += 1;
+                // The stored copy of its metadata document may hold the very key that was stolen.
+                client.fetched_at = None;
                 db.save_client(client).await?;
                 let (id, stamp, audiences) =
                     (client.id.clone(), Some(client.stamp), Some(self.reach(db, &client.id).await?));

@@ -92,7 +92,7 @@ impl Node {
         let mut claims = Claims {
             iss: self.issuer.to_string(),
             aud: resource.spec.uri.clone(),
-            scope: key.scope.keep(|scope| resource.spec.has_scope(scope)),
+            scope: key.scope.keep(|scope| resource.spec.offers(scope, !key.self_service)),
             iat: key.created_at,
             exp: key.expires_at,
             tenant: key.tenant_id.clone(),

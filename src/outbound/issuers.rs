@@ -42,6 +42,8 @@ pub(crate) struct Metadata {
     pub(crate) token_endpoint_auth_methods_supported: Vec<String>,
     #[serde(default)]
     pub(crate) authorization_response_iss_parameter_supported: bool,
+    #[serde(default)]
+    pub(crate) subject_types_supported: Vec<String>,
 }
 
 /// The outcome of a fetch, and until when it stands.

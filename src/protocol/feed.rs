@@ -31,6 +31,11 @@ pub(crate) struct ResourceProfile {
     pub(crate) tool_scopes: BTreeMap<String, String>,
     #[serde(default)]
     pub(crate) path_scopes: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) restricted_scopes: Vec<String>,
+    /// `None` allows every origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) allowed_origins: Option<Vec<String>>,
 }
 
 impl ResourceProfile {

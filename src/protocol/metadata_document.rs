@@ -86,14 +86,17 @@ pub(crate) enum Verdict {
 
 /// A rule's pattern in the spelling that [`patterns_for`] looks for: a document's URL, or a host.
 pub(crate) fn rule_pattern(text: &str) -> Result<String> {
+    require!(
+        !text.contains('*'),
+        InvalidRequest,
+        "`pattern` takes no `*`. Give one document's URL, or a host for all of its documents."
+    );
     if is_url(text) {
         return check_url(text)
             .map(|url| url_pattern(&url))
             .map_err(|error| error.refusing_as(Code::InvalidRequest));
     }
-    let host = url::Host::parse(text.trim().trim_end_matches('.'))
-        .ok()
-        .filter(|_| text.len() <= 253 && !text.contains('*'));
+    let host = url::Host::parse(text.trim().trim_end_matches('.')).ok().filter(|_| text.len() <= 253);
     host.map(|host| host.to_string()).ok_or_else(|| {
         Code::InvalidRequest
             .because("`pattern` must be a host, such as claude.ai, or a document's https URL.")

@@ -19,6 +19,8 @@ pub(crate) mod client_auth;
 #[cfg(feature = "server")]
 pub(crate) mod client_metadata;
 #[cfg(feature = "server")]
+pub(crate) mod client_update;
+#[cfg(feature = "server")]
 pub(crate) mod discovery;
 #[cfg(feature = "server")]
 pub(crate) mod error;
@@ -33,7 +35,11 @@ pub(crate) mod metadata_document;
 #[cfg(feature = "server")]
 pub(crate) mod network;
 #[cfg(feature = "server")]
+pub(crate) mod origin;
+#[cfg(feature = "server")]
 pub(crate) mod params;
+#[cfg(feature = "server")]
+pub(crate) mod pattern;
 #[cfg(feature = "server")]
 pub(crate) mod pkce;
 #[cfg(feature = "server")]

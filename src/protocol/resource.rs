@@ -12,6 +12,7 @@ use super::redirect_uri::host_of;
 use super::resource_uri::UriKey;
 use super::scope_policy::is_identity;
 use super::text::{label, optional_label, quoted};
+use super::{origin, pattern};
 
 pub(crate) const MAX_ACCESS_TTL: i64 = 24 * 3600;
 
@@ -39,10 +40,13 @@ pub(crate) struct ResourceSpec {
     pub(crate) restricted_scopes: Vec<String>,
     /// What each scope allows, for the consent page.
     pub(crate) scope_descriptions: BTreeMap<String, String>,
-    /// The scope that the guard requires for a call of each tool.
+    /// The scope that the guard requires for a call of each tool. `*` stands for any text; the most specific rule wins.
     pub(crate) tool_scopes: BTreeMap<String, String>,
     /// The scope that the guard requires for each path and all below it.
     pub(crate) path_scopes: BTreeMap<String, String>,
+    /// The web origins, beside its own, whose pages the guard lets call it. Absent means all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) allowed_origins: Option<Vec<String>>,
     /// The tenants that may use it. Empty means all.
     pub(crate) tenants: Vec<String>,
     /// Takes only credentials that act for a user.
@@ -85,6 +89,12 @@ impl ResourceSpec {
             self.default_scopes = default.cloned().into_iter().collect();
         }
         self.check_scopes()?;
+        if let Some(origins) = &mut self.allowed_origins {
+            require!(origins.len() <= 100, InvalidRequest, "Give at most 100 `allowed_origins`.");
+            for text in origins {
+                *text = origin::normalized(text).map_err(|error| error.within("`allowed_origins`"))?;
+            }
+        }
         require!(
             self.access_ttl.is_none_or(|ttl| (1..=MAX_ACCESS_TTL).contains(&ttl)),
             InvalidRequest,
@@ -136,6 +146,28 @@ impl ResourceSpec {
         Ok(())
     }
 
+    /// Checks the tool and path rules that `earlier` lacks. A stored one must not block a change of something else.
+    pub(crate) fn check_new_rules(&self, earlier: &Self) -> Result<()> {
+        for tool in self.tool_scopes.keys().filter(|tool| !earlier.tool_scopes.contains_key(*tool)) {
+            pattern::check_tool(tool).map_err(|error| error.within("`tool_scopes`"))?;
+        }
+        for path in self.path_scopes.keys().filter(|path| !earlier.path_scopes.contains_key(*path)) {
+            pattern::check_path(path).map_err(|error| error.within("`path_scopes`"))?;
+        }
+        Ok(())
+    }
+
+    /// Closes the resource to a tenant that is gone, and says whether it was open to that one by name.
+    pub(crate) fn forget_tenant(&mut self, id: &str) -> bool {
+        let was_named = self.tenants.iter().any(|tenant| tenant == id);
+        self.tenants.retain(|tenant| tenant != id);
+        if was_named && self.tenants.is_empty() {
+            // An empty list would open it to all. No tenant can have this id.
+            self.tenants.push(format!("deleted:{id}"));
+        }
+        was_named
+    }
+
     pub(crate) fn uris(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.uri).chain(&self.aliases)
     }
@@ -170,6 +202,8 @@ impl ResourceSpec {
             tenants: self.tenants.clone(),
             tool_scopes: self.tool_scopes.clone(),
             path_scopes: self.path_scopes.clone(),
+            restricted_scopes: self.restricted_scopes.clone(),
+            allowed_origins: self.allowed_origins.clone(),
         }
     }
 }

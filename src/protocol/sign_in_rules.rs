@@ -1,5 +1,7 @@
 //! How a tenant wants its people to sign in, and whether a sign-in met that.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::network::ChosenBy;
@@ -12,6 +14,9 @@ pub(crate) struct SignInRules {
     /// With a password only. A provider has second factors of its own.
     pub(crate) require_totp: bool,
     pub(crate) sso: Option<SsoProvider>,
+    /// While single sign-on is off: the provider to which accounts may still be linked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) former_sso: Option<SsoProvider>,
     /// How long the provider's word for a person lasts, in seconds.
     pub(crate) vouch_ttl: i64,
     /// Whether the provider's assertions give clients access, with no consent page.
@@ -24,6 +29,7 @@ impl Default for SignInRules {
             local_passwords: true,
             require_totp: false,
             sso: None,
+            former_sso: None,
             vouch_ttl: 30 * 24 * 3600,
             enterprise_grants: false,
         }
@@ -39,13 +45,38 @@ pub(crate) struct SsoProvider {
     pub(crate) client_id: String,
     pub(crate) scope: Scopes,
     /// What an ID token must say beside who someone is, such as Google's `hd`.
-    pub(crate) required_claims: std::collections::BTreeMap<String, String>,
+    pub(crate) required_claims: BTreeMap<String, String>,
     pub(crate) chosen_by: ChosenBy,
+    /// The claim that identifies a person, if it is not `sub`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) subject_claim: Option<String>,
 }
 
 pub(crate) const GOOGLE: &str = "https://accounts.google.com";
 
 impl SsoProvider {
+    /// What subjects are unique within, and what an account's link stores beside its subject.
+    /// It names the claim, so that a value of one claim never finds an account that was linked by another.
+    pub(crate) fn namespace(&self) -> String {
+        match &self.subject_claim {
+            Some(claim) => format!("{}#{claim}", self.issuer),
+            None => self.issuer.clone(),
+        }
+    }
+
+    /// Where links are kept whose subjects hold only for this client id, once the tenant has another.
+    pub(crate) fn namespace_of_client(&self) -> String {
+        format!("{} {}", self.namespace(), self.client_id)
+    }
+
+    pub(crate) fn subject_claim(&self) -> &str {
+        self.subject_claim.as_deref().unwrap_or("sub")
+    }
+
+    pub(crate) fn subject_in<'a>(&self, claims: &'a serde_json::Value) -> Option<&'a str> {
+        let subject = claims.get(self.subject_claim())?.as_str()?;
+        ((1..=255).contains(&subject.len()) && !subject.contains('\0')).then_some(subject)
+    }
     /// The first required claim that `claims` lack. A claim that is a list must contain the value.
     pub(crate) fn missing_claim(&self, claims: &serde_json::Value) -> Option<&str> {
         let holds = |name: &str, wanted: &str| match claims.get(name) {
@@ -62,10 +93,24 @@ impl SsoProvider {
 pub(crate) enum Proof {
     Password,
     PasswordAndCode,
-    Provider { tenant: String, issuer: String },
+    Provider {
+        tenant: String,
+        /// The provider's [namespace](SsoProvider::namespace).
+        issuer: String,
+        /// The claims that the tenant required at the time, and that the person had.
+        #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+        claims: BTreeMap<String, String>,
+    },
 }
 
 impl Proof {
+    /// The tenant whose provider signed the person in.
+    pub(crate) fn provider_tenant(&self) -> Option<&str> {
+        match self {
+            Self::Provider { tenant, .. } => Some(tenant),
+            Self::Password | Self::PasswordAndCode => None,
+        }
+    }
     pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Password => "password",
@@ -81,9 +126,11 @@ impl SignInRules {
         match proof {
             Proof::Password => self.local_passwords && !self.require_totp,
             Proof::PasswordAndCode => self.local_passwords,
-            Proof::Provider { tenant, issuer } => {
-                tenant == tenant_id && self.sso.as_ref().is_some_and(|sso| sso.issuer == *issuer)
-            }
+            Proof::Provider { tenant, issuer, claims } => self.sso.as_ref().is_some_and(|sso| {
+                tenant == tenant_id
+                    && sso.namespace() == *issuer
+                    && sso.required_claims.iter().all(|(name, value)| claims.get(name) == Some(value))
+            }),
         }
     }
 }

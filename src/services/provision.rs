@@ -20,6 +20,7 @@ use crate::actors::client_registry::use_initial_access_token;
 use crate::crypto::secret::uuid;
 use crate::node::Node;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::json::patched;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, StoredSecret};
 use crate::store::credentials::{CredentialRecord, State};
@@ -145,17 +146,22 @@ async fn adopt(
     let event = job.by.did(job.occasion.action(), &record.service_id).in_tenant(record.tenant_id.as_str());
     let secret_here =
         credential.secret_hash_here().map(|hash| StoredSecret { hash: hash.to_owned(), expires_at: 0 });
+    // What the audit log shows of a new service's client, or of the service before a rotation.
+    let (mut created_client, mut before) = (None, None);
     let mut service = match job.occasion {
         Occasion::Creation { mut client, token } => {
             if let Some(id) = token {
                 use_initial_access_token(db, &id, now).await?;
+                client.registered_with = Some(id);
             }
             client.secrets.extend(secret_here);
             db.insert_client(&client).await?;
+            created_client = Some(client.machine_access.0);
             job.service
         }
         Occasion::Rotation { overlap, .. } => {
             let service = db.lock_service(&record.service_id).await?.ok_or_else(gone)?;
+            before = Some(service.audited());
             if let Some(secret) = secret_here {
                 let mut client = db.lock_client(&service.client_id).await?.ok_or_else(gone)?;
                 client.replace_secret(secret, now, overlap);
@@ -183,11 +189,12 @@ async fn adopt(
     service.rotate_every = service.rotate_every.filter(|_| !service.own_keys);
     service.next_rotation_at = service.rotate_every.map(|every| now + every);
     db.put_service(&service).await?;
-    db.audit(
-        event.with(
-            json!({"name": service.name, "client_id": credential.client_id, "issuer": credential.issuer}),
-        ),
-    )
+    let event = event
+        .with(json!({"name": service.name, "client_id": credential.client_id, "issuer": credential.issuer}));
+    db.audit(match before {
+        Some(before) => event.changing(&before, &service.audited()),
+        None => event.creating(&patched(service.audited(), json!(created_client))),
+    })
     .await?;
     Ok(service)
 }

@@ -4,13 +4,16 @@ pub(crate) mod courier;
 pub(crate) mod poll;
 pub(crate) mod streams;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::node::{Catalog, Node};
+use crate::protocol::claims::Credential;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::resource::SigningAlg;
 use crate::protocol::signals::{MANAGE_SCOPE, READ_SCOPE, TOKEN_TYPE};
 use crate::store::Db;
+use crate::store::audit::Author;
 use crate::store::signals::{QueuedSignal, SignalStream};
 
 /// A resource server that has shown a Shared Signals token.
@@ -19,11 +22,19 @@ pub(crate) struct Receiver {
     node: Arc<Node>,
     resource_id: String,
     audience: String,
+    credential: Arc<Credential>,
+    by: Author,
 }
 
 impl Receiver {
-    pub(crate) async fn authenticate(node: &Arc<Node>, token: &str, writes: bool) -> Result<Self> {
-        let claims = node.live_access_token(token).await?;
+    pub(crate) async fn authenticate(
+        node: &Arc<Node>,
+        token: &str,
+        writes: bool,
+        caller: IpAddr,
+    ) -> Result<Self> {
+        let credential = node.live_credential(token).await?;
+        let claims = &credential.claims;
         // RFC 9449 §7.2
         require!(
             claims.cnf.is_none(),
@@ -46,10 +57,23 @@ impl Receiver {
             node: Arc::clone(node),
             resource_id: resource.id.clone(),
             audience: resource.spec.uri.clone(),
+            by: Author::new("client", &claims.sub, caller, node.now()),
+            credential,
         })
     }
 
+    /// A request's body, or a long poll, can outlast the token that it began with.
+    async fn check_not_revoked(&self, db: &mut Db) -> Result<()> {
+        require!(
+            !db.is_revoked(&self.credential).await?,
+            InvalidToken,
+            "The access token was revoked. Get a new one."
+        );
+        Ok(())
+    }
+
     async fn own_stream(&self, db: &mut Db, id: &str) -> Result<SignalStream> {
+        self.check_not_revoked(db).await?;
         let stream = db.signal_stream(id).await?.filter(|stream| stream.resource_id == self.resource_id);
         stream.ok_or_else(|| Code::NotFound.because("This receiver has no stream with that `stream_id`."))
     }

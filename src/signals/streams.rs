@@ -8,10 +8,11 @@ use utoipa::ToSchema;
 use super::{Receiver, authorization_owner};
 use crate::crypto::secret::{Secret, uuid};
 use crate::protocol::error::{Code, Error, Result, require};
-use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::signals::{self, DeliveryMethod, MIN_VERIFICATION_INTERVAL, Signal, StreamStatus};
 use crate::protocol::text::optional_label;
+use crate::protocol::{Timestamp, json};
+use crate::store::audit::Author;
 use crate::store::signals::SignalStream;
 use crate::store::{Db, Json};
 
@@ -64,6 +65,43 @@ pub(crate) struct VerificationRequest {
     state: Option<String>,
 }
 
+/// A stream as admins and the audit log see it.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct SignalStreamView {
+    id: String,
+    resource_id: String,
+    resource: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    description: Option<String>,
+    /// Absent if the stream is polled. Its query, which may hold a secret, is left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    push_url: Option<String>,
+    events: Vec<&'static str>,
+    status: StreamStatus,
+    created_at: Timestamp,
+}
+
+impl SignalStreamView {
+    pub(crate) fn of(stream: &SignalStream) -> Self {
+        let push_url = stream.push_url.as_deref().and_then(|url| url::Url::parse(url).ok());
+        Self {
+            id: stream.id.clone(),
+            resource_id: stream.resource_id.clone(),
+            resource: stream.audience.clone(),
+            description: stream.description.clone(),
+            push_url: push_url.map(|url| format!("{}{}", url.origin().ascii_serialization(), url.path())),
+            events: signals::events_delivered(stream.events_requested.as_deref()),
+            status: *stream.status,
+            created_at: stream.created_at,
+        }
+    }
+}
+
+pub(crate) async fn delete(db: &mut Db, by: &Author, stream: &SignalStream) -> Result<()> {
+    db.delete_signal_stream(&stream.id).await?;
+    db.audit(by.did("signal_stream.delete", &stream.id).deleting(&SignalStreamView::of(stream))).await
+}
+
 impl Receiver {
     pub(crate) async fn create_stream(self, request: StreamRequest) -> Result<StreamConfiguration> {
         let mut stream = SignalStream {
@@ -83,6 +121,7 @@ impl Receiver {
         };
         self.apply(&mut stream, request, true)?;
         self.change(async move |receiver, db| {
+            receiver.check_not_revoked(db).await?;
             let existing = db.signal_streams(Some(std::slice::from_ref(&receiver.audience))).await?.len();
             require!(
                 existing < MAX_STREAMS,
@@ -90,6 +129,8 @@ impl Receiver {
                 "A resource may have {MAX_STREAMS} streams. Delete one first."
             );
             db.put_signal_stream(&stream).await?;
+            let event = receiver.by.did("signal_stream.create", &stream.id);
+            db.audit(event.creating(&SignalStreamView::of(&stream))).await?;
             Ok(receiver.configuration(stream))
         })
         .await
@@ -123,8 +164,9 @@ impl Receiver {
                     "`{member}` is set by the transmitter. Leave it out, or send it unchanged."
                 );
             }
+            let before = SignalStreamView::of(&stream);
             receiver.apply(&mut stream, request, replace)?;
-            db.put_signal_stream(&stream).await?;
+            receiver.save_changed(db, &before, &stream).await?;
             Ok(receiver.configuration(stream))
         })
         .await
@@ -132,8 +174,8 @@ impl Receiver {
 
     pub(crate) async fn delete_stream(self, id: String) -> Result<()> {
         self.change(async move |receiver, db| {
-            receiver.own_stream(db, &id).await?;
-            db.delete_signal_stream(&id).await
+            let stream = receiver.own_stream(db, &id).await?;
+            delete(db, &receiver.by, &stream).await
         })
         .await
     }
@@ -147,11 +189,12 @@ impl Receiver {
         status.reason = optional_label("reason", status.reason.as_deref(), 500)?;
         self.change(async move |receiver, db| {
             let mut stream = receiver.own_stream(db, &status.stream_id).await?;
+            let before = SignalStreamView::of(&stream);
             (stream.status, stream.status_reason) = (Json(status.status), status.reason.clone());
             if status.status == StreamStatus::Disabled {
                 db.dequeue_signals(&stream.id, None).await?;
             }
-            db.put_signal_stream(&stream).await?;
+            receiver.save_changed(db, &before, &stream).await?;
             Ok(status)
         })
         .await
@@ -181,6 +224,17 @@ impl Receiver {
                 .await
         })
         .await
+    }
+
+    async fn save_changed(
+        &self,
+        db: &mut Db,
+        before: &SignalStreamView,
+        stream: &SignalStream,
+    ) -> Result<()> {
+        db.put_signal_stream(stream).await?;
+        let event = self.by.did("signal_stream.update", &stream.id);
+        db.audit(event.changing(before, &SignalStreamView::of(stream))).await
     }
 
     async fn read_stream(&self, id: String) -> Result<SignalStream> {

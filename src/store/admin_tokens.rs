@@ -14,6 +14,8 @@ pub(crate) struct AdminToken {
     pub(crate) read_only: bool,
     pub(crate) created_at: Timestamp,
     pub(crate) expires_at: Timestamp,
+    /// An actor of the audit log. Unknown only for a token that is older than both this column and the log.
+    pub(crate) created_by: Option<String>,
 }
 
 impl Db {
@@ -37,10 +39,30 @@ impl Db {
         query!(self, |conn| named.load(conn).await)
     }
 
-    pub(crate) async fn list_admin_tokens(&mut self, page: &Page) -> Result<Paged<AdminToken>> {
-        let rows = query!(self, |conn| paged!(admin_tokens::table.into_boxed(), admin_tokens, page)
-            .load(conn)
-            .await)?;
+    /// Reads the row, and keeps other writers from it until the commit.
+    pub(crate) async fn lock_admin_token(&mut self, id: &str) -> Result<Option<AdminToken>> {
+        let touch =
+            diesel::update(admin_tokens::table.find(id)).set(admin_tokens::name.eq(admin_tokens::name));
+        query!(self, |conn| touch.get_result(conn).await.optional())
+    }
+
+    /// The tokens that an actor created, locked.
+    pub(crate) async fn lock_admin_tokens_created_by(&mut self, actor: &str) -> Result<Vec<AdminToken>> {
+        let theirs = admin_tokens::table.filter(admin_tokens::created_by.eq(actor));
+        let touch = diesel::update(theirs).set(admin_tokens::name.eq(admin_tokens::name));
+        query!(self, |conn| touch.get_results(conn).await)
+    }
+
+    pub(crate) async fn list_admin_tokens(
+        &mut self,
+        created_by: Option<&str>,
+        page: &Page,
+    ) -> Result<Paged<AdminToken>> {
+        let rows = query!(self, |conn| {
+            let query = admin_tokens::table.into_boxed();
+            let query = filtered!(query, created_by, |actor| admin_tokens::created_by.eq(actor));
+            paged!(query, admin_tokens, page).load(conn).await
+        })?;
         Ok(page.cut(rows, |token: &AdminToken| (token.created_at, &token.id)))
     }
 

@@ -28,6 +28,8 @@ pub(crate) struct ApiKey {
     pub(crate) created_at: Timestamp,
     pub(crate) last_used_at: Option<Timestamp>,
     pub(crate) expires_at: Timestamp,
+    /// Its user created it on their account page, so it never holds a restricted scope.
+    pub(crate) self_service: bool,
 }
 
 #[derive(Default)]

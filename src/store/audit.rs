@@ -1,7 +1,9 @@
 //! The audit log. An event is written in the transaction of the change that it tells of.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::prelude::*;
@@ -70,6 +72,25 @@ impl AuditEvent {
         Self { detail: Json(crate::protocol::json::without_blanks(detail)), ..self }
     }
 
+    /// Adds a new record to the detail, as `new`. The record must hold no secret.
+    pub(crate) fn creating(self, record: &impl Serialize) -> Self {
+        self.adding(json!({"new": record}))
+    }
+
+    /// Adds a deleted record to the detail, as `old`. The record must hold no secret.
+    pub(crate) fn deleting(self, record: &impl Serialize) -> Self {
+        self.adding(json!({"old": record}))
+    }
+
+    /// Adds the fields that differ to the detail, as `old` and `new`. The records must hold no secret.
+    pub(crate) fn changing(self, before: &impl Serialize, after: &impl Serialize) -> Self {
+        self.adding(difference(&json!(before), &json!(after)))
+    }
+
+    fn adding(self, more: Value) -> Self {
+        Self { detail: Json(crate::protocol::json::patched(self.detail.0, more)), ..self }
+    }
+
     fn tally(&self) -> Option<Tally> {
         match self.action.as_str() {
             _ if self.outcome != "success" => Some(Tally::Refusals),
@@ -84,8 +105,20 @@ impl AuditEvent {
     }
 }
 
+/// A field that one side lacks is `null` there.
+fn difference(before: &Value, after: &Value) -> Value {
+    let fields = [before, after].into_iter().filter_map(Value::as_object).flat_map(|record| record.keys());
+    let changed: BTreeSet<&String> = fields.filter(|field| before.get(field) != after.get(field)).collect();
+    let values_in = |record: &Value| -> Value {
+        changed.iter().map(|field| (field.as_str(), record.get(field).cloned().unwrap_or_default())).collect()
+    };
+    json!({"old": values_in(before), "new": values_in(after)})
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct AuditFilter {
+    /// Only events with a higher id.
+    pub(crate) after_id: Option<i64>,
     pub(crate) actor: Option<String>,
     pub(crate) action: Option<String>,
     pub(crate) target: Option<String>,
@@ -132,6 +165,14 @@ impl Db {
             > 0)
     }
 
+    /// The id of the event that ended the last tenant with this id, if the log still has it.
+    pub(crate) async fn last_tenant_deletion(&mut self, tenant: &str) -> Result<Option<i64>> {
+        let deletions = audit_events::table
+            .filter(audit_events::target.eq(tenant).and(audit_events::action.eq("tenant.delete")))
+            .order(audit_events::id.desc());
+        query!(self, |conn| deletions.select(audit_events::id).first(conn).await.optional())
+    }
+
     /// Events with their ids, newest first.
     pub(crate) async fn list_audit(
         &mut self,
@@ -141,6 +182,7 @@ impl Db {
         let rows = query!(self, |conn| {
             let query = audit_events::table.select((audit_events::id, AuditEvent::as_select())).into_boxed();
             let query = filtered!(query, &page.before, |before| audit_events::id.lt(before.0));
+            let query = filtered!(query, filter.after_id, |id| audit_events::id.gt(id));
             let query = filtered!(query, &filter.actor, |actor| audit_events::actor.eq(actor));
             let query =
                 filtered!(query, &filter.action, |action| audit_events::action.eq_any(actions_named(action)));

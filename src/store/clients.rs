@@ -1,12 +1,17 @@
 //! Clients, and the assertions that they have used.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::prelude::*;
 use super::tenants::DEFAULT_TENANT;
 use super::{Change, Json, Page, Paged};
 use crate::protocol::client_metadata::ClientMetadata;
+use crate::protocol::client_update;
+use crate::protocol::resource::ResourceSpec;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
 
@@ -29,11 +34,26 @@ pub(crate) enum Origin {
 impl Origin {
     /// Whether an admin had a hand in it.
     pub(crate) fn is_vouched_for(self) -> bool {
-        !matches!(self, Self::Open | Self::Document)
+        match self {
+            Self::Protected | Self::Admin | Self::Resource | Self::Service => true,
+            Self::Open | Self::Document => false,
+        }
     }
 }
 
-/// What an admin lets `client_credentials` reach.
+/// What an admin decided about a client, beside its metadata, so that the client cannot undo it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct AdminDecisions {
+    /// The metadata fields that an admin has set on a client that registered itself.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) fields: BTreeSet<String>,
+    /// The name that an admin gave, if the client has since renamed itself. Admins go on finding it by this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) original_name: Option<String>,
+}
+
+/// What an admin lets a client reach without asking a user.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct MachineAccess {
     /// The `uri` of each resource.
@@ -76,6 +96,9 @@ pub(crate) struct Client {
     /// When `metadata` was last seen in the client's document.
     pub(crate) fetched_at: Option<Timestamp>,
     pub(crate) created_at: Timestamp,
+    pub(crate) admin_decisions: Json<AdminDecisions>,
+    /// The id of the initial access token that registered it, or its service.
+    pub(crate) registered_with: Option<String>,
 }
 
 impl Client {
@@ -95,12 +118,43 @@ impl Client {
             signing_in_until: 0,
             fetched_at: None,
             created_at: now,
+            admin_decisions: Json::default(),
+            registered_with: None,
         }
     }
 
     pub(crate) fn set_metadata(&mut self, metadata: ClientMetadata) {
-        self.name_key = key_of(&metadata);
+        self.name_key =
+            self.admin_decisions.original_name.as_deref().map_or_else(|| key_of(&metadata), name_key);
         self.metadata = Json(metadata);
+    }
+
+    /// The metadata fields that its registration token cannot change.
+    pub(crate) fn locked_fields(&self) -> Vec<&'static str> {
+        let registered_itself = matches!(*self.origin, Origin::Open | Origin::Protected);
+        client_update::locked_fields(|field| {
+            !registered_itself || self.admin_decisions.fields.contains(field)
+        })
+    }
+
+    /// The most that it gets at one of its listed resources without asking a user.
+    pub(crate) fn scope_ceiling(&self, resource: &ResourceSpec) -> Scopes {
+        match &self.machine_access.scope {
+            Some(listed) => listed.keep(|scope| resource.has_scope(scope)),
+            None if *self.origin == Origin::Protected => resource.scopes.iter().collect(),
+            None => resource.default_scopes.iter().collect(),
+        }
+    }
+
+    /// What the audit log shows of it.
+    pub(crate) fn audited(&self) -> Value {
+        let access = json!({
+            "tenant": self.tenant_id,
+            "resources": self.machine_access.resources,
+            "scope_limit": self.machine_access.scope,
+            "disabled": self.disabled,
+        });
+        crate::protocol::json::patched(json!(*self.metadata), access)
     }
 
     /// The secret that was current goes on working for `overlap` seconds, and any before it ends.
@@ -129,6 +183,7 @@ fn key_of(metadata: &ClientMetadata) -> String {
 pub(crate) struct ClientFilter {
     pub(crate) tenant: Option<String>,
     pub(crate) origin: Option<Origin>,
+    pub(crate) registered_with: Option<String>,
     /// The start of a name, as a `name_key`.
     pub(crate) search: Option<String>,
 }
@@ -153,6 +208,7 @@ impl Db {
             let query =
                 filtered!(clients::table.into_boxed(), &filter.tenant, |id| clients::tenant_id.eq(id));
             let query = filtered!(query, filter.origin, |origin| clients::origin.eq(Json(origin)));
+            let query = filtered!(query, &filter.registered_with, |id| clients::registered_with.eq(id));
             let query = filtered!(query, &filter.search, |start| starts_with!(clients::name_key, start));
             paged!(query, clients, page).load(conn).await
         })?;

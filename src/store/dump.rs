@@ -46,6 +46,9 @@ const PASSING: [&str; 3] = ["pending_requests", "devices", "work_locks"];
 const MIGRATIONS: &str = "__diesel_schema_migrations";
 const NUMBERED: [(&str, &str); 3] =
     [("audit_events", "id"), ("refusals", "position"), ("signal_events", "position")];
+/// Each with its version. They are the same on both databases.
+const DATA_MIGRATIONS: [(&str, &str); 1] =
+    [("0004", include_str!("../../migrations/sqlite/0004_provenance_from_audit/up.sql"))];
 /// Small, since a badge can have 700 KB.
 const BATCH: usize = 200;
 
@@ -231,6 +234,16 @@ impl Db {
         };
         let insert = format!("INSERT INTO {} ({names}) SELECT {cells} FROM {source} {upsert}", table.name);
         query!(self, |conn| diesel::sql_query(&insert).bind::<Text, _>(rows).execute(conn).await).map(drop)
+    }
+
+    /// After loading a backup of an older schema: runs the later migrations that only derive data.
+    pub(crate) async fn migrate_loaded_rows(&mut self, schema: &str) -> Result<()> {
+        for (version, sql) in DATA_MIGRATIONS {
+            if schema < version {
+                self.execute(sql).await?;
+            }
+        }
+        Ok(())
     }
 
     /// After loading: numbering goes on from the loaded rows, and no stream can resume from before `log_head`.

@@ -18,6 +18,16 @@ pub(crate) struct Resource {
     pub(crate) created_at: Timestamp,
 }
 
+impl Resource {
+    /// What the audit log shows of it.
+    pub(crate) fn audited(&self) -> serde_json::Value {
+        crate::protocol::json::patched(
+            serde_json::json!(*self.spec),
+            serde_json::json!({"disabled": self.disabled}),
+        )
+    }
+}
+
 impl Db {
     pub(crate) async fn all_resources(&mut self) -> Result<Vec<Resource>> {
         query!(self, |conn| resources::table.order((resources::created_at, resources::id)).load(conn).await)
@@ -31,6 +41,13 @@ impl Db {
     pub(crate) async fn lock_resource(&mut self, id: &str) -> Result<Option<Resource>> {
         let touch =
             diesel::update(resources::table.find(id)).set(resources::disabled.eq(resources::disabled));
+        query!(self, |conn| touch.get_result(conn).await.optional())
+    }
+
+    /// As [`Db::lock_resource`], for the resource whose credentials this client is.
+    pub(crate) async fn lock_resource_of_client(&mut self, client_id: &str) -> Result<Option<Resource>> {
+        let resource = resources::table.filter(resources::client_id.eq(client_id));
+        let touch = diesel::update(resource).set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 

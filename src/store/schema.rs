@@ -44,6 +44,7 @@ diesel::table! {
         disabled -> Bool,
         stamp -> BigInt,
         created_at -> BigInt,
+        email_verified -> Bool,
     }
 }
 
@@ -133,6 +134,7 @@ diesel::table! {
         read_only -> Bool,
         created_at -> BigInt,
         expires_at -> BigInt,
+        created_by -> Nullable<Text>,
     }
 }
 
@@ -152,6 +154,8 @@ diesel::table! {
         signing_in_until -> BigInt,
         fetched_at -> Nullable<BigInt>,
         created_at -> BigInt,
+        admin_decisions -> Text,
+        registered_with -> Nullable<Text>,
     }
 }
 
@@ -336,6 +340,7 @@ diesel::table! {
         created_at -> BigInt,
         last_used_at -> Nullable<BigInt>,
         expires_at -> BigInt,
+        self_service -> Bool,
     }
 }
 

@@ -43,6 +43,21 @@ pub(crate) struct Service {
     pub(crate) created_at: Timestamp,
 }
 
+impl Service {
+    /// What the audit log shows of it.
+    pub(crate) fn audited(&self) -> serde_json::Value {
+        serde_json::json!({
+            "name": self.name,
+            "kind": *self.kind,
+            "url": self.url,
+            "idp": self.idp_id,
+            "client_id": self.provider_client_id,
+            "rotate_every": self.rotate_every,
+            "rotated_at": self.rotated_at,
+        })
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct ServiceFilter {
     pub(crate) tenant: Option<String>,

@@ -58,10 +58,14 @@ impl Db {
         query!(self, |conn| update.execute(conn).await).map(drop)
     }
 
-    pub(crate) async fn end_sessions_proved_by(&mut self, user_id: &str, proof: &Proof) -> Result<()> {
-        let proved =
-            sessions::table.filter(sessions::user_id.eq(user_id).and(sessions::proof.eq(Json(proof))));
-        query!(self, |conn| diesel::delete(proved).execute(conn).await).map(drop)
+    /// Ends the user's sessions that began at this tenant's provider.
+    pub(crate) async fn end_provider_sessions(&mut self, user_id: &str, tenant: &str) -> Result<()> {
+        let own = sessions::table.filter(sessions::user_id.eq(user_id));
+        let own: Vec<Session> = query!(self, |conn| own.load(conn).await)?;
+        for session in own.iter().filter(|session| session.proof.provider_tenant() == Some(tenant)) {
+            self.end_session(&session.secret_digest).await?;
+        }
+        Ok(())
     }
 
     pub(crate) async fn note_provider_session(

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::prelude::*;
-use super::{Change, Json};
+use super::{Change, Json, Page, Paged};
 use crate::protocol::signals::StreamStatus;
 
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
@@ -46,6 +46,19 @@ impl Db {
                     .eq_any(uris));
             query.order((signal_streams::created_at, signal_streams::id)).load(conn).await
         })
+    }
+
+    pub(crate) async fn list_signal_streams(
+        &mut self,
+        resource_id: Option<&str>,
+        page: &Page,
+    ) -> Result<Paged<SignalStream>> {
+        let rows = query!(self, |conn| {
+            let query = signal_streams::table.into_boxed();
+            let query = filtered!(query, resource_id, |id| signal_streams::resource_id.eq(id));
+            paged!(query, signal_streams, page).load(conn).await
+        })?;
+        Ok(page.cut(rows, |stream: &SignalStream| (stream.created_at, &stream.id)))
     }
 
     pub(crate) async fn put_signal_stream(&mut self, stream: &SignalStream) -> Result<()> {

@@ -63,6 +63,14 @@ impl Db {
             .map(drop)
     }
 
+    /// Files the refusals and counts of an earlier tenant with this id under another name.
+    pub(crate) async fn rename_tenant_history(&mut self, id: &str, new_name: &str) -> Result<()> {
+        let refusals = diesel::update(refusals::table.filter(refusals::tenant_id.eq(id)));
+        query!(self, |conn| refusals.set(refusals::tenant_id.eq(new_name)).execute(conn).await)?;
+        let tallies = diesel::update(tallies::table.filter(tallies::tenant_id.eq(id)));
+        query!(self, |conn| tallies.set(tallies::tenant_id.eq(new_name)).execute(conn).await).map(drop)
+    }
+
     /// Takes its clients, services, grants, keys and memberships with it.
     pub(crate) async fn delete_tenant(&mut self, id: &str) -> Result<()> {
         self.changed.extend([Change::Catalog, Change::AllClients]);

@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::prelude::*;
 use super::{Page, Paged};
+use crate::protocol::sign_in_rules::SsoProvider;
 
 #[derive(Clone, Default, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = users, treat_none_as_null = true, treat_none_as_default_value = false)]
@@ -23,6 +24,8 @@ pub(crate) struct UserRow {
     pub(crate) disabled: bool,
     pub(crate) stamp: i64,
     pub(crate) created_at: Timestamp,
+    /// A server admin says so, or a provider that one chose.
+    pub(crate) email_verified: bool,
 }
 
 #[derive(Clone, Default, Queryable, Insertable)]
@@ -37,6 +40,13 @@ pub(crate) struct Membership {
     pub(crate) sso_subject: Option<String>,
     /// When the provider last said that it knows them.
     pub(crate) vouched_at: Option<Timestamp>,
+}
+
+impl Membership {
+    /// Whether it is linked to an identity that `provider` may no longer know the person by.
+    pub(crate) fn needs_relinking(&self, provider: &SsoProvider) -> bool {
+        self.sso_issuer.as_ref().is_some_and(|namespace| *namespace != provider.namespace())
+    }
 }
 
 #[derive(Clone)]
@@ -124,6 +134,43 @@ impl Db {
             .filter(memberships::sso_issuer.eq(issuer))
             .filter(memberships::sso_subject.eq(subject));
         query!(self, |conn| linked.select(memberships::user_id).first(conn).await.optional())
+    }
+
+    /// How many of a tenant's accounts are linked to identities in this namespace.
+    pub(crate) async fn count_linked_users(&mut self, tenant: &str, namespace: &str) -> Result<i64> {
+        let linked = memberships::table
+            .filter(memberships::tenant_id.eq(tenant))
+            .filter(memberships::sso_issuer.eq(namespace));
+        query!(self, |conn| linked.count().get_result(conn).await)
+    }
+
+    /// Keeps the subjects of a tenant's linked accounts, under another namespace.
+    pub(crate) async fn move_links(&mut self, tenant: &str, from: &str, to: &str) -> Result<()> {
+        let linked = memberships::table
+            .filter(memberships::tenant_id.eq(tenant))
+            .filter(memberships::sso_issuer.eq(from));
+        query!(self, |conn| diesel::update(linked).set(memberships::sso_issuer.eq(to)).execute(conn).await)
+            .map(drop)
+    }
+
+    /// The memberships of a tenant's disabled accounts that have this subject, this username or this email.
+    pub(crate) async fn disabled_lookalikes(
+        &mut self,
+        tenant: &str,
+        subject: &str,
+        username_key: &str,
+        email: &str,
+    ) -> Result<Vec<Membership>> {
+        let is_alike = memberships::sso_subject
+            .eq(subject)
+            .or(users::username_key.eq(username_key))
+            .or(users::email.eq(email));
+        let found = memberships::table
+            .inner_join(users::table)
+            .filter(memberships::tenant_id.eq(tenant).and(users::disabled))
+            .filter(is_alike)
+            .select(memberships::all_columns);
+        query!(self, |conn| found.load(conn).await)
     }
 
     /// The id and the username of those that exist.

@@ -8,11 +8,11 @@ use serde_json::json;
 use super::{provider_of, remote};
 use crate::crypto::secret::sha256;
 use crate::node::Node;
-use crate::node::identities::session_digest;
+use crate::node::identities::{session_digest, sub_digest};
 use crate::node::revoke::Subject;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::reason::Reason;
-use crate::protocol::sign_in_rules::Proof;
+
 use crate::protocol::sso::{MAX_AGE, ProviderClaims};
 use crate::store::Db;
 use crate::store::audit::Author;
@@ -35,10 +35,12 @@ pub(crate) async fn log_out(
     claims
         .check_logout_token(typ.as_deref(), provider, node.now())
         .map_err(|error| refused(&error.description))?;
-    let (tenant, issuer) = (tenant.id.clone(), provider.issuer.clone());
+    let (tenant, issuer) = (tenant.id.clone(), provider.namespace());
+    let is_linked_by_sub = provider.subject_claim.is_none();
     node.write(async move |node, db| {
         let id = match (&claims.sub, &claims.sid) {
-            (Some(subject), _) => db.user_id_by_identity(&tenant, &issuer, subject).await?,
+            (Some(sub), _) if is_linked_by_sub => db.user_id_by_identity(&tenant, &issuer, sub).await?,
+            (Some(sub), _) => db.user_id_by_provider_session(&sub_digest(&tenant, &issuer, sub)).await?,
             (None, Some(sid)) => {
                 let digest = session_digest(&tenant, &issuer, sid);
                 db.user_id_by_provider_session(&digest).await?
@@ -58,7 +60,7 @@ pub(crate) async fn log_out(
             return node.revoke(db, &by, Subject::User(&mut user), Reason::ProviderLogout).await.map(drop);
         }
         revoke_within(&node, db, &by, &user, &tenant).await?;
-        db.end_sessions_proved_by(&user.id, &Proof::Provider { tenant, issuer }).await
+        db.end_provider_sessions(&user.id, &tenant).await
     })
     .await
 }

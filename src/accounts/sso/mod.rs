@@ -151,11 +151,12 @@ pub(crate) async fn come_back(
         node.store.write(async move |db| db.audit(event).await).await?;
     }
     let vouched = vouched?;
+    let claims = provider.required_claims.clone();
     let (browser, tenant) = (visitor.clone(), tenant.clone());
     let started = node.write(async move |node, db| {
         let user = identities::admit(&node, db, &tenant, &vouched, browser.address).await?;
         let Some(user) = user else { return Ok(None) };
-        let proof = Proof::Provider { tenant: tenant.id, issuer: vouched.issuer };
+        let proof = Proof::Provider { tenant: tenant.id, issuer: vouched.issuer, claims };
         sessions::start(&node, db, &browser, user, proof, vouched.auth_time).await.map(Some)
     });
     let started = started
@@ -210,7 +211,7 @@ async fn redeem(
     let verified = remote(node, provider).verify::<ProviderClaims>(token("id_token")).await?;
     let (typ, claims) = verified.map_err(|fault| refused(fault.why()))?;
     let asked_at = visit.journey.fresh.then_some(visit.left_at);
-    let subject = claims
+    let sub = claims
         .check_id_token(typ.as_deref(), provider, visit.nonce.expose(), asked_at, node.now())
         .map_err(|error| refused(&error.description))?;
     let mut said: Value = unverified_part(token("id_token"), 1).unwrap_or_default();
@@ -219,16 +220,21 @@ async fn redeem(
             "That account is not one of this organization's: its `{claim}` is not the one required."
         )));
     }
+    let subject = provider.subject_in(&said).map(str::to_owned);
+    let subject = subject.ok_or_else(|| refused(&format!("it has no `{}`", provider.subject_claim())))?;
     if said.get("email_verified").is_none() {
+        // An address from the ID token must not pass for the one that userinfo calls verified.
+        said = json::patched(said, serde_json::json!({"email": null}));
         said = json::patched(
             said,
-            userinfo(node, provider, token("access_token"), subject).await.unwrap_or_default(),
+            userinfo(node, provider, token("access_token"), sub).await.unwrap_or_default(),
         );
     }
     let profile = Profile::read(&said);
     Ok(Vouched {
-        issuer: provider.issuer.clone(),
-        subject: subject.to_owned(),
+        issuer: provider.namespace(),
+        subject,
+        sub: sub.to_owned(),
         auth_time: claims.auth_time(provider, node.now()),
         session_id: claims.sid,
         profile,

@@ -21,11 +21,18 @@ const MAX_KEY_SET_BYTES: usize = 64 * 1024;
 /// An unknown `kid` fetches the keys again, but not more often than this.
 const REFETCH_INTERVAL: i64 = 10;
 
-pub(super) type KeySource = (String, ChosenBy);
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct KeySource {
+    url: String,
+    chosen_by: ChosenBy,
+    client_id: String,
+}
 
 #[derive(Clone)]
 pub(super) struct FetchedKeys {
     keys: Arc<Vec<Jwk>>,
+    /// Revoking the client raises its stamp, and so drops this copy on every node.
+    client_stamp: i64,
     fetched_at: Timestamp,
     fresh_until: Timestamp,
     next_refetch_at: Timestamp,
@@ -86,9 +93,11 @@ impl Registry {
             return keys.map(Arc::new).map_err(|error| error.refusing_as(Code::InvalidClient));
         };
         let by_server_admin = *client.origin == Origin::Admin && client.tenant_id.is_none();
-        let source = (url.clone(), if by_server_admin { ChosenBy::ServerAdmin } else { ChosenBy::Stranger });
+        let chosen_by = if by_server_admin { ChosenBy::ServerAdmin } else { ChosenBy::Stranger };
+        let source = KeySource { url: url.clone(), chosen_by, client_id: client.id.clone() };
+        let is_current = |copy: &&FetchedKeys| copy.client_stamp == client.stamp;
         let now = self.node.now();
-        let cached = self.key_sets.lock().get(&source).cloned();
+        let cached = self.key_sets.lock().get(&source).filter(is_current).cloned();
         if let Some(cached) = &cached
             && now < if refetch { cached.next_refetch_at } else { cached.fresh_until }
         {
@@ -103,8 +112,11 @@ impl Registry {
             let mut fetched = self.fetch_keys(&source, client, caller).await;
             let mut key_sets = self.key_sets.lock();
             // Read again, since another worker's fetch may have ended before this one began.
-            let last_good =
-                key_sets.get(&source).filter(|copy| now < copy.fetched_at + LAST_GOOD_COPY_TTL).cloned();
+            let last_good = key_sets
+                .get(&source)
+                .filter(is_current)
+                .filter(|copy| now < copy.fetched_at + LAST_GOOD_COPY_TTL)
+                .cloned();
             let retry_at = now + REFETCH_INTERVAL;
             match (&mut fetched, last_good) {
                 (Ok(keys), _) => {
@@ -128,12 +140,12 @@ impl Registry {
             }
             fetched
         };
-        Ok(self.key_fetches.share(source.clone(), fetch).await?.keys)
+        Ok(self.key_fetches.share((source.clone(), client.stamp), fetch).await?.keys)
     }
 
     async fn fetch_keys(
         &self,
-        (url, chosen_by): &KeySource,
+        KeySource { url, chosen_by, .. }: &KeySource,
         client: &Client,
         caller: IpAddr,
     ) -> Result<FetchedKeys> {
@@ -149,6 +161,7 @@ impl Registry {
         }
         Ok(FetchedKeys {
             keys: Arc::new(keys),
+            client_stamp: client.stamp,
             fetched_at: now,
             fresh_until: answer.fresh_until(now),
             next_refetch_at: now,

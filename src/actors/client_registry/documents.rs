@@ -31,8 +31,21 @@ const ROW_REFRESH_INTERVAL: i64 = 3600;
 #[derive(Clone)]
 pub(super) struct Document {
     metadata: Arc<ClientMetadata>,
+    /// That of the client's row when this copy was fetched, if it had a row.
+    client_stamp: Option<i64>,
     fetched_at: Timestamp,
     fresh_until: Timestamp,
+}
+
+impl Document {
+    /// Revoking a client drops the copies from before, on every node.
+    fn is_current_for(&self, row: Option<&Client>) -> bool {
+        match (self.client_stamp, row) {
+            // The row has been created from this copy since.
+            (None, Some(row)) => row.fetched_at.is_some() && *row.metadata == *self.metadata,
+            (stamp, row) => stamp == row.map(|row| row.stamp),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -110,7 +123,7 @@ impl Registry {
 
     async fn document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
         let now = self.node.now();
-        let cached = || self.documents.lock().get(id).cloned();
+        let cached = || self.documents.lock().get(id).filter(|copy| copy.is_current_for(row)).cloned();
         if let Some(fresh) = cached().filter(|cached| now < cached.fresh_until) {
             return Ok(fresh);
         }
@@ -118,6 +131,7 @@ impl Registry {
             let in_row = |row: &Client| {
                 Some(Document {
                     metadata: Arc::new(row.metadata.0.clone()),
+                    client_stamp: Some(row.stamp),
                     fetched_at: row.fetched_at?,
                     fresh_until: 0,
                 })
@@ -141,7 +155,7 @@ impl Registry {
             };
             outcome
         };
-        self.document_fetches.share(id.to_owned(), fetch).await
+        self.document_fetches.share((id.to_owned(), row.map(|row| row.stamp)), fetch).await
     }
 
     async fn fetch_document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
@@ -157,6 +171,7 @@ impl Registry {
                 metadata_document::parse(id, &answer.body, &self.node.client_policy(Origin::Document, true))
                     .map(|metadata| Document {
                         metadata: Arc::new(metadata),
+                        client_stamp: row.map(|row| row.stamp),
                         fetched_at: now,
                         fresh_until: answer.fresh_until(now),
                     })
@@ -185,16 +200,24 @@ impl Registry {
         if up_to_date {
             return Ok(());
         }
-        let (id, seen) = (row.id.clone(), seen.cloned());
+        let (id, stamp, seen) = (row.id.clone(), row.stamp, seen.cloned());
         (self.node)
             .write(async move |node, db| {
-                let Some(mut client) = db.lock_client(&id).await? else { return Ok(()) };
+                // What was fetched before a revocation must not become the last good copy after it.
+                let client = db.lock_client(&id).await?.filter(|client| client.stamp == stamp);
+                let Some(mut client) = client else { return Ok(()) };
+                let by = Author::new("client", &id, caller, now);
                 client.fetched_at = seen.is_ok().then_some(now);
                 let breaks_trust = match seen {
                     Ok(metadata) => {
                         // Refresh tokens that needed a key must not become usable without one.
                         let lost_its_key = client.metadata.is_confidential() && !metadata.is_confidential();
+                        let before = client.audited();
                         client.set_metadata(metadata);
+                        if client.audited() != before {
+                            let event = by.did("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                            db.audit(event.changing(&before, &client.audited())).await?;
+                        }
                         lost_its_key
                     }
                     Err(Flaw::Unusable) => false,
@@ -204,7 +227,6 @@ impl Registry {
                     }
                 };
                 if breaks_trust {
-                    let by = Author::new("client", &id, caller, now);
                     return node
                         .revoke(db, &by, Subject::Client(&mut client), Reason::Changed)
                         .await

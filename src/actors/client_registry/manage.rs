@@ -12,6 +12,7 @@ use crate::crypto::secret::{Secret, same};
 use crate::node::Node;
 use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};
+use crate::protocol::client_update::updated_by_client;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
@@ -76,15 +77,14 @@ impl Registry {
         (self.node)
             .write(async move |node, db| {
                 let mut client = owned_by(&token, db.lock_client(&id).await?)?;
-                let policy = node.client_policy(*client.origin, client.metadata.has_grant(GrantType::ClientCredentials));
-                let metadata = ClientMetadata::from_json(body, &policy)?;
-                require!(
-                    *client.origin != Origin::Admin || client.metadata.is_confidential() || !metadata.is_confidential(),
-                    InvalidClientMetadata,
-                    "With a secret or a key, this client would no longer be asked for consent. Only an admin can give it one."
-                );
+                let policy = node
+                    .client_policy(*client.origin, client.metadata.has_grant(GrantType::ClientCredentials));
+                let metadata = updated_by_client(&client.metadata, body, &client.locked_fields(), &policy)?;
+                let before = client.audited();
+                keep_original_name(&mut client, &metadata);
                 let (secret, _) = replace_metadata(&node, db, &by, &mut client, metadata).await?;
-                db.audit(by.did("client.update", &id).in_tenant(client.tenant_id.as_deref())).await?;
+                let event = by.did("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                db.audit(event.changing(&before, &client.audited())).await?;
                 Ok(ClientInformation::new(&client, secret))
             })
             .await
@@ -99,9 +99,20 @@ impl Registry {
                     node.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted).await?;
                 }
                 db.delete_client(&id).await?;
-                db.audit(by.did("client.delete", &id).in_tenant(client.tenant_id.as_deref())).await
+                let event = by.did("client.delete", &id).in_tenant(client.tenant_id.as_deref());
+                db.audit(event.deleting(&client.audited())).await
             })
             .await
+    }
+}
+
+/// Otherwise a thief could rename an admin's client, and have the admin's commands miss it or hit another.
+fn keep_original_name(client: &mut Client, metadata: &ClientMetadata) {
+    if *client.origin == Origin::Admin || client.admin_decisions.fields.contains("client_name") {
+        let current = client.name().unwrap_or_default().to_owned();
+        let original = client.admin_decisions.original_name.take().unwrap_or(current);
+        let is_renamed = original != metadata.details.client_name.as_deref().unwrap_or_default();
+        client.admin_decisions.original_name = is_renamed.then_some(original);
     }
 }
 

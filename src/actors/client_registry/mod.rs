@@ -47,8 +47,8 @@ struct Registry {
     key_sets: Mutex<LruCache<assertions::KeySource, assertions::FetchedKeys>>,
     row_reads: Flights<(String, u64), Option<Arc<Client>>>,
     secret_checks: Flights<[u8; 32], ()>,
-    document_fetches: Flights<String, documents::Document>,
-    key_fetches: Flights<assertions::KeySource, assertions::FetchedKeys>,
+    document_fetches: Flights<(String, Option<i64>), documents::Document>,
+    key_fetches: Flights<(assertions::KeySource, i64), assertions::FetchedKeys>,
 }
 
 impl ClientRegistry {

@@ -134,14 +134,16 @@ impl Registry {
         let store = async move |db: &mut Db| {
             let token = use_initial_access_token(db, &token.id, now).await?;
             client.tenant_id = token.tenant_id;
+            client.registered_with = Some(token.id.clone());
             if client.metadata.has_grant(GrantType::ClientCredentials) {
                 client.machine_access = token.machine_access;
             }
             db.insert_client(&client).await?;
             let event = Author::new("initial-access-token", &token.id, caller, now)
                 .did("client.register", &client.id);
-            db.audit(event.in_tenant(client.tenant_id.as_deref()).with(json!({"client_name": client.name()})))
-                .await
+            let event =
+                event.in_tenant(client.tenant_id.as_deref()).with(json!({"client_name": client.name()}));
+            db.audit(event.creating(&client.audited())).await
         };
         self.node.store.write(store).await.map(|()| information)
     }
@@ -151,9 +153,18 @@ impl Node {
     /// Gives a new client its secret and its registration token, and returns the answer that shows them this once.
     pub(crate) async fn issue_credentials(&self, client: &mut Client) -> Result<ClientInformation> {
         let secret = self.fit_secret(client).await?;
+        Ok(self.issue_registration_token(client, secret))
+    }
+
+    /// Replaces the client's registration token, and returns the answer that shows it beside `secret`.
+    pub(crate) fn issue_registration_token(
+        &self,
+        client: &mut Client,
+        secret: Option<Secret>,
+    ) -> ClientInformation {
         let token = Secret::generate(Purpose::RegistrationToken);
         client.registration_token_digest = Some(token.digest());
-        Ok(ClientInformation::new(client, secret).managed_with(token, &self.issuer))
+        ClientInformation::new(client, secret).managed_with(token, &self.issuer)
     }
 }
 

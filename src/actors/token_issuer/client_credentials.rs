@@ -67,11 +67,10 @@ fn listed_resource(request: &Request) -> Result<&Resource> {
 
 fn resource_scope(client: &Client, resource: &Resource, asked: &Scopes) -> Result<Scopes> {
     let exists = |scope: &str| resource.spec.has_scope(scope);
-    let defaults: Scopes = resource.spec.default_scopes.iter().collect();
-    let (ceiling, fallback) = match &client.machine_access.scope {
-        Some(listed) => (listed.keep(exists), listed.keep(exists)),
-        None if *client.origin == Origin::Protected => (resource.spec.scopes.iter().collect(), defaults),
-        None => (defaults.clone(), defaults),
+    let ceiling = client.scope_ceiling(&resource.spec);
+    let fallback = match client.machine_access.scope {
+        Some(_) => ceiling.clone(),
+        None => resource.spec.default_scopes.iter().collect(),
     };
     require!(
         !ceiling.is_empty(),

@@ -71,13 +71,17 @@ async fn check(node: &Node, request: &Request) -> Result<Asserted> {
         InvalidScope,
         "The assertion allows none of the scopes that this client may hold at the resource."
     );
+    let subject = provider.subject_in(&said).ok_or_else(|| {
+        Code::InvalidGrant.because(format!("The assertion needs the claim `{}`.", provider.subject_claim()))
+    })?;
     Ok(Asserted {
         digest: sha256(&json!(["identity assertion", provider.issuer, assertion.jti]).to_string()),
         ends,
         tenant: tenant.clone(),
         person: Vouched {
-            issuer: provider.issuer.clone(),
-            subject: assertion.sub,
+            issuer: provider.namespace(),
+            subject: subject.to_owned(),
+            sub: assertion.sub,
             auth_time: assertion.auth_time.map_or(request.now, |at| (at as Timestamp).clamp(0, request.now)),
             session_id: None,
             profile: Profile::read(&said),

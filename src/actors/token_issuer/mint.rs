@@ -54,17 +54,21 @@ pub(crate) struct Identity {
     name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    email_verified: Option<bool>,
 }
 
 impl Identity {
     pub(crate) fn new(user: &User, tenant: &str, scope: &Scopes) -> Self {
         let profile = scope.contains("profile");
+        let email = user.email.clone().filter(|_| scope.contains("email"));
         Self {
             sub: user.id.clone(),
             tenant: tenant.to_owned(),
             preferred_username: profile.then(|| user.username.clone()),
             name: user.name.clone().filter(|_| profile),
-            email: user.email.clone().filter(|_| scope.contains("email")),
+            email_verified: email.as_ref().map(|_| user.email_verified),
+            email,
         }
     }
 }

@@ -6,9 +6,9 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 
-use super::kinds::{CLIENTS, RESOURCES, RULES};
+use super::kinds::{CLIENTS, RESOURCES, RULES, SIGNAL_STREAMS};
 use super::session::Session;
-use super::words::{Common, Reach};
+use super::words::{Browse, Common, Reach};
 use crate::cli::output::{cell, program, say};
 use crate::cli::{Outcome, transfer};
 use crate::protocol::client_metadata::{AuthMethod, GrantType};
@@ -71,7 +71,7 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Client {
-    /// Add a client. One with a secret and a redirect URI is never asked for consent
+    /// Add a client. If it has a secret, users are not asked for consent to its --resource and --scope
     #[command(alias = "create")]
     Add {
         name: String,
@@ -88,7 +88,7 @@ pub(in crate::cli) enum Client {
     /// Give a client, or a resource's client, a new secret
     Rotate {
         which: String,
-        /// How long the old secret goes on working
+        /// How long the old secret goes on working. 0 replaces the registration token too
         #[arg(long, value_name = "DURATION", default_value = "1d")]
         overlap: Seconds,
     },
@@ -156,5 +156,21 @@ pub(super) async fn document_rule(session: Session, verb: DocumentRule) -> Outco
             session.add(&RULES, json!({"verdict": verdict, "pattern": pattern})).await
         }
         DocumentRule::Common(verb) => session.common(&RULES, verb).await,
+    }
+}
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum SignalStream {
+    /// Delete a stream, so that its receiver gets no more events
+    #[command(alias = "delete")]
+    Remove { id: String },
+    #[command(flatten)]
+    Browse(Browse),
+}
+
+pub(super) async fn signal_stream(session: Session, verb: SignalStream) -> Outcome {
+    match verb {
+        SignalStream::Remove { id } => session.common(&SIGNAL_STREAMS, Common::Remove { which: id }).await,
+        SignalStream::Browse(verb) => session.browse(&SIGNAL_STREAMS, verb).await,
     }
 }

@@ -35,7 +35,12 @@ pub(in crate::cli) enum Token {
         reach: Reach,
     },
     /// Stop a token from registering more clients, and keep its record
-    Revoke { which: String },
+    Revoke {
+        which: String,
+        /// Also delete every client and service that it registered
+        #[arg(long)]
+        delete_clients: bool,
+    },
     /// Delete the expired, revoked and used-up tokens
     Cleanup,
     #[command(flatten)]
@@ -51,7 +56,10 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
             });
             session.add(&TOKENS, reach.with(body)).await
         }
-        Token::Revoke { which } => session.act(Method::DELETE, &TOKENS, &which, "", json!({})).await,
+        Token::Revoke { which, delete_clients } => {
+            let query = format!("?delete_clients={delete_clients}");
+            session.act(Method::DELETE, &TOKENS, &which, &query, json!({})).await
+        }
         Token::Common(Common::Remove { which }) => {
             session.act(Method::DELETE, &TOKENS, &which, "?permanent=true", json!({})).await
         }

@@ -9,15 +9,25 @@ pub(super) struct Kind {
     pub(super) name: Option<&'static str>,
     /// The filter that narrows the list to a name. Without one, the whole list is searched.
     pub(super) filter: Option<&'static str>,
+    /// Groups of filters under which a name is looked for. The first group that has it wins.
+    pub(super) precedence: &'static [&'static [Option<(&'static str, &'static str)>]],
 }
 
 const fn kind(path: &'static str, plural: &'static str, columns: &'static [&'static str]) -> Kind {
-    Kind { path, plural, columns, name: None, filter: None }
+    Kind { path, plural, columns, name: None, filter: None, precedence: &[&[None]] }
 }
 
 impl Kind {
     const fn named_by(self, member: &'static str) -> Self {
         Self { name: Some(member), ..self }
+    }
+
+    /// Anyone can register under any name, which must not hide a client that an admin named.
+    const fn admins_first(self) -> Self {
+        const ADMINS: [Option<(&str, &str)>; 2] = [Some(("origin", "admin")), Some(("origin", "resource"))];
+        const WITH_TOKEN: [Option<(&str, &str)>; 2] =
+            [Some(("origin", "service")), Some(("origin", "protected"))];
+        Self { precedence: &[&ADMINS, &WITH_TOKEN, &[None]], ..self }
     }
 
     const fn found_by(self, filter: &'static str) -> Self {
@@ -38,6 +48,7 @@ pub(super) const CLIENTS: Kind = kind(
     "clients",
     &["client_id", "client_name", "origin", "grant_types", "claimed", "disabled"],
 )
+.admins_first()
 .named_by("client_name")
 .found_by("search");
 pub(super) const TOKENS: Kind =
@@ -61,11 +72,16 @@ pub(super) const BADGES: Kind =
     kind("/badges", "badges", &["id", "service_name", "issuer", "revoked", "expires_at"]);
 pub(super) const RULES: Kind =
     kind("/document-rules", "document_rules", &["id", "pattern", "verdict"]).named_by("pattern");
-pub(super) const ADMIN_TOKENS: Kind =
-    kind("/admin-tokens", "admin_tokens", &["id", "name", "tenant", "read_only", "expires_at"])
-        .named_by("name");
+pub(super) const ADMIN_TOKENS: Kind = kind(
+    "/admin-tokens",
+    "admin_tokens",
+    &["id", "name", "tenant", "read_only", "created_by_name", "expires_at"],
+)
+.named_by("name");
 pub(super) const GRANTS: Kind =
     kind("/grants", "grants", &["id", "username", "client_name", "resource", "scope", "last_used_at"]);
+pub(super) const SIGNAL_STREAMS: Kind =
+    kind("/signal-streams", "signal_streams", &["id", "resource", "push_url", "status", "created_at"]);
 pub(super) const KEYS: Kind = kind("/keys", "keys", &["id", "alg", "signing_since", "retired_at"]);
 pub(super) const SUBSCRIBERS: Kind =
     kind("/subscribers", "subscribers", &["id", "name", "resource", "address", "lag", "lease_expires_at"]);

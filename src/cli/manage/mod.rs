@@ -49,6 +49,8 @@ pub(super) enum Command {
     Key(Noun<credentials::Key>),
     /// The resource servers that follow revocations
     Subscriber(Noun<reports::Subscriber>),
+    /// The Shared Signals streams that resources have created
+    SignalStream(Noun<applications::SignalStream>),
     /// Who did what
     Audit(Noun<reports::Audit>),
     /// Why a registration, an authorization or a token request failed
@@ -72,6 +74,7 @@ impl Command {
             Self::AdminToken(noun) => noun.run(credentials::admin_token).await,
             Self::Key(noun) => noun.run(credentials::key).await,
             Self::Subscriber(noun) => noun.run(reports::subscriber).await,
+            Self::SignalStream(noun) => noun.run(applications::signal_stream).await,
             Self::Audit(noun) => noun.run(reports::audit).await,
             Self::Refusal(noun) => noun.run(reports::refusal).await,
         }

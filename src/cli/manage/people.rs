@@ -4,12 +4,13 @@ use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::kinds::{GRANTS, TENANTS, USERS};
+use super::kinds::{ADMIN_TOKENS, GRANTS, TENANTS, USERS};
 use super::prompt;
 use super::session::Session;
 use super::words::{Browse, Common, pair, seconds};
-use crate::cli::Outcome;
 use crate::cli::output::{self, cell, say};
+use crate::cli::{Failure, Outcome};
+use crate::protocol::params;
 use crate::settings::Seconds;
 
 #[derive(Subcommand)]
@@ -33,6 +34,8 @@ pub(in crate::cli) enum User {
     Password { which: String },
     /// Revoke a user's tokens, API keys and browser sessions
     Revoke { which: String },
+    /// Revoke the admin tokens that a user created. For a deleted user, give the id
+    RevokeAdminTokens { which: String },
     #[command(flatten)]
     Common(Common),
 }
@@ -54,9 +57,51 @@ pub(in crate::cli) struct Person {
 }
 
 pub(super) async fn user(session: Session, verb: User) -> Outcome {
+    let changed_user = match &verb {
+        User::Password { which }
+        | User::Revoke { which }
+        | User::Common(Common::Set { which, .. } | Common::Remove { which }) => {
+            Some(session.id_of(&USERS, which).await?)
+        }
+        _ => None,
+    };
+    let is_edit = matches!(verb, User::Common(Common::Set { .. }));
+    run_user_command(&session, verb).await?;
+    if let Some(id) = changed_user {
+        mention_admin_tokens(&session, &id, is_edit).await;
+    }
+    Ok(())
+}
+
+/// Admin tokens outlast their creator's own access, which is easily overlooked.
+async fn mention_admin_tokens(session: &Session, user_id: &str, only_if_orphaned: bool) {
+    let path = params::append(ADMIN_TOKENS.path, [("user_id", user_id)]);
+    // A tenant's admin may not list them.
+    let mut tokens = session.api.list(Method::GET, &path, ADMIN_TOKENS.plural, 20).await.unwrap_or_default();
+    tokens.retain(|token| !only_if_orphaned || token.get("orphaned").is_some());
+    if !tokens.is_empty() {
+        let names: Vec<String> = tokens.iter().map(|token| cell(token, "name")).collect();
+        output::note(format_args!(
+            "\nThis user created admin tokens that are not revoked: {}. To revoke them:\n  {} user revoke-admin-tokens {user_id}",
+            names.join(", "),
+            output::program()
+        ));
+    }
+}
+
+async fn run_user_command(session: &Session, verb: User) -> Outcome {
     match verb {
-        User::Add(person) => add(&session, person, false).await,
-        User::Invite(person) => add(&session, person, true).await,
+        User::Add(person) => add(session, person, false).await,
+        User::Invite(person) => add(session, person, true).await,
+        User::RevokeAdminTokens { which } => {
+            let id = match session.id_of(&USERS, &which).await {
+                Err(Failure::Refused(_)) => which,
+                found => found?,
+            };
+            let path = format!("{}/{}/admin-tokens", USERS.path, params::encode(&id));
+            session.show(&session.api.send(Method::DELETE, &path, &json!({})).await?);
+            Ok(())
+        }
         User::Reset { which, expires_in } => {
             session
                 .act(Method::POST, &USERS, &which, "/link", json!({"expires_in": seconds(expires_in)}))
@@ -141,6 +186,12 @@ pub(in crate::cli) enum Tenant {
         /// A claim that an ID token must have, such as hd=example.com
         #[arg(long = "require", value_name = "CLAIM=VALUE", value_parser = pair)]
         required_claims: Vec<(String, String)>,
+        /// The claim that identifies a person, such as oid for Entra [default: sub]
+        #[arg(long, value_name = "CLAIM")]
+        subject_claim: Option<String>,
+        /// When the provider, the client id or the subject claim changes: keep the links if everyone's subject stays the same
+        #[arg(long, value_parser = ["keep", "relink"])]
+        linked_accounts: Option<String>,
     },
     /// Turn a tenant's single sign-on off
     RemoveSso { which: String },
@@ -151,10 +202,11 @@ pub(in crate::cli) enum Tenant {
 pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
     match verb {
         Tenant::Add { id, name } => session.add(&TENANTS, json!({"id": id, "name": name})).await,
-        Tenant::Sso { which, provider, client_id, name, required_claims } => {
+        Tenant::Sso { which, provider, client_id, name, required_claims, subject_claim, linked_accounts } => {
             let body = json!({
                 "issuer": provider, "client_id": client_id, "client_secret": prompt::secret("Client secret: ")?,
                 "name": name, "required_claims": required_claims.into_iter().collect::<Value>(),
+                "subject_claim": subject_claim, "linked_accounts": linked_accounts,
             });
             session.act(Method::PUT, &TENANTS, &which, "/sso", body).await
         }

@@ -98,8 +98,17 @@ impl Session {
             return Ok(which.to_owned());
         };
         let path = params::append(kind.path, kind.filter.map(|filter| (filter, which)));
-        let mut named = self.api.list(Method::GET, &path, kind.plural, 10_000).await?;
-        named.retain(|record| is_named(record, member, which));
+        let mut named = Vec::new();
+        for group in kind.precedence {
+            for filter in *group {
+                let path = params::append(&path, *filter);
+                named.extend(self.api.list(Method::GET, &path, kind.plural, 10_000).await?);
+            }
+            named.retain(|record| is_named(record, member, which));
+            if !named.is_empty() {
+                break;
+            }
+        }
         let ids: Vec<String> =
             named.iter().map(|record| output::cell(record, kind.columns.first().unwrap_or(&"id"))).collect();
         match ids.as_slice() {
@@ -119,7 +128,7 @@ impl Session {
 
 /// A resource also goes by its aliases.
 fn is_named(record: &Value, member: &str, which: &str) -> bool {
-    let name = record.get(member).and_then(Value::as_str);
+    let name = record.get("original_name").or(record.get(member)).and_then(Value::as_str);
     let aliases = record.get("aliases").and_then(Value::as_array);
     name.is_some_and(|name| name_key(name) == name_key(which))
         || aliases.is_some_and(|aliases| aliases.iter().any(|alias| alias == which))

@@ -43,7 +43,7 @@ pub(in crate::cli) struct Listing {
 /// What a token without a user may reach.
 #[derive(Args)]
 pub(in crate::cli) struct Reach {
-    /// A resource that client_credentials may reach
+    /// A resource that it may reach without asking a user
     #[arg(long = "resource", value_name = "URI")]
     pub(super) resources: Vec<String>,
     /// The scopes that it may have there, separated by spaces

@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::Method;
 use askama::Template;
 
-use crate::accounts::journey::{Arrival, Ask, Errand, Form, Journey, SsoChoice};
+use crate::accounts::journey::{Arrival, Ask, Errand, Form, Journey};
 use crate::accounts::sign_in::Progress;
 use crate::crypto::secret::Secret;
 use crate::http::call::Call;

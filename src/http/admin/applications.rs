@@ -4,11 +4,13 @@ use actix_web::HttpResponse;
 use actix_web::http::{Method, StatusCode};
 
 use super::answers::{list, list_schema, receipt_schema, with_receipt};
-use super::collection::editable;
+use super::collection::{editable, readable};
 use crate::admin::client_transfer::{self, Import, Imported, MAX_IMPORT_BYTES, PortableClient};
-use crate::admin::clients::{ClientView, Clients, Rotation};
+use crate::admin::client_view::ClientView;
+use crate::admin::clients::{Clients, Rotation};
 use crate::admin::document_rules::DocumentRules;
 use crate::admin::resources::Resources;
+use crate::admin::signal_streams::SignalStreams;
 use crate::admin::{Admin, Removal};
 use crate::http::call::Call;
 use crate::http::routes::Routes;
@@ -20,6 +22,7 @@ pub(super) fn routes(routes: &mut Routes) {
     editable::<Resources>(routes);
     editable::<Clients>(routes);
     editable::<DocumentRules>(routes);
+    readable::<SignalStreams>(routes);
     routes
         .admin(Method::POST, "/clients/{id}/revoke", revoke_client)
         .describe("Revoke a client's tokens, for all its users")

@@ -6,7 +6,7 @@ use actix_web::http::{Method, StatusCode};
 use super::answers::{receipt_schema, with_receipt};
 use super::collection::{editable, readable};
 use crate::admin::Admin;
-use crate::admin::admin_tokens::AdminTokens;
+use crate::admin::admin_tokens::{AdminTokens, RevokedAdminTokens};
 use crate::admin::api_keys::ApiKeys;
 use crate::admin::initial_access_tokens::{Cleaned, InitialAccessTokens};
 use crate::admin::keys::{KeyRotation, Keys, NewKeys};
@@ -20,6 +20,10 @@ pub(super) fn routes(routes: &mut Routes) {
     editable::<AdminTokens>(routes);
     readable::<Keys>(routes);
     routes
+        .admin(Method::DELETE, "/users/{id}/admin-tokens", revoke_admin_tokens)
+        .describe("Revoke the admin tokens that a user created")
+        .answers::<RevokedAdminTokens>(200);
+    routes
         .admin(Method::POST, "/tokens/cleanup", clean_up_tokens)
         .describe("Delete spent initial access tokens")
         .answers::<Cleaned>(200);
@@ -29,6 +33,10 @@ pub(super) fn routes(routes: &mut Routes) {
         .query(&["wait"])
         .body::<KeyRotation>()
         .answers_with(200, receipt_schema::<NewKeys>);
+}
+
+async fn revoke_admin_tokens(admin: Admin, call: Call) -> Result<HttpResponse> {
+    Ok(HttpResponse::Ok().json(AdminTokens::revoke_created_by(admin, call.id()?).await?))
 }
 
 async fn clean_up_tokens(admin: Admin, _: Call) -> Result<HttpResponse> {

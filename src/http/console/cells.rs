@@ -123,6 +123,8 @@ pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'sta
         (is_not("claimed"), "unclaimed", "warn"),
         (is_not("has_password") && has_no_identity, "no password yet", "warn"),
         (is(record, "sso") || is(record, "vouched_at"), "single sign-on", "plain"),
+        (is(record, "needs_relinking"), "needs relinking", "warn"),
+        (is(record, "orphaned"), "creator is no admin", "warn"),
         (is(record, "read_only"), "read-only", "plain"),
         (record.get("outcome").is_some_and(|outcome| outcome == "refused"), "refused", "bad"),
     ]

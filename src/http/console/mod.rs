@@ -20,7 +20,7 @@ use super::routes::{Audience, Routes};
 use super::{forms, pages};
 use crate::accounts::journey::Errand;
 use crate::accounts::own_account::OwnAccount;
-use crate::accounts::sessions;
+use crate::accounts::sessions::{self, SignedIn};
 use crate::admin::Admin;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
@@ -51,6 +51,7 @@ struct Console {
     call: Call,
     jar: Jar,
     admin: Admin,
+    signed_in: SignedIn,
     /// The query, or the checked form of a POST.
     params: Params,
     frame: Frame,
@@ -61,6 +62,8 @@ struct Frame {
     base: String,
     ticket: String,
     username: String,
+    /// Whether a sensitive step asks for the password, rather than for a recent single sign-on.
+    has_password: bool,
     /// `None` for the whole server.
     tenant: Option<String>,
     tenants: Vec<Tenant>,
@@ -98,7 +101,8 @@ fn page(
         let frame = Frame {
             base: node.issuer.path().to_owned(),
             ticket: forms::ticket(&call, &jar)?,
-            username: signed_in.user.row.username,
+            username: signed_in.user.username.clone(),
+            has_password: signed_in.used_password(),
             tenant: admin.tenant().map(str::to_owned),
             tenants,
             menu: shown
@@ -106,7 +110,7 @@ fn page(
                 .chain([("refusals", "Why did it fail?")])
                 .collect(),
         };
-        handler(Console { call, jar, admin, params, frame }).await
+        handler(Console { call, jar, admin, signed_in, params, frame }).await
     });
 }
 

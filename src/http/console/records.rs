@@ -146,7 +146,13 @@ pub(super) async fn act(console: &Console, section: &'static Section) -> Result<
             return record_page(console, section, &record, &outcome);
         }
     }
-    list_page(console, section, &console.call.query()?, &outcome).await
+    match list_page(console, section, &console.call.query()?, &outcome).await {
+        // The admin has just revoked their own session.
+        Err(error) if error.code == Code::InvalidToken => {
+            Ok(pages::see_other(&format!("{}/console", console.frame.base)))
+        }
+        page => page,
+    }
 }
 
 fn no_such_form() -> Error {
@@ -162,7 +168,11 @@ async fn run(console: &Console, section: &Section, action: &'static Action, id: 
                 *name = id_of(console, slug, &plain(name)).await?;
             }
         }
-        (action.run)(console.admin.clone(), id, body.into()).await
+        let mut admin = console.admin.clone();
+        if let Some(password) = console.params.owned("password")?.filter(|_| action.password_help.is_some()) {
+            admin = admin.reauthenticated(&console.jar.visitor, &console.signed_in, &password.into()).await?;
+        }
+        (action.run)(admin, id, body.into()).await
     };
     match change.await {
         Ok((answer, revoked)) => {
@@ -279,6 +289,7 @@ fn record_page(
     let related = |[label, slug, filter, member]: &[&'static str; 4]| {
         Some((*label, params::append(slug, [(*filter, record.get(member)?.as_str()?)])))
     };
+    let is_in_menu = |[_, slug, ..]: &&[&str; 4]| console.frame.menu.iter().any(|(own, _)| own == slug);
     // A tenant's admin only looks at resources.
     let own = console.admin.tenant().is_none() || section.slug != "resources";
     let actions = section.actions.iter().filter(|action| own && (action.when)(record));
@@ -290,7 +301,7 @@ fn record_page(
         name: name.text,
         badges: cells::badges(record, node.now()),
         facts: cells::facts(section.slug, record),
-        related: section.related.iter().filter_map(related).collect(),
+        related: section.related.iter().filter(is_in_menu).filter_map(related).collect(),
         snippets: snippets::for_resource(&node.issuer, record, &outcome.answer)
             .filter(|_| own && section.slug == "resources")
             .unwrap_or_default(),

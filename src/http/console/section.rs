@@ -46,6 +46,8 @@ pub(super) struct Action {
     pub(super) done: &'static str,
     pub(super) fields: &'static [Field],
     pub(super) style: Style,
+    /// If the form has a field for the admin's own password: when that is needed.
+    pub(super) password_help: Option<&'static str>,
     /// Whether it applies to a record.
     pub(super) when: fn(&Value) -> bool,
     pub(super) run: Run,
@@ -100,7 +102,17 @@ impl Section {
 
 impl Action {
     pub(super) const fn new(name: &'static str, label: &'static str, done: &'static str, run: Run) -> Self {
-        Self { name, label, help: "", done, fields: &[], style: Style::Plain, when: |_| true, run }
+        Self {
+            name,
+            label,
+            help: "",
+            done,
+            fields: &[],
+            style: Style::Plain,
+            password_help: None,
+            when: |_| true,
+            run,
+        }
     }
 
     pub(super) const fn create<C: Editable>(label: &'static str, fields: &'static [Field]) -> Self {
@@ -138,6 +150,10 @@ impl Action {
 
     pub(super) const fn help(self, help: &'static str) -> Self {
         Self { help, ..self }
+    }
+
+    pub(super) const fn asking_for_password(self, help: &'static str) -> Self {
+        Self { password_help: Some(help), ..self }
     }
 
     pub(super) const fn when(self, when: fn(&Value) -> bool) -> Self {

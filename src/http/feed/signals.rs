@@ -58,8 +58,13 @@ fn add<'a>(
         let token = call
             .bearer()
             .ok_or_else(|| Code::InvalidToken.because("Send a Bearer token of scope `ssf.manage`."))?;
-        let receiver =
-            Receiver::authenticate(call.node(), token.expose(), !call.request.method().is_safe()).await?;
+        let receiver = Receiver::authenticate(
+            call.node(),
+            token.expose(),
+            !call.request.method().is_safe(),
+            call.caller(),
+        )
+        .await?;
         handler(receiver, call).await
     };
     routes.add(Audience::Servers, method, path, authenticated).describe(summary).secured_by(&["access_token"])

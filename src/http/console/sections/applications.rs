@@ -6,6 +6,7 @@ use super::{DISABLED, HISTORY, NAME, RESOURCES as REACH, SCOPE, TENANT};
 use crate::admin::Collection;
 use crate::admin::clients::Clients;
 use crate::admin::resources::Resources;
+use crate::admin::signal_streams::SignalStreams;
 use crate::http::console::fields::{self, Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking, revoking};
 use crate::protocol::json::convert;
@@ -13,7 +14,9 @@ use crate::protocol::json::convert;
 const CLIENT_NAME: Field = field(Kind::Text, "client_name", "Name");
 const REDIRECT_URIS: Field = field(Kind::Lines, "redirect_uris", "Redirect URIs").help("One on each line.");
 const GRANT_TYPES: Field = field(Kind::Words, "grant_types", "Grant types");
-const OVERLAP: Field = field(Kind::Days, "overlap", "Days that the old secret goes on working").preset("1");
+const OVERLAP: Field = field(Kind::Days, "overlap", "Days that the old secret goes on working")
+    .preset("1")
+    .help("With 0, a registration token is replaced too.");
 
 pub(super) const CLIENTS: Section = Section {
     id: "client_id",
@@ -38,7 +41,7 @@ pub(super) const CLIENTS: Section = Section {
                 "token_endpoint_auth_method",
                 "Authentication",
             )
-            .help("A client with a secret is not asked for consent."),
+            .help("With a secret, users are not asked for consent to the resources and scopes below."),
             REACH,
             SCOPE,
             GRANT_TYPES.help("Empty means sign-in with redirect URIs, and otherwise client_credentials."),
@@ -70,7 +73,11 @@ const OPEN_TO: Field = field(Kind::Words, "tenants", "Tenants that may use it").
 
 pub(super) const RESOURCES: Section = Section {
     columns: &[("name", "Name"), ("uri", "URI"), ("scopes", "Scopes")],
-    related: &[["Agents that use it", "grants", "resource_id", "id"], HISTORY],
+    related: &[
+        ["Agents that use it", "grants", "resource_id", "id"],
+        ["Its signal streams", "signal-streams", "resource_id", "id"],
+        HISTORY,
+    ],
     create: Some(Action::create::<Resources>(
         "Add a resource",
         &[
@@ -93,8 +100,12 @@ pub(super) const RESOURCES: Section = Section {
                 .help("Only for clients that an admin vouches for."),
             field(Kind::Pairs, "scope_descriptions", "Words for the consent page")
                 .help("Lines of scope = what it allows."),
-            field(Kind::Pairs, "tool_scopes", "Scopes by tool").help("Lines of tool = scope."),
+            field(Kind::Pairs, "tool_scopes", "Scopes by tool")
+                .help("Lines of tool = scope. * stands for any text, and the most specific line wins."),
             field(Kind::Pairs, "path_scopes", "Scopes by path").help("Lines of /path = scope."),
+            field(Kind::Lines, "allowed_origins", "Web origins that may call it").help(
+                "One on each line, such as https://app.example. Its own are always allowed. Empty means all.",
+            ),
             OPEN_TO,
             field(Kind::Number, "access_ttl", "Seconds that a token lasts"),
             field(Kind::Choice(&["ES256", "RS256", "EdDSA"]), "signing_alg", "Signature"),
@@ -118,4 +129,22 @@ pub(super) const RESOURCES: Section = Section {
         ),
     ],
     ..Section::of::<Resources>("resources", "Resources", "The MCP servers and APIs that tokens are for.")
+};
+
+pub(super) const SIGNAL_STREAMS: Section = Section {
+    server_only: true,
+    columns: &[
+        ("resource", "Resource"),
+        ("push_url", "Pushed to"),
+        ("status", "Status"),
+        ("created_at", "Added"),
+    ],
+    filters: &[],
+    related: &[HISTORY],
+    actions: &[Action::delete::<SignalStreams>("Its receiver gets no more events.")],
+    ..Section::of::<SignalStreams>(
+        "signal-streams",
+        "Signal streams",
+        "Where resources have asked for revocations to be sent, by OpenID Shared Signals.",
+    )
 };

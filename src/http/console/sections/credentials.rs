@@ -6,7 +6,8 @@ use crate::admin::admin_tokens::AdminTokens;
 use crate::admin::api_keys::ApiKeys;
 use crate::admin::initial_access_tokens::InitialAccessTokens;
 use crate::http::console::fields::{Field, Kind, field};
-use crate::http::console::section::{Action, Section, is, listed};
+use crate::http::console::section::{Action, Section, is, listed, revoking};
+use crate::protocol::params::Params;
 
 pub(super) const API_KEYS: Section = Section {
     columns: &[
@@ -46,7 +47,7 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
         ("max_uses", "Most uses"),
         ("expires_at", "Expires"),
     ],
-    related: &[HISTORY],
+    related: &[["Its clients", "clients", "registered_with", "id"], HISTORY],
     list: |admin, params, page| {
         listed(InitialAccessTokens::list(
             admin,
@@ -74,6 +75,10 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
             "It registers no more clients. Those that it has registered stay.",
         )
         .when(|token| !is(token, "revoked")),
+        Action::new("delete-clients", "Revoke it and delete its clients", "Revoked, and its clients are deleted.", |admin, id, _| {
+            revoking(InitialAccessTokens::delete(admin, id, Params::default().with("delete_clients", "true")))
+        })
+        .help("For a stolen token. It deletes every client and service that the token registered, and cannot be undone."),
     ],
     ..Section::of::<InitialAccessTokens>(
         "tokens",
@@ -84,21 +89,31 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
 
 pub(super) const ADMIN_TOKENS: Section = Section {
     server_only: true,
-    columns: &[("name", "Name"), ("tenant", "Limited to"), ("expires_at", "Expires")],
+    columns: &[
+        ("name", "Name"),
+        ("tenant", "Limited to"),
+        ("created_by_name", "Created by"),
+        ("expires_at", "Expires"),
+    ],
     filters: &[],
     related: &[HISTORY],
-    create: Some(Action::create::<AdminTokens>(
-        "Make an admin token",
-        &[
-            NAME.required(),
-            TENANT.help("Empty means the whole server."),
-            field(Kind::Flag, "read_only", "Read-only"),
-            EXPIRES_IN.preset("90"),
-        ],
-    )),
+    create: Some(
+        Action::create::<AdminTokens>(
+            "Make an admin token",
+            &[
+                NAME.required(),
+                TENANT.help("Empty means the whole server."),
+                field(Kind::Flag, "read_only", "Read-only"),
+                EXPIRES_IN.preset("90"),
+            ],
+        )
+        .asking_for_password("To confirm that it is you."),
+    ),
     actions: &[
         Action::edit::<AdminTokens>(&[NAME.required()]),
-        Action::revoke::<AdminTokens>("The token stops at once, and for good."),
+        Action::revoke::<AdminTokens>(
+            "The token stops at once and for good, with any tokens that it created.",
+        ),
     ],
     ..Section::of::<AdminTokens>("admin-tokens", "Admin tokens", "For scripts and the command line.")
 };

@@ -14,6 +14,7 @@ pub(super) static ALL: &[Section] = &[
     people::USERS,
     applications::CLIENTS,
     applications::RESOURCES,
+    applications::SIGNAL_STREAMS,
     services::SERVICES,
     services::IDPS,
     services::BADGES,
@@ -53,7 +54,7 @@ const TENANT: Field = field(Kind::Text, "tenant", "Tenant");
 const DISABLED: Field = field(Kind::Flag, "disabled", "Disabled")
     .help("Revokes its access, and refuses it until this is cleared.");
 const EXPIRES_IN: Field = field(Kind::Days, "expires_in", "Days until it expires");
-const RESOURCES: Field = field(Kind::Lines, "resources", "Resources that it may reach without a user")
+const RESOURCES: Field = field(Kind::Lines, "resources", "Resources that it may reach without asking a user")
     .help("Their URIs, one on each line.");
 const SCOPE: Field = field(Kind::Text, "scope", "Scopes")
     .help("Divided by spaces. Empty means each resource's default scopes.");

@@ -1,12 +1,18 @@
 //! Users, their grants, and tenants.
 
+use serde_json::Value;
+
 use super::{DISABLED, HISTORY, NAME};
+use crate::admin::admin_tokens::AdminTokens;
 use crate::admin::grants::Grants;
 use crate::admin::tenants::Tenants;
 use crate::admin::users::Users;
+use crate::admin::{Admin, Collection};
 use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking, revoking};
+use crate::protocol::error::Result;
 use crate::protocol::json::convert;
+use crate::protocol::params::Params;
 
 pub(super) const GRANTS: Section = Section {
     columns: &[
@@ -35,30 +41,48 @@ const ADMIN_OF: Field = field(Kind::Words, "admin_of", "Admin of these tenants")
 const ADMIN: Field = field(Kind::Flag, "admin", "Admin of the whole server")
     .help("By default an admin, or a member of several tenants, cannot connect agents.");
 
+const ADMIN_TOKENS: Field =
+    field(Kind::Flag, "admin_tokens", "Also revoke any admin tokens that they created").preset("on");
+
+/// Only a server admin creates admin tokens or sees them.
+async fn revoke_admin_tokens_if_asked(admin: &Admin, user_id: &str, form: &Value) -> Result<()> {
+    if is(form, "admin_tokens") && admin.tenant().is_none() {
+        AdminTokens::revoke_created_by(admin.clone(), user_id.to_owned()).await?;
+    }
+    Ok(())
+}
+
 pub(super) const USERS: Section = Section {
     columns: &[("username", "Username"), ("name", "Name"), ("email", "Email"), ("tenants", "Tenants")],
     related: &[
         ["Their agents", "grants", "user_id", "id"],
         ["Their API keys", "api-keys", "user_id", "id"],
+        ["Admin tokens that they created", "admin-tokens", "user_id", "id"],
         HISTORY,
     ],
-    create: Some(Action::create::<Users>(
-        "Invite a person",
-        &[
-            USERNAME,
-            NAME,
-            EMAIL,
-            TENANTS_OF.help("Their ids, divided by spaces. Empty means the default one, or yours."),
-            ADMIN_OF,
-            ADMIN,
-            field(Kind::Flag, "invite", "Make a one-time link, at which they choose a password").preset("on"),
-        ],
-    )),
+    create: Some(
+        Action::create::<Users>(
+            "Invite a person",
+            &[
+                USERNAME,
+                NAME,
+                EMAIL,
+                TENANTS_OF.help("Their ids, divided by spaces. Empty means the default one, or yours."),
+                ADMIN_OF,
+                ADMIN,
+                field(Kind::Flag, "invite", "Make a one-time link, at which they choose a password")
+                    .preset("on"),
+            ],
+        )
+        .asking_for_password("Needed only to add an admin."),
+    ),
     actions: &[
         Action::edit::<Users>(&[
             USERNAME,
             NAME,
             EMAIL,
+            field(Kind::Flag, "email_verified", "The email is verified")
+                .help("Applications may rely on it. Only a server admin sets it."),
             TENANTS_OF,
             ADMIN_OF,
             ADMIN,
@@ -67,21 +91,39 @@ pub(super) const USERS: Section = Section {
             DISABLED,
             field(Kind::Pairs, "sso_subjects", "Identity at a provider")
                 .help("A line for each tenant, as tenant = subject."),
-        ]),
+        ])
+        .asking_for_password("Needed only to give an admin role, or to change an admin's identity."),
         Action::new("link", "Make a password link", "The link is made.", |admin, id, body| {
             not_revoking(async { Users::make_link(admin, id, convert(body)?).await })
         })
-        .help("It works once, and replaces any earlier link. Using it revokes their access."),
+        .help("It works once, and replaces any earlier link. Using it revokes their access.")
+        .asking_for_password("Needed only if they are an admin."),
         Action::new("remove-totp", "Remove their authenticator", "Removed.", |admin, id, _| {
             revoking(Users::remove_totp(admin, id))
         })
         .help("For a lost device. It revokes their access.")
+        .asking_for_password("Needed only if they are an admin.")
         .when(|user| is(user, "has_totp")),
         Action::stop(
             "Ends their agents, API keys and browser sessions. They can sign in again.",
-            |admin, id, _| revoking(Users::revoke(admin, id)),
-        ),
-        Action::delete::<Users>("Deletes the account and revokes its access. It cannot be undone."),
+            |admin, id, body| {
+                revoking(async move {
+                    revoke_admin_tokens_if_asked(&admin, &id, &body).await?;
+                    Users::revoke(admin, id).await
+                })
+            },
+        )
+        .with(&[ADMIN_TOKENS]),
+        Action {
+            run: |admin, id, body| {
+                revoking(async move {
+                    revoke_admin_tokens_if_asked(&admin, &id, &body).await?;
+                    Users::delete(admin, id, Params::default()).await
+                })
+            },
+            ..Action::delete::<Users>("Deletes the account and revokes its access. It cannot be undone.")
+                .with(&[ADMIN_TOKENS])
+        },
     ],
     ..Section::of::<Users>("users", "Users", "People who sign in, and let agents act for them.")
 };
@@ -134,7 +176,11 @@ pub(super) const TENANTS: Section = Section {
             field(Kind::Text, "name", "Name on the sign-in button"),
             field(Kind::Pairs, "required_claims", "Required claims")
                 .help("Lines such as hd = example.com, which Google needs."),
-        ]),
+            field(Kind::Text, "subject_claim", "Claim that identifies a person").help("Empty means sub. For Entra, oid is better."),
+            field(Kind::Choice(&["", "keep", "relink"]), "linked_accounts", "Accounts that are linked already")
+                .help("Needed when the issuer, the client id or that claim changes. Choose keep if everyone's subject stays the same."),
+        ])
+        .asking_for_password("To confirm that it is you."),
         Action::new("remove-sso", "Turn single sign-on off", "Single sign-on is off.", |admin, id, _| {
             not_revoking(Tenants::remove_sso(admin, id))
         })

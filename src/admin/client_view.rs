@@ -1,0 +1,100 @@
+//! A client as an admin sees it, with the scopes that it can really get.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Admin;
+use crate::actors::client_registry::ClientInformation;
+use crate::node::Catalog;
+use crate::protocol::client_metadata::GrantType;
+use crate::protocol::scope::Scopes;
+use crate::store::clients::{Client, Origin};
+
+const MAX_CONSENT_SCOPES: usize = 200;
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ClientView {
+    #[serde(flatten)]
+    pub(super) information: ClientInformation,
+    origin: Origin,
+    tenant: String,
+    /// Whether people of every tenant may use it.
+    shared: bool,
+    resources: Vec<String>,
+    /// The most that it gets at each of `resources` without asking a user.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    resource_scopes: BTreeMap<String, Scopes>,
+    /// The most that a user can approve for it, over all resources.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    consent_scopes: Option<Scopes>,
+    /// The `scope` that it wrote into its own registration, where that is not its limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    requested_scope: Option<Scopes>,
+    /// The name that an admin gave it, if it has since renamed itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    original_name: Option<String>,
+    /// The id of the initial access token that registered it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    registered_with: Option<String>,
+    disabled: bool,
+    /// False for an open registration that no user has authorized.
+    claimed: bool,
+}
+
+impl Admin {
+    pub(super) fn client_view(
+        &self,
+        catalog: &Catalog,
+        client: &Client,
+        mut information: ClientInformation,
+    ) -> ClientView {
+        let listed = client.machine_access.resources.iter();
+        let resource_scopes: BTreeMap<String, Scopes> = listed
+            .filter_map(|uri| catalog.find_resource(uri, |_| false).ok())
+            .map(|resource| (resource.spec.uri.clone(), client.scope_ceiling(&resource.spec)))
+            .collect();
+
+        let scope = &mut information.metadata.details.scope;
+        let mut requested_scope = None;
+        if !resource_scopes.is_empty() && *scope != client.machine_access.scope {
+            let ceiling = resource_scopes.values().flat_map(Scopes::iter).collect();
+            requested_scope = scope.replace(client.machine_access.scope.clone().unwrap_or(ceiling));
+        }
+        ClientView {
+            information,
+            origin: *client.origin,
+            tenant: client.machine_tenant().to_owned(),
+            shared: client.tenant_id.is_none(),
+            resources: client.machine_access.resources.clone(),
+            resource_scopes,
+            consent_scopes: self.consent_scopes(catalog, client),
+            requested_scope,
+            original_name: client.admin_decisions.original_name.clone(),
+            registered_with: client.registered_with.clone(),
+            disabled: client.disabled,
+            claimed: client.unclaimed_from.is_none(),
+        }
+    }
+
+    /// `None` for a client that never acts for a user.
+    fn consent_scopes(&self, catalog: &Catalog, client: &Client) -> Option<Scopes> {
+        let for_users = [GrantType::AuthorizationCode, GrantType::DeviceCode, GrantType::JwtBearer];
+        if !for_users.into_iter().any(|grant_type| client.metadata.has_grant(grant_type)) {
+            return None;
+        }
+        let tenant = client.tenant_id.as_deref().or(self.tenant());
+        let mut seen = BTreeSet::new();
+        let scopes = catalog
+            .enabled_resources()
+            .map(|resource| &resource.spec)
+            .filter(|spec| tenant.is_none_or(|tenant| spec.serves_tenant(tenant)))
+            .flat_map(|spec| {
+                spec.scopes.iter().filter(|scope| spec.offers(scope, client.origin.is_vouched_for()))
+            })
+            .filter(|scope| seen.insert(*scope));
+        Some(scopes.take(MAX_CONSENT_SCOPES).collect())
+    }
+}

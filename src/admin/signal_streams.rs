@@ -1,0 +1,44 @@
+//! The Shared Signals streams that resources have created.
+
+use super::{Admin, Collection, Removal, not_found};
+use crate::node::revoke::Revoked;
+use crate::protocol::error::Result;
+use crate::protocol::params::Params;
+use crate::signals::streams::{self, SignalStreamView};
+use crate::store::signals::SignalStream;
+use crate::store::{Db, Page, Paged};
+
+pub(crate) struct SignalStreams;
+
+async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<SignalStream> {
+    admin.require_server()?;
+    db.signal_stream(id).await?.ok_or_else(|| not_found("stream", id))
+}
+
+impl Collection for SignalStreams {
+    const PLURAL: &str = "signal_streams";
+    const FILTERS: &[&str] = &["resource_id"];
+    type View = SignalStreamView;
+
+    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<SignalStreamView>> {
+        admin.require_server()?;
+        let resource_id = params.owned("resource_id")?;
+        let streams =
+            admin.read(async move |_, db| db.list_signal_streams(resource_id.as_deref(), &page).await);
+        Ok(streams.await?.map(|stream| SignalStreamView::of(&stream)))
+    }
+
+    async fn get(admin: Admin, id: String) -> Result<SignalStreamView> {
+        admin.read(async move |admin, db| Ok(SignalStreamView::of(&find(&admin, db, &id).await?))).await
+    }
+
+    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+        admin
+            .change(async move |admin, db| {
+                let stream = find(&admin, db, &id).await?;
+                streams::delete(db, &admin.by, &stream).await?;
+                Ok((Removal::DELETED, Revoked::default()))
+            })
+            .await
+    }
+}

@@ -1,0 +1,71 @@
+//! What a client may change in its own registration (RFC 7592 §2.2). It never undoes an admin's decision.
+
+use serde_json::{Value, json};
+
+use super::client_metadata::{ClientMetadata, MEMBERS, Policy};
+use super::error::{Result, require};
+
+/// These fields only describe a client. Any other, and so any that is added later, can be locked.
+const DESCRIPTIVE_FIELDS: [&str; 9] = [
+    "client_name",
+    "application_type",
+    "client_uri",
+    "logo_uri",
+    "tos_uri",
+    "policy_uri",
+    "contacts",
+    "software_id",
+    "software_version",
+];
+
+/// Each of these can stand in for another, so they are locked together.
+const AUTHENTICATION_FIELDS: [&str; 4] =
+    ["token_endpoint_auth_method", "token_endpoint_auth_signing_alg", "jwks", "jwks_uri"];
+
+/// The fields that a client cannot change once an admin has set those for which `is_set_by_admin` holds.
+pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'static str> {
+    let locks_authentication = AUTHENTICATION_FIELDS.into_iter().any(&is_set_by_admin);
+    MEMBERS
+        .into_iter()
+        .filter(|field| !DESCRIPTIVE_FIELDS.contains(field))
+        .filter(|field| {
+            is_set_by_admin(field) || (locks_authentication && AUTHENTICATION_FIELDS.contains(field))
+        })
+        .collect()
+}
+
+/// The metadata that a client's PUT asks for. A locked field that it leaves out stays as it is.
+pub(crate) fn updated_by_client(
+    current: &ClientMetadata,
+    mut body: Value,
+    locked: &[&str],
+    policy: &Policy,
+) -> Result<ClientMetadata> {
+    let current = json!(current);
+    if let Some(body) = body.as_object_mut() {
+        for (field, value) in locked.iter().filter_map(|field| Some((*field, current.get(field)?))) {
+            body.entry(field).or_insert_with(|| value.clone());
+        }
+    }
+    let metadata = ClientMetadata::from_json(body, policy)?;
+    let requested = json!(metadata);
+    let changed: Vec<&str> =
+        locked.iter().copied().filter(|field| !is_same(current.get(field), requested.get(field))).collect();
+    require!(
+        changed.is_empty(),
+        InvalidClientMetadata,
+        "Only an admin can change this client's `{}`. Leave that out, or ask an admin.",
+        changed.join("`, `")
+    );
+    Ok(metadata)
+}
+
+/// The order of a list does not count.
+fn is_same(left: Option<&Value>, right: Option<&Value>) -> bool {
+    match (left, right) {
+        (Some(Value::Array(left)), Some(Value::Array(right))) => {
+            left.iter().all(|item| right.contains(item)) && right.iter().all(|item| left.contains(item))
+        }
+        _ => left == right,
+    }
+}
