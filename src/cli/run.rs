@@ -92,11 +92,25 @@ pub(super) async fn guard(flags: GuardFlags) -> Outcome {
     (settings.name, settings.server_url, settings.ca_file) = (flags.name, flags.server_url, flags.ca_file);
     settings.upstream_timeout = Duration::from_secs(flags.upstream_timeout.0.clamp(1, 86_400).unsigned_abs());
     settings.exchange = flags.exchange;
+    raise_open_file_limit();
     let guard = Guard::start(settings).await?;
     say(format_args!("The guard is listening on {}, in front of {}", guard.address(), flags.upstream));
     stop.await;
     guard.stop().await;
     Ok(())
+}
+
+/// The guard has four descriptors for each open request, and the usual soft limit is 1024.
+fn raise_open_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+        let limit = getrlimit(Resource::Nofile);
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+            tracing::warn!(%error, limit = limit.current, "cannot raise the limit of open files");
+        }
+    }
 }
 
 pub(super) fn check_settings(flags: &Flags) -> Outcome {

@@ -15,6 +15,8 @@ pub(crate) mod refresh_token;
 #[cfg(feature = "server")]
 pub(crate) mod signing_key;
 #[cfg(feature = "server")]
+pub(crate) mod siv;
+#[cfg(feature = "server")]
 pub(crate) mod totp;
 #[cfg(feature = "server")]
 pub(crate) mod vault;

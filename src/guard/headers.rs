@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 
@@ -30,7 +31,7 @@ const NOT_FOR_UPSTREAM: [&str; 11] = [
     "x-api-key",
     SESSION_HEADER,
     "expect",
-    // An upstream checks these two against DNS rebinding. Here the token does that job: a rebound page has none.
+    // An upstream checks these two against its own address. The guard checks `Origin` against the public ones.
     "host",
     "origin",
     // Some frameworks believe these about the caller, or about which path was asked for.
@@ -104,6 +105,21 @@ pub(super) fn to_upstream(
         earlier_hops.chain(request.peer_addr().map(|peer| peer.ip().to_string())).collect();
     add("x-forwarded-for", hops.join(", ").as_bytes())?;
     Ok(headers)
+}
+
+/// Makes the headers agree with a body in which task ids were replaced.
+pub(super) fn follow_body(headers: &mut HeaderMap, length: usize, replaced: &[(String, String)]) {
+    if let Some(header) = headers.get_mut("content-length") {
+        *header = length.into();
+    }
+    let Some(name) = headers.get_mut("mcp-name") else { return };
+    let Some((_, id)) = replaced.iter().find(|(sent, _)| name == sent) else { return };
+    // MCP 2026-07-28, "Value Encoding"
+    let is_plain = id.bytes().all(|byte| byte.is_ascii_graphic()) && !id.starts_with("=?base64?");
+    let text = if is_plain { id.clone() } else { format!("=?base64?{}?=", BASE64_STANDARD.encode(id)) };
+    if let Ok(value) = text.parse() {
+        *name = value;
+    }
 }
 
 pub(super) fn to_client(

@@ -9,12 +9,13 @@ use bytes::Bytes;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
+use super::request_body::has_body;
 use super::rules::folded;
-use super::upstream::has_body;
 use crate::http::read_body;
 use crate::protocol::error::{Code, Result, require};
 
-const MAX_BYTES: usize = 4 << 20;
+/// The largest message that the guard reads, in either direction.
+pub(super) const MAX_BYTES: usize = 4 << 20;
 const TOOL_CALL: &str = "tools/call";
 
 pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result<Bytes> {
@@ -25,7 +26,7 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
     require!(
         headers.get_all(header::CONTENT_ENCODING).all(|encoding| encoding == "identity"),
         UnsupportedMediaType,
-        "This server checks tool calls, and cannot check a compressed body. Send it uncompressed."
+        "This server checks MCP messages, and cannot check a compressed body. Send it uncompressed."
     );
     let is_json = request.mime_type().ok().flatten().is_some_and(|media| {
         let json = media.essence_str() == "application/json"
@@ -37,7 +38,7 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
     require!(
         is_json && headers.get_all(header::CONTENT_TYPE).count() == 1,
         UnsupportedMediaType,
-        "This server checks tool calls, and takes only `Content-Type: application/json` in UTF-8."
+        "This server checks MCP messages, and takes only `Content-Type: application/json` in UTF-8."
     );
     read_body(payload, MAX_BYTES).await
 }

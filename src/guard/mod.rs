@@ -1,12 +1,18 @@
 //! The guard: a reverse proxy that lets through only what the verifier accepts.
 
+mod admission;
+mod answer;
+mod cutoff;
 mod exchange;
 mod handler;
 mod headers;
 pub(crate) mod mcp_body;
 mod own_routes;
+mod request_body;
 pub(crate) mod rules;
 mod sessions;
+mod socket;
+mod tasks;
 mod upstream;
 
 use std::net::SocketAddr;
@@ -17,9 +23,11 @@ use std::time::Duration;
 use actix_cors::Cors;
 use actix_web::{App, HttpServer, web};
 
+use self::cutoff::CallerConnection;
 use self::exchange::Exchanges;
 use self::own_routes::Metrics;
 use self::sessions::Sessions;
+use self::tasks::Tasks;
 use self::upstream::{Origin, Upstream};
 use crate::clock::Clock;
 use crate::crypto::secret::Secret;
@@ -99,6 +107,7 @@ pub struct Guard {
 struct Gate {
     verifier: Verifier,
     sessions: Sessions,
+    tasks: Arc<Tasks>,
     exchanges: Option<Exchanges>,
     metrics: Metrics,
 }
@@ -124,6 +133,7 @@ impl Guard {
             let gate = Arc::new(Gate {
                 verifier: verifier.clone(),
                 sessions: Sessions::new(&settings.client_secret),
+                tasks: Arc::new(Tasks::new(&settings.client_secret).map_err(StartError::new)?),
                 exchanges: settings
                     .exchange
                     .clone()
@@ -142,6 +152,7 @@ impl Guard {
             };
             // Without half-closing, a client that hangs up ends its upstream request at once.
             let server = HttpServer::new(app)
+                .on_connect(CallerConnection::attach)
                 .disable_signals()
                 .shutdown_timeout(DRAIN_SECONDS)
                 .tcp_nodelay(true)

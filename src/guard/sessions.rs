@@ -39,7 +39,7 @@ struct Legacy {
     marks: HashMap<String, Vec<String>>,
 }
 
-fn owner_of(caller: &Caller) -> String {
+pub(super) fn owner_of(caller: &Caller) -> String {
     format!("{} {}", caller.tenant(), caller.subject())
 }
 
@@ -49,7 +49,7 @@ fn no_such_session() -> Error {
 }
 
 /// `None` for a path that could be read in several ways.
-fn path_mark(path: &str) -> Option<String> {
+pub(super) fn path_mark(path: &str) -> Option<String> {
     segments(path).ok().map(|segments| format!("/{}", segments.join("/")))
 }
 

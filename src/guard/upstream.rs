@@ -1,35 +1,42 @@
-//! Pooled connections to the server behind the guard.
+//! Pooled connections to the server behind the guard. The pool is our own because a revocation must reach the socket
+//! that a request is on.
 
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use actix_web::http::header;
-use actix_web::{HttpRequest, web};
-use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, stream};
-use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full, StreamBody};
-use hyper::body::{Frame, Incoming};
-use hyper::{HeaderMap, Request, Response};
-use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::Client;
+use actix_web::HttpRequest;
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::{HOST, HeaderValue};
+use hyper::{HeaderMap, Request, Response, Uri};
+use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tower_service::Service;
+use url::Position;
 
+use super::cutoff::{Cutoff, DRAIN_TIMEOUT, wait_until};
+use super::request_body::Body;
+use super::socket::Socket;
 use crate::outbound::tls::Roots;
-use crate::protocol::error::{Code, Result};
+use crate::protocol::error::{Code, Error, Result};
 use crate::startup::{StartError, with_causes};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Node and uvicorn close an idle connection after five seconds, and a request sent just then would be lost.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-const BODY_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_IDLE: usize = 256;
 
-type Body = BoxBody<Bytes, std::io::Error>;
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+/// Each connection with the time since when it is idle, the latest last.
+type Pool = RefCell<Vec<(Connection, Instant)>>;
 
 #[derive(Clone)]
 pub(super) struct Origin {
     text: String,
+    uri: Uri,
+    host: HeaderValue,
     tls: Arc<rustls::ClientConfig>,
     timeout: Duration,
 }
@@ -43,15 +50,26 @@ impl Origin {
         let url = url::Url::parse(text).ok().filter(is_origin).ok_or_else(|| {
             StartError::new("the upstream must be an origin such as http://127.0.0.1:3000, with no path: each request keeps its own")
         })?;
-        let tls = roots.rustls_config(url.scheme() == "https").map_err(StartError::new)?;
-        Ok(Self { text: url.origin().ascii_serialization(), tls: Arc::new(tls), timeout })
+        Ok(Self {
+            text: url.origin().ascii_serialization(),
+            uri: url.as_str().parse().map_err(StartError::new)?,
+            host: url[Position::BeforeHost..Position::AfterPort].parse().map_err(StartError::new)?,
+            tls: Arc::new(roots.rustls_config(url.scheme() == "https").map_err(StartError::new)?),
+            timeout,
+        })
     }
+}
+
+struct Connection {
+    sender: SendRequest<Body>,
+    socket: Socket,
 }
 
 /// One for each worker, so that a connection is driven by the thread that uses it.
 pub(super) struct Upstream {
     origin: Origin,
-    client: Client<HttpsConnector<HttpConnector>, Body>,
+    connector: HttpsConnector<HttpConnector>,
+    pool: Rc<Pool>,
 }
 
 impl Upstream {
@@ -61,12 +79,9 @@ impl Upstream {
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         tcp.set_keepalive(Some(Duration::from_secs(30)));
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-            .pool_max_idle_per_host(256)
-            .build(HttpsConnector::from((tcp, Arc::clone(&origin.tls))));
-        Self { origin, client }
+        let pool = Rc::default();
+        actix::spawn(close_idle_connections(Rc::downgrade(&pool)));
+        Self { connector: HttpsConnector::from((tcp, Arc::clone(&origin.tls))), origin, pool }
     }
 
     pub(super) fn origin(&self) -> &str {
@@ -80,83 +95,125 @@ impl Upstream {
         headers: HeaderMap,
         body: Body,
     ) -> Result<Request<Body>> {
-        let target = incoming
-            .uri()
-            .path_and_query()
-            .map(|target| target.as_str())
-            .filter(|target| target.starts_with('/'));
-        let request = target.and_then(|target| {
-            Request::builder()
-                .method(incoming.method().as_str())
-                .uri(format!("{}{target}", self.origin.text))
-                .body(body)
-                .ok()
+        let target = incoming.uri().path_and_query().map(|target| target.as_str());
+        let request = target.filter(|target| target.starts_with('/')).and_then(|target| {
+            Request::builder().method(incoming.method().as_str()).uri(target).body(body).ok()
         });
         let mut request =
             request.ok_or_else(|| Code::InvalidRequest.because("The request's target must be a path."))?;
         *request.headers_mut() = headers;
+        request.headers_mut().insert(HOST, self.origin.host.clone());
         Ok(request)
     }
 
-    pub(super) async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>> {
-        match tokio::time::timeout(self.origin.timeout, self.client.request(request)).await {
-            Ok(Ok(response)) => Ok(response),
-            Ok(Err(error)) => {
-                tracing::warn!(
-                    upstream = self.origin.text,
-                    cause = with_causes(&error),
-                    "the upstream failed"
-                );
-                Err(Code::BadGateway.because("The server behind the guard cannot be reached. Check that it runs at the guard's `--upstream`."))
-            }
+    /// Keep the [`Borrowed`] until the answer's body has been read or dropped.
+    pub(super) async fn send(
+        &self,
+        request: Request<Body>,
+        cutoff: &Cutoff,
+    ) -> Result<(Response<Incoming>, Borrowed)> {
+        match tokio::time::timeout(self.origin.timeout, self.try_send(request, cutoff)).await {
+            Ok(outcome) => outcome.map_err(|error| self.failed(&*error, cutoff)),
             Err(_) => Err(Code::GatewayTimeout.because(format!(
                 "The server behind the guard did not answer within {} seconds.",
                 self.origin.timeout.as_secs()
             ))),
         }
     }
-}
 
-pub(super) fn has_body(request: &HttpRequest) -> bool {
-    let headers = request.headers();
-    headers.contains_key(header::TRANSFER_ENCODING)
-        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
-}
-
-pub(super) fn whole_body(bytes: Bytes) -> Body {
-    Full::new(bytes).map_err(|never| match never {}).boxed()
-}
-
-/// actix's payload must stay on its thread, so its chunks cross to hyper through a channel of one.
-pub(super) async fn streamed_body(request: &HttpRequest, mut payload: web::Payload) -> Body {
-    if !has_body(request) {
-        return whole_body(Bytes::new());
-    }
-    // A small body has usually arrived with its head, and then needs no task. actix hands it over after our first poll.
-    tokio::task::yield_now().await;
-    let arrived = payload.next().now_or_never();
-    let length =
-        request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    if let Some(Some(Ok(chunk))) = &arrived
-        && length == Some(chunk.len())
-        && !request.headers().contains_key(header::TRANSFER_ENCODING)
-    {
-        return whole_body(chunk.clone());
-    }
-    let mut payload = stream::iter(arrived.flatten()).chain(payload);
-    let (sender, mut chunks) = tokio::sync::mpsc::channel(1);
-    actix::spawn(async move {
-        loop {
-            let chunk = match tokio::time::timeout(BODY_IDLE_TIMEOUT, payload.next()).await {
-                Ok(None) => return,
-                Ok(Some(Ok(chunk))) => Ok(Frame::data(chunk)),
-                Ok(Some(Err(_))) | Err(_) => Err(std::io::Error::other("the caller's body broke off")),
-            };
-            let failed = chunk.is_err();
-            if sender.send(chunk).await.is_err() || failed {
-                return;
-            }
+    pub(super) fn failed(&self, error: &(dyn std::error::Error + 'static), cutoff: &Cutoff) -> Error {
+        if cutoff.check().is_ok() {
+            tracing::warn!(upstream = self.origin.text, cause = with_causes(error), "the upstream failed");
         }
-    });
-    BodyExt::boxed(StreamBody::new(stream::poll_fn(move |context| chunks.poll_recv(context))))
+        Code::BadGateway.because(
+            "The server behind the guard cannot be reached. Check that it runs at the guard's `--upstream`.",
+        )
+    }
+
+    async fn try_send(
+        &self,
+        mut request: Request<Body>,
+        cutoff: &Cutoff,
+    ) -> Result<(Response<Incoming>, Borrowed), Failure> {
+        loop {
+            let idle = self.take_idle();
+            let is_reused = idle.is_some();
+            let mut connection = match idle {
+                Some(connection) => connection,
+                None => Box::pin(self.connect()).await?,
+            };
+            cutoff.hold_upstream(connection.socket.clone())?;
+            let answer = connection.sender.try_send_request(request);
+            let borrowed = Borrowed {
+                connection: Some(connection),
+                cutoff: cutoff.clone(),
+                pool: Rc::downgrade(&self.pool),
+            };
+            let mut error = match answer.await {
+                Ok(response) => return Ok((response, borrowed)),
+                Err(error) => error,
+            };
+            // The upstream had closed the idle connection, and no byte of the request was written.
+            request = error.take_message().filter(|_| is_reused).ok_or_else(|| error.into_error())?;
+        }
+    }
+
+    fn take_idle(&self) -> Option<Connection> {
+        let mut pool = self.pool.borrow_mut();
+        std::iter::from_fn(|| pool.pop())
+            .find(|(connection, since)| since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready())
+            .map(|(connection, _)| connection)
+    }
+
+    async fn connect(&self) -> Result<Connection, Failure> {
+        let mut connector = self.connector.clone();
+        std::future::poll_fn(|context| connector.poll_ready(context)).await?;
+        let stream = connector.call(self.origin.uri.clone()).await?;
+        let socket = Socket::of(match &stream {
+            MaybeHttpsStream::Http(plain) => plain.inner(),
+            MaybeHttpsStream::Https(tls) => tls.inner().get_ref().0.inner().inner(),
+        })?;
+        let (mut sender, driver) = http1::handshake(stream).await?;
+        actix::spawn(driver);
+        sender.ready().await?;
+        Ok(Connection { sender, socket })
+    }
+}
+
+async fn close_idle_connections(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(IDLE_TIMEOUT / 4).await;
+        let Some(pool) = pool.upgrade() else { return };
+        pool.borrow_mut()
+            .retain(|(connection, since)| since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready());
+    }
+}
+
+/// A connection that carries a request. It returns to the pool once all of the request has left this machine.
+pub(super) struct Borrowed {
+    connection: Option<Connection>,
+    cutoff: Cutoff,
+    pool: Weak<Pool>,
+}
+
+impl Drop for Borrowed {
+    fn drop(&mut self) {
+        let Some(mut connection) = self.connection.take() else { return };
+        if connection.sender.is_closed() {
+            return connection.socket.reset();
+        }
+        let cutoff = self.cutoff.clone();
+        let pool = self.pool.clone();
+        // An upstream may answer in full before it has read the request's body.
+        actix::spawn(async move {
+            let is_written =
+                matches!(tokio::time::timeout(DRAIN_TIMEOUT, connection.sender.ready()).await, Ok(Ok(())));
+            let is_sent = is_written && wait_until(|| !connection.socket.may_have_unsent_bytes()).await;
+            if !is_sent || cutoff.release_upstream().is_err() {
+                connection.socket.reset();
+            } else if let Some(pool) = pool.upgrade().filter(|pool| pool.borrow().len() < MAX_IDLE) {
+                pool.borrow_mut().push((connection, Instant::now()));
+            }
+        });
+    }
 }

@@ -30,7 +30,7 @@ struct Answers {
     asking: HashMap<Digest, Weak<tokio::sync::Mutex<()>>>,
     /// When the current second began, and the calls in it that have not proved good.
     window: Option<(Instant, u32)>,
-    /// Rises at a snapshot, which an answer from before it must not outlive.
+    /// Rises when the feed connects or the resource changes, which an earlier answer must not outlive.
     era: u64,
 }
 
@@ -95,6 +95,7 @@ impl ApiKeys {
     pub(super) fn forget_answers(&self) {
         let mut answers = self.0.lock();
         answers.era += 1;
+        answers.wrong.clear();
         answers.good.iter_mut().for_each(|(_, (_, until))| *until = 0);
     }
 }

@@ -96,6 +96,7 @@ fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Resu
         }
         Event::Resource(profile) => {
             state.describe(profile);
+            shared.api_keys.forget_answers();
             return Ok(());
         }
         Event::Ready(Ready { resource, .. }) if resource.issuer != shared.issuer.as_str() => {
@@ -107,8 +108,8 @@ fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Resu
         Event::Ready(Ready { seq, resource }) => {
             if let Some(snapshot) = snapshot.take() {
                 state.start_over(snapshot, now);
-                shared.api_keys.forget_answers();
             }
+            shared.api_keys.forget_answers();
             tracing::info!(resource = resource.uri, seq, "following the revocation feed");
             state.describe(resource);
             (seq, true)

@@ -53,6 +53,8 @@ pub use self::refusal::Refusal;
 pub use self::resource::Resource;
 use self::server::Server;
 pub use self::state::AccessEnded;
+#[cfg(feature = "server")]
+pub(crate) use self::state::Transfer;
 use self::state::{Progress, State};
 use crate::clock::Clock;
 use crate::crypto::dpop::{self, Target};
@@ -224,7 +226,13 @@ impl Verifier {
     /// # }
     /// ```
     pub fn access_ended(&self, caller: &Caller) -> AccessEnded {
-        AccessEnded::new(Arc::clone(&self.shared), caller.credential())
+        AccessEnded::new(Arc::clone(&self.shared), caller.credential(), None)
+    }
+
+    /// Aborts `transfer` if the caller's access ends while the result lives.
+    #[cfg(feature = "server")]
+    pub(crate) fn watch(&self, caller: &Caller, transfer: Arc<dyn Transfer>) -> AccessEnded {
+        AccessEnded::new(Arc::clone(&self.shared), caller.credential(), Some(transfer))
     }
 
     /// Stops accepting credentials, ends every caller's access, and gives the lease back.

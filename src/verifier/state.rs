@@ -42,10 +42,35 @@ impl Term {
     }
 }
 
+/// Bytes that flow for a caller. Its methods run under the verifier's lock, so they must not block or call back.
+pub(crate) trait Transfer: Send + Sync {
+    fn is_allowed_by(&self, profile: &ResourceProfile) -> bool;
+
+    /// No byte passes after this returns.
+    fn abort(&self, why: Refusal);
+}
+
+const NO_LONGER_TAKEN: Refusal = Refusal::Invalid("the resource no longer takes it");
+
 struct Watcher {
     credential: Arc<Credential>,
+    transfer: Option<Arc<dyn Transfer>>,
     since: Timestamp,
     ended: oneshot::Sender<Refusal>,
+}
+
+impl Watcher {
+    fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
+        profile.objection_to(&self.credential.claims).is_none()
+            && self.transfer.as_ref().is_none_or(|transfer| transfer.is_allowed_by(profile))
+    }
+
+    fn end(self, why: Refusal) {
+        if let Some(transfer) = self.transfer {
+            transfer.abort(why);
+        }
+        self.ended.send(why).ok();
+    }
 }
 
 #[derive(Default)]
@@ -83,9 +108,15 @@ impl State {
     }
 
     pub(super) fn describe(&mut self, profile: ResourceProfile) {
-        let why = Refusal::Invalid("the resource no longer takes it");
-        end_access(&mut self.watchers, why, |watcher| {
-            profile.objection_to(&watcher.credential.claims).is_some()
+        let earlier = self.resource.as_ref().map(|resource| &resource.profile().restricted_scopes);
+        let is_new = |scope: &&String| earlier.is_some_and(|earlier| !earlier.contains(scope));
+        let newly_restricted: Vec<&String> = profile.restricted_scopes.iter().filter(is_new).collect();
+        end_access(&mut self.watchers, NO_LONGER_TAKEN, |watcher| {
+            // An API key does not expire as a token does, and only the server knows whether it keeps such a scope.
+            let claims = &watcher.credential.claims;
+            let must_ask_again =
+                claims.key_id.is_some() && newly_restricted.iter().any(|scope| claims.scope.contains(scope));
+            must_ask_again || !watcher.is_allowed_by(&profile)
         });
         self.resource = Some(Resource::new(profile));
     }
@@ -136,7 +167,7 @@ impl State {
 
 fn end_access(watchers: &mut HashMap<u64, Watcher>, why: Refusal, applies: impl Fn(&Watcher) -> bool) {
     for (_, watcher) in watchers.extract_if(|_, watcher| applies(watcher)) {
-        watcher.ended.send(why).ok();
+        watcher.end(why);
     }
 }
 
@@ -150,13 +181,24 @@ pub struct AccessEnded {
 }
 
 impl AccessEnded {
-    pub(super) fn new(shared: Arc<Shared>, credential: Arc<Credential>) -> Self {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        credential: Arc<Credential>,
+        transfer: Option<Arc<dyn Transfer>>,
+    ) -> Self {
         let (sender, ended) = oneshot::channel();
+        let watcher = Watcher { credential, transfer, since: shared.clock.now(), ended: sender };
         let mut state = shared.state.lock();
         state.last_watcher += 1;
-        let (id, outcome) = (state.last_watcher, state.admit(&credential, &shared.clock).err());
-        if outcome.is_none() {
-            state.watchers.insert(id, Watcher { credential, since: shared.clock.now(), ended: sender });
+        let id = state.last_watcher;
+        // The resource may have changed since the credential was checked.
+        let is_taken =
+            state.resource.as_ref().is_none_or(|resource| watcher.is_allowed_by(resource.profile()));
+        let outcome =
+            state.admit(&watcher.credential, &shared.clock).err().or((!is_taken).then_some(NO_LONGER_TAKEN));
+        match outcome {
+            Some(why) => watcher.end(why),
+            None => drop(state.watchers.insert(id, watcher)),
         }
         drop(state);
         Self { shared, id, ended, outcome }

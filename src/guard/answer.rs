@@ -1,0 +1,89 @@
+//! The upstream's answer on its way back to the caller.
+
+use actix_web::body::{BodyStream, SizedStream};
+use actix_web::{HttpResponse, HttpResponseBuilder};
+use bytes::{Bytes, BytesMut};
+use futures_util::stream::LocalBoxStream;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http_body_util::BodyExt;
+use hyper::Response;
+use hyper::body::Incoming;
+use hyper::http::response::Parts;
+
+use super::mcp_body::MAX_BYTES;
+use super::sessions::EndpointWatch;
+use super::tasks::{CallerTasks, EventRewriter};
+
+pub(super) struct Answer {
+    pub(super) head: Parts,
+    length: Option<u64>,
+    /// An error breaks the connection off, so that a cut answer cannot pass for a whole one.
+    chunks: LocalBoxStream<'static, hyper::Result<Bytes>>,
+}
+
+impl Answer {
+    pub(super) fn new(response: Response<Incoming>) -> Self {
+        let (head, body) = response.into_parts();
+        let length =
+            head.headers.get("content-length").filter(|_| !head.headers.contains_key("transfer-encoding"));
+        let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        Self { head, length, chunks: body.into_data_stream().boxed_local() }
+    }
+
+    fn has_type(&self, media_type: &str) -> bool {
+        let header = self.head.headers.get("content-type").and_then(|value| value.to_str().ok());
+        header
+            .and_then(|value| value.split(';').next())
+            .is_some_and(|own| own.trim().eq_ignore_ascii_case(media_type))
+    }
+
+    /// JSON of unknown length may be a stream, and is waited for only if the request was JSON-RPC.
+    pub(super) async fn bind_tasks(mut self, tasks: CallerTasks, is_json_rpc: bool) -> hyper::Result<Self> {
+        if self.has_type("text/event-stream") {
+            let mut events = EventRewriter::new(move |message| tasks.bind(message));
+            // `None` marks the end, at which an unfinished event goes on as it is.
+            let chunks = self.chunks.map_ok(Some).chain(stream::iter([Ok(None)]));
+            let chunks = chunks.map_ok(move |chunk| match chunk {
+                Some(chunk) => events.push(&chunk),
+                None => events.finish(),
+            });
+            self.chunks = chunks.try_filter(|chunk| std::future::ready(!chunk.is_empty())).boxed_local();
+            self.length = None;
+        } else if self.has_type("application/json")
+            && self.length.map_or(is_json_rpc, |length| length <= MAX_BYTES as u64)
+        {
+            let mut read = BytesMut::new();
+            while let Some(chunk) = self.chunks.try_next().await? {
+                read.extend_from_slice(&chunk);
+                if read.len() > MAX_BYTES {
+                    self.chunks = stream::iter([Ok(read.freeze())]).chain(self.chunks).boxed_local();
+                    return Ok(self);
+                }
+            }
+            let whole = tasks.bind(&read).apply(read.freeze());
+            self.length = Some(whole.len() as u64);
+            self.chunks = stream::iter([Ok(whole)]).boxed_local();
+        }
+        Ok(self)
+    }
+
+    /// `held` lives until the body has been written or dropped.
+    pub(super) fn send(
+        self,
+        mut response: HttpResponseBuilder,
+        mut watch: Option<EndpointWatch>,
+        held: impl Sized + 'static,
+    ) -> HttpResponse {
+        let chunks = self.chunks.inspect_ok(move |chunk| {
+            let _held = &held;
+            if let Some(watch) = &mut watch {
+                watch.read(chunk);
+            }
+        });
+        match self.length {
+            _ if matches!(self.head.status.as_u16(), 204 | 304) => response.finish(),
+            Some(length) => response.body(SizedStream::new(length, chunks)),
+            None => response.body(BodyStream::new(chunks)),
+        }
+    }
+}

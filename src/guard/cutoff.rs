@@ -1,0 +1,185 @@
+//! Ends both directions of a request when its caller's access ends.
+//!
+//! The verifier resets the two sockets itself, before it acknowledges the revocation. Nothing waits for a worker to
+//! poll a stream, which it does not do while a peer fails to read.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix_web::HttpRequest;
+use actix_web::dev::Extensions;
+use parking_lot::Mutex;
+
+use super::rules::Access;
+use super::socket::Socket;
+use crate::protocol::feed::ResourceProfile;
+use crate::verifier::{AccessEnded, Caller, Refusal, Transfer, Verifier};
+
+/// How long a peer has to read the rest of a message that the guard has handed to the kernel.
+pub(super) const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_UNREAD_ANSWERS: usize = 256;
+
+/// Cuts one request off, for as long as a clone of it lives.
+#[derive(Clone)]
+pub(super) struct Cutoff {
+    request: Arc<Watched>,
+    _watch: Arc<AccessEnded>,
+}
+
+struct Watched {
+    access: Access,
+    sockets: Mutex<Sockets>,
+}
+
+#[derive(Default)]
+struct Sockets {
+    ended: Option<Refusal>,
+    upstream: Option<Socket>,
+    caller: Answer,
+}
+
+#[derive(Default)]
+enum Answer {
+    /// The caller can still be told why.
+    #[default]
+    NotBegun,
+    /// Bytes of it may be under way.
+    Open(Socket),
+    /// Written whole, on a connection that is kept alive.
+    Written(Socket),
+}
+
+impl Cutoff {
+    pub(super) fn new(verifier: &Verifier, caller: &Caller, access: Access) -> Self {
+        let request = Arc::new(Watched { access, sockets: Mutex::default() });
+        Self { _watch: Arc::new(verifier.watch(caller, request.clone())), request }
+    }
+
+    pub(super) fn check(&self) -> Result<(), Refusal> {
+        self.change(|_| {})
+    }
+
+    /// Call it before the first byte is written to `upstream`.
+    pub(super) fn hold_upstream(&self, upstream: Socket) -> Result<(), Refusal> {
+        self.change(|sockets| sockets.upstream = Some(upstream))
+    }
+
+    /// After `Ok`, the connection is whole and may carry another caller's request.
+    pub(super) fn release_upstream(&self) -> Result<(), Refusal> {
+        self.change(|sockets| sockets.upstream = None)
+    }
+
+    /// Call it before the first byte of the answer is written, and keep the result until the last one is.
+    pub(super) fn begin_answer(&self, request: &HttpRequest) -> Result<Answering, Refusal> {
+        let connection = request.conn_data::<CallerConnection>().ok_or(Refusal::Unavailable)?;
+        self.change(|sockets| sockets.caller = Answer::Open(connection.socket.clone()))?;
+        connection.remember(self.clone());
+        Ok(Answering { cutoff: self.clone(), socket: connection.socket.clone() })
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Sockets)) -> Result<(), Refusal> {
+        let mut sockets = self.request.sockets.lock();
+        if let Some(why) = sockets.ended {
+            return Err(why);
+        }
+        change(&mut sockets);
+        Ok(())
+    }
+}
+
+impl Transfer for Watched {
+    fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
+        self.access.is_allowed_by(profile)
+    }
+
+    fn abort(&self, why: Refusal) {
+        let mut sockets = self.sockets.lock();
+        sockets.ended = Some(why);
+        if let Some(upstream) = sockets.upstream.take() {
+            upstream.reset();
+        }
+        let caller = match std::mem::take(&mut sockets.caller) {
+            Answer::Open(socket) => socket,
+            Answer::Written(socket) if socket.may_have_unsent_bytes() => socket,
+            Answer::NotBegun | Answer::Written(_) => return,
+        };
+        caller.reset();
+        tracing::info!(%why, "cut an open stream");
+    }
+}
+
+/// Lives as long as the body of an answer.
+pub(super) struct Answering {
+    cutoff: Cutoff,
+    socket: Socket,
+}
+
+impl Drop for Answering {
+    fn drop(&mut self) {
+        self.cutoff.change(|sockets| sockets.caller = Answer::Written(self.socket.clone())).ok();
+    }
+}
+
+/// A caller's connection, with the answers of which bytes may still be in the kernel.
+pub(super) struct CallerConnection {
+    socket: Socket,
+    answers: RefCell<Vec<Cutoff>>,
+}
+
+impl CallerConnection {
+    /// For `HttpServer::on_connect`. Requests on a connection that could not be cut get 503.
+    pub(super) fn attach(stream: &dyn Any, data: &mut Extensions) {
+        match stream.downcast_ref().map(Socket::of) {
+            Some(Ok(socket)) => drop(data.insert(Self { socket, answers: RefCell::default() })),
+            Some(Err(error)) => {
+                tracing::error!(%error, "cannot serve a connection; raise the limit of open files")
+            }
+            None => tracing::error!("cannot serve a connection that is not TCP"),
+        }
+    }
+
+    fn remember(&self, answer: Cutoff) {
+        let mut answers = self.answers.borrow_mut();
+        if !answers.is_empty() && !self.socket.may_have_unsent_bytes() {
+            answers.clear();
+        }
+        if answers.len() < MAX_UNREAD_ANSWERS {
+            answers.push(answer);
+        } else {
+            self.socket.reset();
+        }
+    }
+}
+
+/// The kernel goes on sending after a close, so the last answers stay watched until it has finished.
+impl Drop for CallerConnection {
+    fn drop(&mut self) {
+        let socket = self.socket.clone();
+        let answers = self.answers.take();
+
+        socket.close();
+        if answers.is_empty() || !socket.is_connected() {
+            return;
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return socket.reset() };
+        runtime.spawn(async move {
+            wait_until(|| !socket.is_connected()).await;
+            socket.reset();
+            drop(answers);
+        });
+    }
+}
+
+/// Looks ever less often, and gives up after `DRAIN_TIMEOUT`. Returns whether the condition came true.
+pub(super) async fn wait_until(condition: impl Fn() -> bool) -> bool {
+    let started = Instant::now();
+    while !condition() {
+        if started.elapsed() > DRAIN_TIMEOUT {
+            return false;
+        }
+        tokio::time::sleep(started.elapsed().clamp(Duration::from_millis(5), Duration::from_secs(1))).await;
+    }
+    true
+}

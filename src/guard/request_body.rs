@@ -1,0 +1,90 @@
+//! A request's body on its way to the upstream: read whole if it is small JSON, and streamed otherwise.
+
+use std::time::Duration;
+
+use actix_web::http::{Method, Version, header};
+use actix_web::{HttpRequest, web};
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt, stream};
+use http_body_util::combinators::BoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::Frame;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::mcp_body::MAX_BYTES;
+use crate::protocol::error::{Code, Result};
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A body that takes longer may be one side of a conversation, which must not wait for its own end.
+const READ_AHEAD_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) type Body = BoxBody<Bytes, std::io::Error>;
+
+pub(super) enum RequestBody {
+    Whole(Bytes),
+    Streamed { start: Bytes, rest: web::Payload },
+}
+
+pub(super) fn has_body(request: &HttpRequest) -> bool {
+    let headers = request.headers();
+    headers.contains_key(header::TRANSFER_ENCODING)
+        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+// HTTP/2 needs neither header.
+|| (request.version() == Version::HTTP_2 && matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH))
+}
+
+impl RequestBody {
+    pub(super) async fn read_ahead(request: &HttpRequest, mut payload: web::Payload) -> Result<Self> {
+        if !has_body(request) {
+            return Ok(Self::Whole(Bytes::new()));
+        }
+        let deadline = Instant::now() + READ_AHEAD_TIMEOUT;
+        let mut start = BytesMut::new();
+        while start.len() <= MAX_BYTES && may_be_json(&start) {
+            match timeout_at(deadline, payload.next()).await {
+                Ok(Some(Ok(chunk))) => start.extend_from_slice(&chunk),
+                Ok(Some(Err(_))) => {
+                    return Err(Code::InvalidRequest.because("The body broke off. Send the request again."));
+                }
+                Ok(None) => return Ok(Self::Whole(start.freeze())),
+                Err(_) => break,
+            }
+        }
+        Ok(Self::Streamed { start: start.freeze(), rest: payload })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        matches!(self, Self::Whole(bytes) if bytes.is_empty())
+    }
+
+    pub(super) fn into_body(self) -> Body {
+        match self {
+            Self::Whole(bytes) => Full::new(bytes).map_err(|never| match never {}).boxed(),
+            Self::Streamed { start, rest } => streamed(stream::iter([Ok(start)]).chain(rest)),
+        }
+    }
+}
+
+/// Looks at the first kilobyte only, so that a body of spaces is not scanned again for each chunk.
+fn may_be_json(start: &[u8]) -> bool {
+    start.iter().take(1024).find(|byte| !byte.is_ascii_whitespace()).is_none_or(|first| b"{[".contains(first))
+}
+
+/// actix's payload must stay on its thread, so its chunks cross to hyper through a channel of one.
+fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'static) -> Body {
+    let (sender, mut chunks) = tokio::sync::mpsc::channel(1);
+    actix::spawn(async move {
+        loop {
+            let chunk = match timeout(IDLE_TIMEOUT, payload.next()).await {
+                Ok(None) => return,
+                Ok(Some(Ok(chunk))) => Ok(Frame::data(chunk)),
+                Ok(Some(Err(_))) | Err(_) => Err(std::io::Error::other("the caller's body broke off")),
+            };
+            let failed = chunk.is_err();
+            if sender.send(chunk).await.is_err() || failed {
+                return;
+            }
+        }
+    });
+    BodyExt::boxed(StreamBody::new(stream::poll_fn(move |context| chunks.poll_recv(context))))
+}

@@ -1,0 +1,59 @@
+//! Edits the JSON in server-sent events. Only an event's data is held back, until the event is complete.
+
+use bytes::Bytes;
+
+use super::json::Edits;
+use crate::guard::mcp_body::MAX_BYTES;
+
+pub(in crate::guard) struct EventRewriter<F> {
+    edit: F,
+    /// The current event, from its first `data` line.
+    held: Vec<u8>,
+    previous: u8,
+}
+
+fn ends_line(byte: &u8) -> bool {
+    matches!(byte, b'\r' | b'\n')
+}
+
+impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
+    pub(in crate::guard) fn new(edit: F) -> Self {
+        Self { edit, held: Vec::new(), previous: b'\n' }
+    }
+
+    /// Returns what may go on now.
+    pub(in crate::guard) fn push(&mut self, chunk: &[u8]) -> Bytes {
+        let mut passed = Vec::with_capacity(chunk.len());
+        for &byte in chunk {
+            let previous = std::mem::replace(&mut self.previous, byte);
+            let starts_line = ends_line(&previous);
+            let starts_data = starts_line && byte == b'd';
+            if self.held.is_empty() && !starts_data {
+                passed.push(byte);
+                continue;
+            }
+            self.held.push(byte);
+            let ends_event = starts_line && ends_line(&byte) && [previous, byte] != *b"\r\n";
+            if ends_event || self.held.len() > MAX_BYTES {
+                let event = self.finish();
+                passed.extend_from_slice(&(self.edit)(&data_of(&event)).apply(event));
+            }
+        }
+        passed.into()
+    }
+
+    pub(in crate::guard) fn finish(&mut self) -> Bytes {
+        std::mem::take(&mut self.held).into()
+    }
+}
+
+/// The event with spaces for all but its data, so that a position in the one is the same in the other.
+fn data_of(event: &[u8]) -> Vec<u8> {
+    let mut data = Vec::with_capacity(event.len());
+    for line in event.split_inclusive(ends_line) {
+        let value = line.strip_prefix(b"data:").unwrap_or_default();
+        data.resize(data.len() + line.len() - value.len(), b' ');
+        data.extend_from_slice(value);
+    }
+    data
+}

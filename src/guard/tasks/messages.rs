@@ -1,0 +1,91 @@
+//! Where MCP messages name a task: revision 2025-11-25, and the tasks extension of 2026-07-28.
+
+use serde_json::value::RawValue;
+
+use super::json::{Object, items, text};
+use crate::guard::rules::folded;
+
+pub(super) struct Message<'a> {
+    members: Object<'a>,
+    params: Object<'a>,
+    result: Object<'a>,
+}
+
+fn related_task<'a>(holder: &Object<'a>) -> serde_json::Result<Vec<&'a RawValue>> {
+    Ok(holder.object("_meta")?.object("io.modelcontextprotocol/related-task")?.values("taskId"))
+}
+
+/// The id of a task in a list.
+pub(super) fn id_of(task: &RawValue) -> Option<&RawValue> {
+    Object::of(task).ok()?.values("taskId").pop()
+}
+
+impl<'a> Message<'a> {
+    /// The message in `document`, or each of a batch.
+    pub(super) fn all_in(document: &'a [u8]) -> serde_json::Result<Vec<Self>> {
+        let read = |message| {
+            let members = Object::of(message)?;
+            Ok(Self { params: members.object("params")?, result: members.object("result")?, members })
+        };
+        items(serde_json::from_slice(document)?).into_iter().map(read).collect()
+    }
+
+    pub(super) fn is_json_rpc(&self) -> bool {
+        !self.members.values("jsonrpc").is_empty() || self.has_method("tasks/")
+    }
+
+    /// Whether it asks the server to do something. Other messages may speak of the client's own tasks.
+    pub(super) fn is_request(&self) -> bool {
+        self.members.texts("method").iter().any(|method| !method.starts_with("notifications/"))
+    }
+
+    pub(super) fn id(&self) -> serde_json::Value {
+        self.members.values("id").pop().and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default()
+    }
+
+    fn has_method(&self, prefix: &str) -> bool {
+        self.members.texts("method").iter().any(|method| folded(method).starts_with(prefix))
+    }
+
+    fn subscribed_tasks(&self) -> serde_json::Result<Vec<&'a RawValue>> {
+        Ok(self.params.object("notifications")?.values("taskIds").into_iter().flat_map(items).collect())
+    }
+
+    pub(super) fn ids_from_client(&self) -> serde_json::Result<Vec<&'a RawValue>> {
+        let mut ids = [related_task(&self.params)?, related_task(&self.result)?].concat();
+        if self.has_method("tasks/") {
+            ids.extend(self.params.values("taskId"));
+        }
+        if self.has_method("subscriptions/") {
+            ids.extend(self.subscribed_tasks()?);
+        }
+        ids.retain(|id| id.get() != "null");
+        Ok(ids)
+    }
+
+    pub(super) fn ids_from_server(&self) -> serde_json::Result<Vec<&'a RawValue>> {
+        let mut ids = [related_task(&self.params)?, related_task(&self.result)?].concat();
+        // A2A has results with a `taskId` too. Their `status` is an object.
+        let is_task =
+            |object: &Object| object.values("status").into_iter().any(|status| text(status).is_some());
+        if is_task(&self.result) || self.result.texts("resultType").iter().any(|kind| kind == "task") {
+            ids.extend(self.result.values("taskId"));
+        }
+        ids.extend(self.result.object("task")?.values("taskId"));
+        if self.has_method("notifications/tasks") {
+            ids.extend(self.params.values("taskId"));
+        }
+        if self.has_method("notifications/subscriptions/") {
+            ids.extend(self.subscribed_tasks()?);
+        }
+        Ok(ids)
+    }
+
+    /// The array in the result of `tasks/list`.
+    pub(super) fn task_list(&self) -> Option<&'a RawValue> {
+        let is_list = |list: &&RawValue| {
+            list.get().starts_with('[') && items(list).into_iter().any(|task| id_of(task).is_some())
+        };
+        self.result.values("tasks").pop().filter(is_list)
+    }
+}

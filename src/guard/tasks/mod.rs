@@ -1,0 +1,168 @@
+//! Keeps one caller from following another's MCP task.
+//!
+//! The id that a client sees is the upstream's, encrypted for its owner. Any guard of the resource can open it, also
+//! after a restart. No caller learns an upstream's id, so one cannot be sent in a body that the guard cannot read.
+
+mod events;
+mod json;
+mod messages;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+pub(super) use self::events::EventRewriter;
+use self::json::{Edits, items, text};
+use self::messages::{Message, id_of};
+use super::sessions::{owner_of, path_mark};
+use crate::crypto::mac::MacKey;
+use crate::crypto::secret::{Secret, sha256};
+use crate::crypto::siv::SivKey;
+use crate::verifier::Caller;
+
+const MAX_LISTED_TASKS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
+const MAX_PATHS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+type Digests = Mutex<LruCache<[u8; 32], ()>>;
+
+pub(super) struct Tasks {
+    key: SivKey,
+    /// The ids that this guard has given out, which are those that `tasks/list` may show to their owners.
+    issued: Digests,
+    /// The paths at which the upstream has started tasks.
+    paths: Digests,
+}
+
+impl Tasks {
+    pub(super) fn new(client_secret: &Secret) -> crate::protocol::error::Result<Self> {
+        Ok(Self {
+            key: SivKey::new(&MacKey::new(client_secret.expose().as_bytes()).tag(&[b"mcp task key"]))?,
+            issued: Mutex::new(LruCache::sparse(MAX_LISTED_TASKS)),
+            paths: Mutex::new(LruCache::sparse(MAX_PATHS)),
+        })
+    }
+
+    /// Where this is so, a body that cannot be read is refused. A path that could be any counts too.
+    pub(super) fn are_served_at(&self, path: &str) -> bool {
+        let mut paths = self.paths.lock();
+        !paths.is_empty() && path_mark(path).is_none_or(|mark| paths.get(&sha256(&mark)).is_some())
+    }
+
+    pub(super) fn of(self: &Arc<Self>, caller: &Caller, path: &str) -> CallerTasks {
+        CallerTasks { tasks: Arc::clone(self), owner: owner_of(caller), path: path.to_owned() }
+    }
+}
+
+/// The tasks of one request's caller.
+pub(super) struct CallerTasks {
+    tasks: Arc<Tasks>,
+    owner: String,
+    path: String,
+}
+
+/// A request's body, with the upstream's own ids in it.
+pub(super) struct Opened {
+    pub(super) body: Bytes,
+    pub(super) is_json_rpc: bool,
+    /// Each id as the caller sent it, and as the upstream knows it.
+    pub(super) ids: Vec<(String, String)>,
+}
+
+pub(super) enum NotOpened {
+    Unreadable(serde_json::Error),
+    /// The JSON-RPC error to answer with.
+    NoSuchTask(Value),
+}
+
+impl From<serde_json::Error> for NotOpened {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Unreadable(error)
+    }
+}
+
+impl CallerTasks {
+    pub(super) fn open(&self, body: &Bytes) -> Result<Opened, NotOpened> {
+        let messages = Message::all_in(body)?;
+        let mut edits = Edits::default();
+        let mut ids = Vec::new();
+        for message in &messages {
+            for value in message.ids_from_client()? {
+                match text(value).and_then(|sent| Some((self.decrypt(&sent)?, sent))) {
+                    Some((own, sent)) => {
+                        edits.replace(body, value, json!(own).to_string());
+                        ids.push((sent, own));
+                    }
+                    None if message.is_request() => return Err(no_such_task(&message.id())),
+                    None => {}
+                }
+            }
+        }
+        Ok(Opened {
+            body: edits.apply(body.clone()),
+            is_json_rpc: messages.iter().any(Message::is_json_rpc),
+            ids,
+        })
+    }
+
+    /// The edits that give the caller its own ids for those in a document from the upstream.
+    pub(super) fn bind(&self, document: &[u8]) -> Edits {
+        let mut edits = Edits::default();
+        if !std::str::from_utf8(document).is_ok_and(|text| text.contains("taskId")) {
+            return edits;
+        }
+        for message in
+            Message::all_in(document).unwrap_or_default().iter().filter(|message| message.is_json_rpc())
+        {
+            for value in message.ids_from_server().unwrap_or_default() {
+                if let Some(bound) = self.encrypt(value) {
+                    self.remember(&bound);
+                    edits.replace(document, value, json!(bound).to_string());
+                }
+            }
+            if let Some(list) = message.task_list() {
+                let own: Vec<String> = items(list).into_iter().filter_map(|task| self.listed(task)).collect();
+                edits.replace(document, list, format!("[{}]", own.join(",")));
+            }
+        }
+        edits
+    }
+
+    /// The task on one line and under its owner's id, if it is the caller's.
+    fn listed(&self, task: &RawValue) -> Option<String> {
+        let id = id_of(task)?;
+        let bound = self.encrypt(id).filter(|bound| self.tasks.issued.lock().contains(&sha256(bound)))?;
+        let mut edits = Edits::default();
+        edits.replace(task.get().as_bytes(), id, json!(bound).to_string());
+        let edited = edits.apply(Bytes::copy_from_slice(task.get().as_bytes()));
+        Some(String::from_utf8_lossy(&edited).replace(['\r', '\n'], " "))
+    }
+
+    fn remember(&self, bound: &str) {
+        self.tasks.issued.lock().put(sha256(bound), ());
+        if let Some(mark) = path_mark(&self.path) {
+            self.tasks.paths.lock().put(sha256(&mark), ());
+        }
+    }
+
+    fn encrypt(&self, id: &RawValue) -> Option<String> {
+        let sealed = self.tasks.key.seal(self.owner.as_bytes(), text(id)?.as_bytes());
+        sealed.map(|sealed| BASE64_URL_SAFE_NO_PAD.encode(sealed))
+    }
+
+    fn decrypt(&self, id: &str) -> Option<String> {
+        let sealed = BASE64_URL_SAFE_NO_PAD.decode(id).ok()?;
+        String::from_utf8(self.tasks.key.open(self.owner.as_bytes(), sealed)?).ok()
+    }
+}
+
+/// MCP gives "invalid params" for a task that is not known.
+fn no_such_task(request_id: &Value) -> NotOpened {
+    let error = json!({"code": -32602, "message": "There is no such task for this caller."});
+    NotOpened::NoSuchTask(json!({"jsonrpc": "2.0", "id": request_id, "error": error}))
+}
