@@ -73,28 +73,42 @@ async fn a_tenants_admin_neither_sees_nor_changes_another_tenants_records() {
         (Registrar::start().await, world.create("/services", json!({"name": "x"})).await);
     let idp = with(registrar.settings(), in_default.clone());
     let rule = json!({"pattern": "app.example", "verdict": "allow"});
+    world.acknowledge("a-guard", 0).await.ok();
+    let receiver = world.agent_of(world.resource.clone()).own_token(json!({})).await.ok();
+    let stream = world.request("POST", "/ssf/stream").bearer_auth(text(&receiver["access_token"]));
+    let stream = send(stream).await.expect(201);
     // For each collection: a record that is not theirs, a body that would create one, and a body that would change it.
     let targets = json!({
-        "users": [world.user["id"], {"username": "x", "tenants": ["default"]}, {"name": "x"}],
-        "tenants": ["default", {"id": "x"}, {"name": "x"}],
-        "resources": [world.resource["id"], {"uri": "https://x.example/"}, {"name": "x"}],
-        "clients": [world.machine(json!({})).await.id(), {"redirect_uris": [CALLBACK], "tenant": "default"}, {"disabled": true}],
-        "tokens": [world.create("/tokens", in_default.clone()).await["id"], in_default, {"max_uses": 1}],
-        "document-rules": [world.create("/document-rules", rule.clone()).await["id"], rule, {"verdict": "block"}],
-        "idps": [world.create("/idps", idp.clone()).await["id"], idp, {"name": "x"}],
-        "badges": [world.create(&format!("/services/{}/badges", text(&service["id"])), json!({})).await["id"]],
-        "services": [service["id"], {"name": "x", "tenant": "default"}, {"name": "x"}],
-        "api-keys": [world.create("/api-keys", key.clone()).await["id"], key, {"name": "x"}],
-        "admin-tokens": [world.create("/admin-tokens", json!({"name": "x"})).await["id"], {"name": "x"}, {"name": "x"}],
-        "grants": [claims(&world.token().await)["sid"]],
-        "keys": [world.read("/keys").await["keys"][0]["id"]],
-        "subscribers": ["anything"],
-        "audit": [world.user["id"]],
-        "refusals": [world.form("/oauth/token", json!({})).await.json["request_id"]],
-        "activity": ["anything"],
+    "users": [world.user["id"], {"username": "x", "tenants": ["default"]}, {"name": "x"}],
+    "tenants": ["default", {"id": "x"}, {"name": "x"}],
+    "resources": [world.resource["id"], {"uri": "https://x.example/"}, {"name": "x"}],
+    "clients": [world.machine(json!({})).await.id(), {"redirect_uris": [CALLBACK], "tenant": "default"}, {"disabled": true}],
+    "tokens": [world.create("/tokens", in_default.clone()).await["id"], in_default, {"max_uses": 1}],
+    "document-rules": [world.create("/document-rules", rule.clone()).await["id"], rule, {"verdict": "block"}],
+    "idps": [world.create("/idps", idp.clone()).await["id"], idp, {"name": "x"}],
+    "badges": [world.create(&format!("/services/{}/badges", text(&service["id"])), json!({})).await["id"]],
+    "services": [service["id"], {"name": "x", "tenant": "default"}, {"name": "x"}],
+    "api-keys": [world.create("/api-keys", key.clone()).await["id"], key, {"name": "x"}],
+    "admin-tokens": [world.create("/admin-tokens", json!({"name": "x"})).await["id"], {"name": "x"}, {"name": "x"}],
+    "grants": [claims(&world.token().await)["sid"]],
+    "keys": [world.read("/keys").await["keys"][0]["id"]],
+    "subscribers": ["a-guard"],
+    "signal-streams": [stream["stream_id"]],
+    "audit": [world.user["id"]],
+    "refusals": [world.form("/oauth/token", json!({})).await.json["request_id"]],
     });
-    for (method, path) in operations(&world).await {
+    let tokens_counted = async |token: &str| -> i64 {
+        let activity = world.admin_as(token, "GET", "/activity", Value::Null).await.ok();
+        activity["tokens"].as_array().unwrap().iter().filter_map(Value::as_i64).sum()
+    };
+    assert!(tokens_counted(ADMIN_TOKEN).await > 0);
+    assert_eq!(tokens_counted(&token).await, 0);
+    for (method, path) in operations(&world).await.into_iter().filter(|(_, path)| path != "/activity") {
         let target = &targets[path.split('/').nth(1).unwrap()];
+        if method == "GET" && !path.contains('{') {
+            let whole = world.admin("GET", &path, Value::Null).await;
+            assert!(whole.body.contains(text(&target[0])), "the server's admin sees it at {path}");
+        }
         let body = match (method.as_str(), path.matches('/').count()) {
             ("POST", 1) => target[1].clone(),
             ("PATCH", _) => target[2].clone(),

@@ -76,3 +76,75 @@ async fn tokens_are_counted_and_not_logged_and_the_counts_outlast_a_restart() {
     assert_eq!(world.read("/activity?tenant=other").await["tokens"][22], 0);
     world.admin("GET", "/activity?step=week", Value::Null).await.refused(400, "invalid_request");
 }
+
+#[tokio::test]
+async fn every_change_shows_its_old_and_new_values_and_no_secret() {
+    let world = World::with(&may_fetch()).await;
+    let registrar = Registrar::start().await;
+    for (path, body, field, old, new) in [
+        (
+            "/users",
+            json!({"username": "bob", "password": PASSWORD}),
+            "agent_access",
+            json!(true),
+            json!(false),
+        ),
+        ("/tenants", json!({"id": "acme"}), "require_totp", json!(false), json!(true)),
+        ("/resources", json!({"uri": "https://b.example/"}), "restricted_scopes", json!([]), json!(["api"])),
+        ("/clients", json!({"resources": [RESOURCE]}), "disabled", json!(false), json!(true)),
+        ("/tokens", json!({"max_uses": 1}), "max_uses", json!(1), json!(2)),
+        (
+            "/document-rules",
+            json!({"pattern": "a.example", "verdict": "block"}),
+            "verdict",
+            json!("block"),
+            json!("allow"),
+        ),
+        ("/services", json!({"name": "Old"}), "name", json!("Old"), json!("New")),
+        ("/idps", with(registrar.settings(), json!({"name": "Old"})), "name", json!("Old"), json!("New")),
+        (
+            "/api-keys",
+            json!({"user_id": world.user["id"], "resource": RESOURCE, "name": "Old"}),
+            "name",
+            json!("Old"),
+            json!("New"),
+        ),
+        ("/admin-tokens", json!({"name": "Old"}), "name", json!("Old"), json!("New")),
+    ] {
+        let created = world.create(path, body).await;
+        let id = text(created.get("id").unwrap_or(&created["client_id"]));
+        world.patch(&format!("{path}/{id}"), json!({field: new})).await;
+        world.act("DELETE", &format!("{path}/{id}?permanent=true")).await;
+        let history = world.read(&format!("/audit?target={id}")).await;
+        let detail = |verb: &str| {
+            let mut events = history["events"].as_array().unwrap().iter();
+            events.find(|event| text(&event["action"]).ends_with(verb)).map(|event| event["detail"].clone())
+        };
+        assert_eq!(detail(".create").unwrap()["new"][field], old, "{path}");
+        let update = detail(".update").unwrap();
+        assert_eq!((&update["old"], &update["new"]), (&json!({field: old}), &json!({field: new})), "{path}");
+        assert_eq!(update["changed"], json!([field]));
+        assert!(path == "/api-keys" || detail(".delete").unwrap()["old"][field] == new, "{path}");
+    }
+
+    let provider = Provider::of(&world, "default").await;
+    provider.set_up(&world, ADMIN_TOKEN, json!({"required_claims": {"hd": "example.com"}})).await.ok();
+    let detail = &world.read("/audit?action=tenant.set_sso").await["events"][0]["detail"];
+    assert_eq!(detail["old"], json!({"required_claims": {}}));
+    assert_eq!(detail["new"], json!({"required_claims": {"hd": "example.com"}}));
+    let whole = world.admin("GET", "/audit/export", Value::Null).await.body;
+    for secret in ["hp_", "$2b$", PASSWORD, "upstream secret", "their initial token"] {
+        assert!(!whole.contains(secret), "{secret}");
+    }
+}
+
+#[tokio::test]
+async fn a_tenants_admin_learns_of_no_other_tenant_from_the_values() {
+    let world = World::start().await;
+    world.create("/tenants", json!({"id": "acme"})).await;
+    world.patch(&world.user_path(""), json!({"tenants": ["acme", "default"], "admin_of": ["acme"]})).await;
+    let admin = world.admin_token(json!({"tenant": "default"})).await;
+    let history = world.admin_as(&admin, "GET", "/audit?action=user.update", Value::Null).await;
+    assert!(history.json["count"] == 1 && !history.body.contains("acme"), "{}", history.body);
+    assert!(world.read("/audit?action=user.update").await.to_string().contains("acme"));
+}

@@ -161,7 +161,9 @@ async fn consent_is_asked_every_time_except_for_an_admins_confidential_client() 
             "consent_required"
         );
     }
-    let trusted = world.agent_of(world.create("/clients", json!({"redirect_uris": [SITE]})).await);
+    let listed =
+        json!({"redirect_uris": [SITE], "resources": [RESOURCE], "grant_types": ["authorization_code"]});
+    let trusted = world.agent_of(world.create("/clients", listed).await);
     browser.open(&trusted.authorize_url(json!({"prompt": "none"}))).await.code();
     world.browser().open_signed_in(&trusted.authorize_url(json!({}))).await.code();
     browser.open(&trusted.authorize_url(json!({"prompt": "consent"}))).await.page(200, "Verified.");

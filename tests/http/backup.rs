@@ -6,9 +6,9 @@ use hallpass::{Clock, Server};
 
 use crate::support::*;
 
-async fn maintain(world: &World, arguments: &[&str]) -> Finished {
-    finish(hallpass(world.dir.path(), arguments).args(["--data-dir", ".", "--database", &world.database]), "")
-        .await
+/// What a command says that needs the server stopped.
+fn in_use(world: &World) -> &'static str {
+    if world.database.starts_with("postgres://") { "Servers are running" } else { "another Hallpass" }
 }
 
 /// Stops the server, and gives it an empty database beside the same master key.
@@ -27,22 +27,22 @@ async fn a_move_keeps_access_and_revocations_and_a_recovery_ends_all_access() {
     let key = world
         .create("/api-keys", json!({"name": "k", "user_id": world.user["id"], "resource": RESOURCE}))
         .await;
-    maintain(&world, &["backup", "copy"]).await.ok();
-    maintain(&world, &["backup", "copy"]).await.fails(1, "--overwrite");
+    world.maintain(&["backup", "copy"]).await.ok();
+    world.maintain(&["backup", "copy"]).await.fails(1, "--overwrite");
 
     move_house(&mut world).await;
-    maintain(&world, &["restore", "copy"]).await.fails(1, "--mode recovery");
-    maintain(&world, &["restore", "copy", "--mode", "move"]).await.ok();
+    world.maintain(&["restore", "copy"]).await.fails(1, "--mode recovery");
+    world.maintain(&["restore", "copy", "--mode", "move"]).await.ok();
     world.restart("").await;
     assert!(world.is_active(&key["key"]).await && !world.is_active(&revoked).await);
     browser.open("/account").await.page(200, "alice");
     let tokens = agent.refresh(&tokens).await.ok();
     assert_eq!(world.subscribe(&world.resource, Some(1)).await.next().await.unwrap().name, "snapshot");
-    assert_eq!(maintain(&world, &["restore", "copy", "--mode", "move", "--overwrite"]).await.code, 1);
+    world.maintain(&["restore", "copy", "--mode", "move", "--overwrite"]).await.fails(1, in_use(&world));
 
     world.stop().await;
-    maintain(&world, &["restore", "copy", "--mode", "recovery"]).await.fails(1, "--overwrite");
-    maintain(&world, &["restore", "copy", "--mode", "recovery", "--overwrite"]).await.ok();
+    world.maintain(&["restore", "copy", "--mode", "recovery"]).await.fails(1, "--overwrite");
+    world.maintain(&["restore", "copy", "--mode", "recovery", "--overwrite"]).await.ok();
     world.restart("").await;
     assert!(!world.is_active(&key["key"]).await && !world.is_active(&tokens["access_token"]).await);
     agent.refresh(&tokens).await.refused(400, "invalid_grant");
@@ -55,10 +55,10 @@ async fn a_move_keeps_access_and_revocations_and_a_recovery_ends_all_access() {
 async fn a_damaged_or_newer_backup_or_another_master_key_restores_nothing() {
     let mut world = World::start().await;
     let token = world.token().await;
-    maintain(&world, &["backup", "copy"]).await.ok();
+    world.maintain(&["backup", "copy"]).await.ok();
     world.stop().await;
     let whole = std::fs::read_to_string(world.dir.path().join("copy")).unwrap();
-    maintain(&world, &["change-master-key"]).await.ok();
+    world.maintain(&["change-master-key"]).await.ok();
     for (content, says) in [
         (whole.chars().take(whole.len() / 2).collect(), "incomplete or was altered"),
         (whole.replace("alice", "mallory"), "incomplete or was altered"),
@@ -67,7 +67,7 @@ async fn a_damaged_or_newer_backup_or_another_master_key_restores_nothing() {
         (whole.clone(), "master key"),
     ] {
         std::fs::write(world.dir.path().join("bad"), content).unwrap();
-        maintain(&world, &["restore", "bad", "--mode", "recovery", "--overwrite"]).await.fails(1, says);
+        world.maintain(&["restore", "bad", "--mode", "recovery", "--overwrite"]).await.fails(1, says);
     }
     world.restart("").await;
     assert!(world.is_active(&token).await);
@@ -78,9 +78,9 @@ async fn after_a_change_of_the_master_key_only_the_new_one_opens_everything() {
     let mut world = World::start().await;
     let (agent, path) = (world.agent().await, world.dir.path().join("master.key"));
     let (tokens, old) = (agent.connect().await, std::fs::read(&path).unwrap());
-    assert_eq!(maintain(&world, &["change-master-key"]).await.code, 1);
+    world.maintain(&["change-master-key"]).await.fails(1, in_use(&world));
     world.stop().await;
-    maintain(&world, &["change-master-key"]).await.ok();
+    world.maintain(&["change-master-key"]).await.ok();
     world.restart("").await;
     assert!(world.is_active(&tokens["access_token"]).await);
     agent.refresh(&tokens).await.ok();
@@ -96,7 +96,7 @@ async fn a_newer_versions_database_is_refused_untouched() {
     world.stop().await;
     run_sql(&world.database, "INSERT INTO __diesel_schema_migrations (version) VALUES ('9999')").await;
     let rows = async |name: &str| {
-        maintain(&world, &["backup", name]).await.ok();
+        world.maintain(&["backup", name]).await.ok();
         let backup = std::fs::read_to_string(world.dir.path().join(name)).unwrap();
         backup.lines().filter(|line| line.starts_with('[')).map(str::to_owned).collect::<Vec<_>>()
     };
@@ -118,7 +118,8 @@ async fn what_each_released_version_stored_opens_whole() {
         move_house(&mut world).await;
         std::fs::write(world.dir.path().join("master.key"), text(&facts["master_key"])).unwrap();
         if as_backup {
-            maintain(&world, &["restore", version.join("backup.jsonl").to_str().unwrap(), "--mode", "move"])
+            world
+                .maintain(&["restore", version.join("backup.jsonl").to_str().unwrap(), "--mode", "move"])
                 .await
                 .ok();
         } else {
@@ -129,6 +130,8 @@ async fn what_each_released_version_stored_opens_whole() {
             (Clock::manual(facts["now"].as_i64().unwrap()), facts["resource"].clone());
         world.restart(&format!("server.issuer = {}", facts["issuer"])).await;
         holds_the_facts(&world, &facts).await;
+        // The first format kept this only in the audit log.
+        assert_eq!(world.read("/admin-tokens").await["admin_tokens"][0]["created_by"], "admin-token:root");
     }
 }
 

@@ -17,33 +17,6 @@ const SECTIONS: [&str; 12] = [
     "refusals",
 ];
 
-struct Console {
-    browser: Browser,
-    ticket: String,
-}
-
-impl Console {
-    async fn of(world: &World, username: &str, role: Value) -> Self {
-        world.add_user(username, role).await;
-        let mut browser = Browser::new(&world.base, username);
-        let ticket = browser.open_signed_in("/console").await.page(200, "<h1>Overview").ticket();
-        Self { browser, ticket }
-    }
-
-    async fn open(&mut self, path: &str) -> Reply {
-        self.browser.open(&format!("/console/{path}")).await
-    }
-
-    async fn post(&mut self, path: &str, form: Value) -> Reply {
-        self.browser
-            .post(
-                format!("/console/{path}").trim_end_matches('/'),
-                with(json!({"request": self.ticket}), form),
-            )
-            .await
-    }
-}
-
 fn path(section: &str, record: &Value) -> String {
     format!("{section}/{}", text(&record["id"]))
 }
@@ -55,7 +28,7 @@ async fn nobody_but_an_admin_gets_in_and_no_form_but_its_own() {
     let (mut stranger, mut alice) = (world.browser(), world.browser());
     let alices_ticket = alice.open_signed_in("/account").await.ticket();
     stranger.headers.push(("authorization", format!("Bearer {ADMIN_TOKEN}")));
-    for section in SECTIONS.into_iter().chain(["admin-tokens", "audit/export"]) {
+    for section in SECTIONS.into_iter().chain(["admin-tokens", "signal-streams", "audit/export"]) {
         let url = format!("/console/{section}");
         assert_eq!(admin.open(section).await.status, 200);
         stranger.open(&url).await.page(200, "<h1>Sign in");
@@ -166,12 +139,10 @@ async fn an_admin_creates_finds_and_revokes_with_a_receipt() {
         admin.open(&format!("{section}?search=zzz")).await.page(200, "Nothing matches");
     }
     let grant = format!("grants/{}", text(&claims(&token)["sid"]));
+    world.acknowledge("stalled", 0).await.ok();
     let revoked = admin.post(&grant, json!({"action": "revoke", "from_list": "on"})).await;
-    if revoked.page(200, "Receipt for revocation 1").body.contains("1 confirmed, 0 pending") {
-        assert!(verifier.verify(text(&token)).await.is_err());
-    } else {
-        revoked.page(200, "0 confirmed, 1 pending");
-    }
+    revoked.page(200, "Receipt for revocation 1: 1 confirmed, 1 pending");
+    assert!(verifier.verify(text(&token)).await.is_err());
     assert_eq!(world.read("/audit?action=grant.revoke").await["events"][0]["actor_name"], "root");
 }
 

@@ -172,8 +172,8 @@ async fn malformed_input_is_refused_without_a_server_error() {
                     .split('/')
                     .map(|segment| if segment.starts_with('{') { id } else { segment })
                     .collect();
-                let request = world
-                    .request(&method.to_uppercase(), &format!("{}?search={id}&cursor={id}", path.join("/")));
+                let request =
+                    world.request(&method.to_uppercase(), &format!("{}?cursor={id}", path.join("/")));
                 let reply = send(request.bearer_auth(ADMIN_TOKEN).body(body.to_vec())).await;
                 assert!(
                     reply.status < 400 || (reply.status < 500 && reply.json["error"].is_string()),
@@ -186,4 +186,35 @@ async fn malformed_input_is_refused_without_a_server_error() {
     assert!(tried > 700);
     let too_large = send(world.request("POST", "/oauth/register").body(vec![b' '; 70_000])).await;
     assert!(too_large.refused(413, "invalid_request").contains("65536"));
+}
+
+#[tokio::test]
+async fn a_hostile_filter_reaches_the_database_as_text() {
+    let world = World::start().await;
+    world.token().await;
+    let document = world.get("/openapi.json").await.ok();
+    let mut tried = 0;
+    for (path, operations) in document["paths"].as_object().unwrap() {
+        let filters = operations["get"]["parameters"].as_array().into_iter().flatten();
+        let is_free_text = |name: &&str| {
+            ["search", "username", "uri", "tenant", "actor", "action", "target"].contains(name)
+                || name.ends_with("_id")
+        };
+        let is_list = path.starts_with("/admin/") && !path.contains('{') && path != "/admin/activity";
+        for name in filters.map(|filter| text(&filter["name"])).filter(is_free_text).filter(|_| is_list) {
+            for value in ["%", "_", "'", "' OR ''='", "\\", "\"; DROP TABLE users; --", "\u{10ffff}"] {
+                let request = world.request("GET", path).query(&[(name, value)]).bearer_auth(ADMIN_TOKEN);
+                let reply = send(request).await;
+                assert_eq!(reply.status, 200, "{path} {name}={value}: {}", reply.body);
+                assert!(
+                    reply.body.is_empty() || reply.json["count"] == 0,
+                    "{path} {name}={value}: {}",
+                    reply.body
+                );
+                tried += 1;
+            }
+        }
+    }
+    assert!(tried > 200);
+    assert_eq!(world.read("/users?search=ali").await["count"], 1);
 }

@@ -213,3 +213,60 @@ async fn a_long_batch_cannot_crowd_a_scope_out() {
         .await
         .refused(403, "insufficient_scope");
 }
+
+#[tokio::test]
+async fn the_most_specific_pattern_decides() {
+    let rules = json!({"*": "mcp:full", "read_*": "mcp", "read_secret*": "api", "*_log": "mcp", "ping": "mcp", "*_all": "api"});
+    let setting = Setting::new(json!({"tool_scopes": rules})).await;
+    for (tool, needs) in [
+        ("delete_file", "mcp:full"),
+        ("read_file", "mcp"),
+        ("read_secrets", "api"),
+        ("READ_SECRETS", "api mcp:full"),
+        ("audit_log", "mcp"),
+        ("ping", "mcp"),
+        // An upstream that tells them apart may have another tool under this spelling.
+        ("PING", "mcp:full"),
+    ] {
+        let answer = setting.post(&[], call(tool)).await;
+        let challenge = answer.header("www-authenticate");
+        let mut named: Vec<&str> = challenge.rsplit('"').nth(1).unwrap_or("mcp").split(' ').collect();
+        named.retain(|scope| *scope != "mcp" || needs == "mcp");
+        named.sort_unstable();
+        assert_eq!((answer.status == 200, named.join(" ")), (needs == "mcp", needs.to_owned()), "{tool}");
+    }
+}
+
+#[tokio::test]
+async fn equally_specific_patterns_all_apply_and_a_path_rule_takes_patterns_too() {
+    let rules =
+        json!({"tool_scopes": {"get_*": "mcp", "*_all": "api"}, "path_scopes": {"/api/*/admin": "api"}});
+    let setting = Setting::new(rules).await;
+    setting.post(&[], call("get_one")).await.ok();
+    setting.post(&[], call("get_all")).await.refused(403, "insufficient_scope");
+    for (target, status) in [("/api/v1/admin/users", 403), ("/API/v2/Admin", 403), ("/api/v1/users", 200)] {
+        assert_eq!(setting.raw_status(target).await, status, "{target}");
+    }
+}
+
+#[tokio::test]
+async fn a_page_of_another_origin_is_refused_even_with_a_token() {
+    let setting =
+        Setting::new(json!({"allowed_origins": ["HTTPS://App.Example:443/", "chrome-extension://abc"]}))
+            .await;
+    setting.post(&[], call("x")).await.ok();
+    for origin in ["https://app.example", "https://mcp.example.com", "chrome-extension://abc"] {
+        setting.post(&[("origin", origin)], call("x")).await.ok();
+    }
+    for origin in
+        ["https://evil.example", "http://app.example", "https://app.example.evil.example", "null", ""]
+    {
+        setting.post(&[("origin", origin)], call("x")).await.refused(403, "access_denied");
+        let both = [("origin", "https://app.example"), ("origin", origin)];
+        setting.post(&both, call("x")).await.refused(403, "access_denied");
+    }
+    let tokenless =
+        http().post(format!("{}/mcp", setting.guard.url)).header("origin", "https://evil.example");
+    send(tokenless).await.refused(403, "access_denied");
+    assert_eq!(setting.upstream.requests("/mcp").len(), 4);
+}

@@ -279,7 +279,7 @@ async fn id_tokens_and_userinfo_tell_what_the_scopes_allow() {
     let userinfo =
         async |token: &Value| send(world.request("GET", "/oauth/userinfo").bearer_auth(text(token))).await;
     let full = agent.connect_with(json!({"scope": "openid profile email", "nonce": "n-1"})).await;
-    let identity = json!({"sub": world.user["id"], "tenant": "default", "name": "Alice", "preferred_username": "alice", "email": "alice@example.com"});
+    let identity = json!({"sub": world.user["id"], "tenant": "default", "name": "Alice", "preferred_username": "alice", "email": "alice@example.com", "email_verified": false});
     let now = world.clock.now();
     let frame = json!({"iss": world.base, "aud": agent.id(), "iat": now, "exp": now + 300, "auth_time": now, "nonce": "n-1"});
     assert_eq!(jwt_part(&full["id_token"], 0)["alg"], "RS256");

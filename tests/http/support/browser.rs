@@ -83,6 +83,14 @@ impl Browser {
         if page.asks_for_password() { self.sign_in(&page).await } else { page }
     }
 
+    /// Creates an API key for [`RESOURCE`] on the person's own account page.
+    pub async fn create_api_key(&mut self, scope: &str) -> Value {
+        let account = self.open_signed_in("/account").await;
+        let form =
+            json!({"action": "create-key", "resource": RESOURCE, "scope": scope, "password": self.password});
+        json!(format!("hp_key_{}", self.submit(&account, form).await.texts_after("hp_key_")[0]))
+    }
+
     /// Opens the URL, and agrees to everything.
     pub async fn go_through(&mut self, url: &str) -> Reply {
         let page = self.open_signed_in(url).await;

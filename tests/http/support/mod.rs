@@ -1,7 +1,9 @@
 //! What the tests share.
 
 mod agent;
+mod authenticator;
 mod browser;
+mod console;
 mod feed;
 mod keys;
 mod process;
@@ -16,7 +18,9 @@ use std::time::Duration;
 pub use serde_json::{Value, json};
 
 pub use self::agent::*;
+pub use self::authenticator::*;
 pub use self::browser::*;
+pub use self::console::*;
 pub use self::feed::*;
 pub use self::keys::*;
 pub use self::process::*;

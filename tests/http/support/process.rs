@@ -78,6 +78,11 @@ impl Running {
 }
 
 impl World {
+    /// A command that works on this server's database.
+    pub async fn maintain(&self, arguments: &[&str]) -> Finished {
+        let place = ["--data-dir", ".", "--database", &self.database];
+        finish(hallpass(self.dir.path(), arguments).args(place), "").await
+    }
     /// An admin command against this server.
     pub async fn command(&self, arguments: &[&str]) -> Finished {
         finish(
