@@ -4,7 +4,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo install --locked --path . --root /installed
+RUN cargo install --profile dist --locked --path . --root /installed
 
 FROM debian:bookworm-slim
 RUN apt-get update \

@@ -10,7 +10,8 @@ import { until } from "../../tests/interop/support/processes.js";
 /** `benches/run` keeps this program, and the load that it starts, on the other core. */
 export const [SERVER_CORE, LOAD_CORE] = ["0", "1"];
 export const OUTPUT = join(process.env.BENCH_TARGET_DIR, "bench");
-export const built = (program) => join(process.env.BENCH_TARGET_DIR, "release", program);
+export const built = (program) =>
+  (program === "hallpass" && process.env.HALLPASS_BIN) || join(process.env.BENCH_TARGET_DIR, "dist", program);
 /** The unit of /proc's CPU times, on every Linux. */
 const TICKS_PER_SECOND = 100;
 
