@@ -149,6 +149,7 @@ const SECTIONS = {
   "Admin tokens": {
     slug: "admin-tokens",
     create: "Make an admin token",
+    confirmation: { "Your password": ADMIN.Password },
     searchable: false,
     hasSecret: true,
     end: "Revoke",
@@ -161,14 +162,15 @@ test("each section creates, lists, searches, edits and ends a record with a host
   await hallpass.addUser(hostile("owner"));
 
   for (const [title, section] of Object.entries(SECTIONS)) {
-    const { slug, create, fields, hasSecret, naming = "Name", searchable = true, end = "Delete" } = section;
+    const { slug, create, fields, confirmation, hasSecret } = section;
+    const { naming = "Name", searchable = true, end = "Delete" } = section;
     await t.test(title, async () => {
       const [name, newName] = [hostile("first"), hostile("second")];
       await goTo(admin, title);
-      await admin.submit(create, { ...fields, [naming]: `a${RIGHT_TO_LEFT_OVERRIDE}b` });
+      await admin.submit(create, { ...fields, ...confirmation, [naming]: `a${RIGHT_TO_LEFT_OVERRIDE}b` });
       await admin.inspect(`console-${slug}-form`, "direction-changing character");
-      // The other fields are still filled in.
-      await admin.submit(create, { [naming]: name });
+      // The other fields are still filled in, but for a password.
+      await admin.submit(create, { ...confirmation, [naming]: name });
       await admin.shows("Created.", "status");
       const secret = hasSecret && (await secretShown(admin));
 
@@ -209,7 +211,7 @@ test("a tenant's admin sees their tenants one at a time, and no other", async (t
   await admin.submit("Set password", { Password: "a few unrelated words" });
   await admin.inspect("console-tenant-admin", "Ask a server admin");
   assert.doesNotMatch(await admin.text(), /Subscribers/);
-  assert.doesNotMatch(await admin.text("navigation"), /Admin tokens/);
+  assert.doesNotMatch(await admin.text("navigation"), /Admin tokens|Signal streams/);
   for (const section of await admin.page.getByRole("navigation").getByRole("link").allInnerTexts()) {
     await goTo(admin, section);
     assert.equal(await admin.heading(), section);

@@ -8,6 +8,7 @@ import { Tab } from "./support/tab.js";
 import { upstreamV2 } from "./support/upstreams.js";
 
 const PROVIDER = hostile("IdP", 60);
+const ADMIN_PASSWORD = "the password of the admin";
 
 async function setUp(t, people) {
   const hallpass = await Hallpass.start(t, { HALLPASS_OUTBOUND__ALLOW_NETWORKS: '["127.0.0.1/32"]' });
@@ -29,13 +30,14 @@ test("single sign-on makes an account, finds it again, and ends its agents at lo
 
   const admin = await Tab.open(t, hallpass);
   await admin.visit(hallpass.setUpLink);
-  await admin.submit("Create admin", { Username: "admin", Password: "the password of the admin" });
+  await admin.submit("Create admin", { Username: "admin", Password: ADMIN_PASSWORD });
   await admin.visit("/console/tenants/default");
   await admin.submit("Set up single sign-on", {
     "Issuer URL": provider.registration.issuer,
     "Client id": provider.registration.client_id,
     "Client secret": provider.registration.client_secret,
     "Name on the sign-in button": PROVIDER,
+    "Your password": ADMIN_PASSWORD,
   });
   await admin.inspect("console-tenant-sso", "Single sign-on is set up.");
   assert.ok(!(await admin.page.content()).includes(provider.registration.client_secret), "the secret is shown");
@@ -96,11 +98,13 @@ test("a provider's word for a name or an email does not open someone else's acco
 test("among several tenants a person names theirs, and hears when its provider says no", async (t) => {
   const { hallpass, provider, users, tab } = await setUp(t, {});
   const other = await startProvider(t, await hallpass.admin("POST", "/tenants", { id: "acme" }), {});
-  await hallpass.admin("PUT", "/tenants/default/sso", provider.registration);
-  await hallpass.admin("PUT", "/tenants/acme/sso", other.registration);
-  const leaveFor = (tenant) => tab.submit("Continue with single sign-on", { "Your organization": tenant });
+  await hallpass.admin("PUT", "/tenants/default/sso", { ...provider.registration, name: PROVIDER });
+  await hallpass.admin("PUT", "/tenants/acme/sso", { ...other.registration, name: "your admin account" });
+  const leaveFor = (tenant) => tab.submit("Continue to your organization", { "Your organization": tenant });
 
   await tab.visit("/account");
+  const buttons = await tab.page.getByRole("button").allInnerTexts();
+  assert.deepEqual(buttons, ["Sign in", `Continue with ${PROVIDER}`, "Continue to your organization"]);
   await leaveFor(hostile("tenant"));
   await tab.inspect("sign-in-unknown-tenant", "No organization named");
   await leaveFor("acme");
