@@ -149,18 +149,22 @@ server_round_robin = 1
 export class Redis {
   #t;
   #program;
+  #password;
 
-  static async start(t) {
+  static async start(t, password = "") {
     const redis = Object.assign(new Redis(), { port: await lastingPort() });
-    redis.#t = t;
-    redis.url = `redis://127.0.0.1:${redis.port}`;
+    [redis.#t, redis.#password] = [t, password];
     await redis.resume();
     return redis;
   }
 
+  get url() {
+    return `redis://${this.#password && `:${this.#password}@`}127.0.0.1:${this.port}`;
+  }
+
   /** It comes back empty. */
   async resume() {
-    const args = ["--bind", "127.0.0.1", "--port", `${this.port}`, "--save", ""];
+    const args = ["--bind", "127.0.0.1", "--port", `${this.port}`, "--save", "", "--requirepass", this.#password];
     this.#program = new Program(this.#t, installed("redis-server"), args);
     await this.#program.prints(/Ready to accept connections/);
   }
@@ -169,9 +173,18 @@ export class Redis {
     return this.#program.crash();
   }
 
-  async #ask(...command) {
-    const cli = new Program(this.#t, installed("redis-cli", "redis-tools"), ["-p", `${this.port}`, ...command]);
+  /** The lines of the answer, on a new connection. */
+  async ask(command, password = this.#password) {
+    const args = ["-p", `${this.port}`, ...command];
+    const env = password ? { REDISCLI_AUTH: password } : {};
+    const cli = new Program(this.#t, installed("redis-cli", "redis-tools"), args, { env });
     return (await cli.succeeds()).split("\n").filter(Boolean);
+  }
+
+  /** Connections that are open stay signed in. */
+  async changePassword(password) {
+    assert.deepEqual(await this.ask(["CONFIG", "SET", "requirepass", password]), ["OK"]);
+    this.#password = password;
   }
 
   /** The milliseconds that each key has left, or -1 for one that never expires. */
@@ -179,7 +192,7 @@ export class Redis {
     const script = `local left = {}
       for i, key in ipairs(redis.call('KEYS', '*')) do left[i] = redis.call('PTTL', key) end
       return left`;
-    return (await this.#ask("EVAL", script, "0")).map(Number);
+    return (await this.ask(["EVAL", script, "0"])).map(Number);
   }
 }
 
