@@ -18,11 +18,15 @@ pub use clock::Clock;
 pub use startup::StartError;
 
 #[cfg(feature = "server")]
-mod accounts;
+mod access;
 #[cfg(feature = "server")]
 mod actors;
 #[cfg(feature = "server")]
 mod admin;
+#[cfg(feature = "server")]
+mod app;
+#[cfg(feature = "server")]
+mod backup;
 #[cfg(feature = "server")]
 mod cli;
 #[cfg(feature = "server")]
@@ -34,21 +38,21 @@ mod guard;
 #[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
+mod jobs;
+#[cfg(feature = "server")]
 mod listener;
 #[cfg(feature = "server")]
-mod maintenance;
-#[cfg(feature = "server")]
-mod node;
+mod login;
 #[cfg(feature = "server")]
 mod outbound;
+#[cfg(feature = "server")]
+mod revocation;
 #[cfg(feature = "server")]
 mod server;
 #[cfg(feature = "server")]
 mod services;
 #[cfg(feature = "server")]
 mod settings;
-#[cfg(feature = "server")]
-mod signals;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]

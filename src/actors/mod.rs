@@ -34,13 +34,13 @@ pub(crate) use self::mailbox::Mailbox;
 use self::rate_limiter::Limits;
 use self::revocation_broadcaster::RevocationBroadcaster;
 use self::token_issuer::TokenIssuer;
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::error::Result;
 
 /// What all HTTP workers share.
 #[derive(Clone)]
 pub(crate) struct SharedActors {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     limits: Limits,
     registry: ClientRegistry,
     registry_places: Arc<Semaphore>,
@@ -50,7 +50,7 @@ pub(crate) struct SharedActors {
 /// All that one HTTP worker can reach.
 #[derive(Clone)]
 pub(crate) struct Actors {
-    pub(crate) node: Arc<Node>,
+    pub(crate) app: Arc<AppState>,
     pub(crate) limits: Limits,
     pub(crate) clients: Mailbox<ClientRegistry>,
     pub(crate) broadcaster: Mailbox<RevocationBroadcaster>,
@@ -59,23 +59,23 @@ pub(crate) struct Actors {
 
 impl SharedActors {
     /// Starts the rate limiter and the broadcaster on the calling thread.
-    pub(crate) async fn start(node: Arc<Node>) -> Result<Self> {
-        let limits = Limits::start(Arc::clone(&node));
-        let registry = ClientRegistry::new(Arc::clone(&node), limits.clone());
-        let broadcaster = RevocationBroadcaster::new(Arc::clone(&node)).await?;
-        let size = node.settings.server.mailbox_size;
+    pub(crate) async fn start(app: Arc<AppState>) -> Result<Self> {
+        let limits = Limits::start(Arc::clone(&app));
+        let registry = ClientRegistry::new(Arc::clone(&app), limits.clone());
+        let broadcaster = RevocationBroadcaster::new(Arc::clone(&app)).await?;
+        let size = app.settings.server.mailbox_size;
         let (broadcaster, registry_places) =
             (Mailbox::start(broadcaster, size), Arc::new(Semaphore::new(size)));
-        Ok(Self { node, limits, registry, registry_places, broadcaster })
+        Ok(Self { app, limits, registry, registry_places, broadcaster })
     }
 
     /// Starts a client registry and a token issuer on the calling thread, so that a token request never leaves it.
     pub(crate) fn for_worker(self) -> Actors {
-        let Self { node, limits, registry, registry_places, broadcaster } = self;
-        let size = node.settings.server.mailbox_size;
+        let Self { app, limits, registry, registry_places, broadcaster } = self;
+        let size = app.settings.server.mailbox_size;
         let clients = Mailbox::start_sharing(registry, size, registry_places);
         let tokens =
-            Mailbox::start(TokenIssuer::new(Arc::clone(&node), clients.clone(), limits.clone()), size);
-        Actors { node, limits, clients, broadcaster, tokens }
+            Mailbox::start(TokenIssuer::new(Arc::clone(&app), clients.clone(), limits.clone()), size);
+        Actors { app, limits, clients, broadcaster, tokens }
     }
 }

@@ -7,7 +7,7 @@ use super::{Admin, DAY};
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
-use crate::store::tallies::{HOUR, Tally};
+use crate::store::activity::{Counter, HOUR};
 
 /// Each list has a count for each step, oldest first: 24 hours, or 30 days.
 #[derive(Serialize, ToSchema)]
@@ -32,9 +32,9 @@ pub(crate) async fn read(admin: Admin, params: &Params) -> Result<Activity> {
     let tenant = admin.tenant_meant(params.get("tenant")?)?;
     // The last step is the one that is under way.
     let since = (admin.by.now / step + 1 - steps) * step;
-    admin.node.write_journal().await?;
-    let hours = admin.read(async move |_, db| db.tallies(tenant.as_deref(), since).await).await?;
-    let series = |wanted: Tally| {
+    admin.app.flush_statistics().await?;
+    let hours = admin.read(async move |_, db| db.activity_counts(tenant.as_deref(), since).await).await?;
+    let series = |wanted: Counter| {
         let total = |index| {
             hours
                 .iter()
@@ -47,10 +47,10 @@ pub(crate) async fn read(admin: Admin, params: &Params) -> Result<Activity> {
     Ok(Activity {
         since,
         step,
-        sign_ins: series(Tally::SignIns),
-        registrations: series(Tally::Registrations),
-        tokens: series(Tally::Tokens),
-        refusals: series(Tally::Refusals),
-        revocations: series(Tally::Revocations),
+        sign_ins: series(Counter::SignIns),
+        registrations: series(Counter::Registrations),
+        tokens: series(Counter::Tokens),
+        refusals: series(Counter::Refusals),
+        revocations: series(Counter::Revocations),
     })
 }

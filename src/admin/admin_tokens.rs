@@ -6,11 +6,11 @@ use utoipa::ToSchema;
 
 use super::{Admin, AdminCredential, Collection, DAY, Editable, Removal, Rename, existing_tenant, not_found};
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::node::revoke::Revoked;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::text::label;
 use crate::protocol::{Timestamp, json};
+use crate::revocation::Revoked;
 use crate::store::admin_tokens::AdminToken;
 use crate::store::{Db, Page, Paged};
 
@@ -95,7 +95,7 @@ async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> 
     let mut count = 0;
     while let Some(token) = tokens.pop() {
         db.delete_admin_token(&token.id).await?;
-        let event = admin.did("admin_token.delete", &token.id, token.tenant_id.as_deref());
+        let event = admin.audit_event("admin_token.delete", &token.id, token.tenant_id.as_deref());
         db.audit(event.with(json!({"name": token.name})).deleting(&audited(&token))).await?;
         tokens.extend(db.lock_admin_tokens_created_by(&format!("admin-token:{}", token.id)).await?);
         count += 1;
@@ -197,7 +197,7 @@ impl Editable for AdminTokens {
                     existing_tenant(db, tenant).await?;
                 }
                 db.insert_admin_token(&token).await?;
-                let event = admin.did("admin_token.create", &token.id, token.tenant_id.as_deref());
+                let event = admin.audit_event("admin_token.create", &token.id, token.tenant_id.as_deref());
                 let detail = json!({"name": token.name, "read_only": token.read_only});
                 db.audit(event.with(detail).creating(&audited(&token))).await?;
                 Ok((AdminTokenView { token: Some(secret), ..view(db, token).await? }, Revoked::default()))

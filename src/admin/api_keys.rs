@@ -5,16 +5,16 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::{Admin, Collection, DAY, Editable, Removal, Rename, not_found};
-use crate::accounts::api_keys::{self, KeyOwner, KeyTerms};
+use crate::app::Catalog;
 use crate::crypto::secret::Secret;
-use crate::node::Catalog;
-use crate::node::revoke::{Revoked, Subject};
+use crate::login::api_keys::{self, KeyOwner, KeyTerms};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::label;
 use crate::protocol::{Timestamp, json};
+use crate::revocation::{Revoked, Subject};
 use crate::store::api_keys::{ApiKey, ApiKeyFilter};
 use crate::store::resources::Resource;
 use crate::store::{Db, Page, Paged};
@@ -63,7 +63,7 @@ pub(crate) struct ApiKeyView {
 }
 
 async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Result<ApiKeyView> {
-    let claims = admin.node.api_key_claims(db, catalog, &key).await?;
+    let claims = admin.app.api_key_claims(db, catalog, &key).await?;
     let owner = match &key.service_id {
         Some(id) => db.service(id).await?.map(|service| service.name),
         None => db.usernames(key.user_id.as_slice()).await?.pop().map(|(_, username)| username),
@@ -106,7 +106,7 @@ impl Collection for ApiKeys {
             service_id: params.owned("service_id")?,
             tenant: admin.tenant_meant(params.get("tenant")?)?,
         };
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .read(async move |admin, db| {
                 let Paged { items: keys, next } = db.list_api_keys(&filter, &page).await?;
@@ -120,7 +120,7 @@ impl Collection for ApiKeys {
     }
 
     async fn get(admin: Admin, id: String) -> Result<ApiKeyView> {
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .read(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;
@@ -144,7 +144,7 @@ impl Editable for ApiKeys {
     type Patch = Rename;
 
     async fn create(admin: Admin, new: NewApiKey) -> Result<(ApiKeyView, Revoked)> {
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
                 let resource = chosen_resource(&catalog, new.resource.as_deref())?;
@@ -174,7 +174,7 @@ impl Editable for ApiKeys {
                     }
                 };
                 let (key, secret) =
-                    api_keys::issue(&admin.node, db, (&catalog, &admin.by), owner, terms).await?;
+                    api_keys::issue(&admin.app, db, (&catalog, &admin.by), owner, terms).await?;
                 Ok((
                     ApiKeyView { key: Some(secret), ..view(&admin, db, &catalog, key).await? },
                     Revoked::default(),
@@ -185,7 +185,7 @@ impl Editable for ApiKeys {
 
     async fn update(admin: Admin, id: String, patch: Value) -> Result<(ApiKeyView, Revoked)> {
         let name = label("name", &json::convert::<Rename>(patch)?.name, 120)?;
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;

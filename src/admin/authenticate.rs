@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use super::{Admin, AdminCredential};
-use crate::accounts::passwords;
-use crate::accounts::sessions::{SignedIn, Visitor};
 use crate::actors::Actors;
+use crate::app::Catalog;
 use crate::crypto::secret::{Purpose, Secret, same};
-use crate::node::Catalog;
+use crate::login::passwords;
+use crate::login::sessions::{SignedIn, Visitor};
 use crate::protocol::error::{Code, Result, require};
 use crate::store::Db;
 use crate::store::audit::Author;
@@ -19,7 +19,7 @@ impl Admin {
         token: Option<Secret>,
         address: IpAddr,
     ) -> Result<Self> {
-        let node = &actors.node;
+        let app = &actors.app;
         let refused = || {
             Code::InvalidToken.because(
                 "Send an admin token as a Bearer token: HALLPASS_ADMIN_TOKEN, the file admin-token in the data directory, \
@@ -27,20 +27,20 @@ impl Admin {
             )
         };
         let token = token.filter(|token| !token.expose().is_empty()).ok_or_else(refused)?;
-        let now = node.now();
+        let now = app.now();
         let author = |id: &str| Author::new("admin-token", id, address, now);
         let digest = token.digest();
-        if node.settings.admin_token.as_ref().is_some_and(|root| same(&root.digest(), &digest)) {
+        if app.settings.admin_token.as_ref().is_some_and(|root| same(&root.digest(), &digest)) {
             return Ok(Self::new(actors, author("root"), AdminCredential::Root, None));
         }
         if !token.expose().starts_with(Purpose::AdminToken.prefix()) {
             return Err(refused());
         }
-        let named = node.store.read(async move |db| db.admin_token_by_secret(&digest).await).await?;
+        let named = app.store.read(async move |db| db.admin_token_by_secret(&digest).await).await?;
         let named = named.filter(|named| now < named.expires_at).ok_or_else(refused)?;
         if let Some(tenant) = &named.tenant_id {
             require!(
-                node.catalog().await?.enabled_tenant(tenant).is_some(),
+                app.catalog().await?.enabled_tenant(tenant).is_some(),
                 AccessDenied,
                 "This token's tenant is disabled."
             );
@@ -57,10 +57,10 @@ impl Admin {
         actors: &Actors,
         catalog: &Catalog,
         signed_in: &SignedIn,
-        wished_tenant: Option<&str>,
+        preferred_tenant: Option<&str>,
         address: IpAddr,
     ) -> Option<(Self, Vec<Tenant>)> {
-        let (user, now) = (&signed_in.user, actors.node.now());
+        let (user, now) = (&signed_in.user, actors.app.now());
         let credential = AdminCredential::Session {
             user_id: user.id.clone(),
             stamp: user.stamp,
@@ -79,7 +79,7 @@ impl Admin {
         let tenants: Vec<Tenant> =
             signed_in.tenants(catalog, now).into_iter().filter(is_theirs).cloned().collect();
         let chosen =
-            tenants.iter().find(|tenant| Some(tenant.id.as_str()) == wished_tenant).or(tenants.first())?;
+            tenants.iter().find(|tenant| Some(tenant.id.as_str()) == preferred_tenant).or(tenants.first())?;
         Some((admin(Some(chosen.id.clone())), tenants))
     }
 

@@ -8,12 +8,12 @@ use super::keys::KeyRotation;
 use super::tenants::Tenants;
 use super::{Admin, Collection, Removal, not_found};
 use crate::crypto::secret::Secret;
-use crate::node::revoke::Revoked;
 use crate::protocol::Timestamp;
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::badge::ToolChanges;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
+use crate::revocation::Revoked;
 use crate::services::badges::keys::{self, Replace};
 use crate::services::badges::{self, NewBadge, content};
 use crate::store::badges::{Badge, BadgeFilter};
@@ -137,7 +137,7 @@ impl Badges {
         admin.require_write()?;
         Tenants::get(admin.clone(), tenant.clone()).await?;
         let replace = if compromised { Replace::Compromised(admin.by) } else { Replace::Retired(admin.by) };
-        keys::make(&admin.node, &tenant, replace).await?;
-        keys::published(&admin.node, &tenant).await
+        keys::generate(&admin.app, &tenant, replace).await?;
+        keys::published(&admin.app, &tenant).await
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::Admin;
-use crate::node::Catalog;
+use crate::app::Catalog;
 use crate::protocol::client_metadata::{self, ClientMetadata};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json;
@@ -28,12 +28,12 @@ pub(crate) struct ClientSpec {
 }
 
 /// A registration ignores unknown members. From an admin, a misspelt restriction must not pass for done.
-pub(super) fn check_members<'a>(mut members: impl Iterator<Item = &'a String>) -> Result<()> {
-    match members.find(|member| !client_metadata::MEMBERS.contains(&member.as_str())) {
+pub(super) fn check_fields<'a>(mut fields: impl Iterator<Item = &'a String>) -> Result<()> {
+    match fields.find(|field| !client_metadata::FIELDS.contains(&field.as_str())) {
         Some(unknown) => Err(Code::InvalidRequest.because(format!(
             "{} is not a field of a client that can be set. Use `tenant`, `resources`, `disabled`, or one of: {}.",
             quoted(unknown),
-            client_metadata::MEMBERS.join(", ")
+            client_metadata::FIELDS.join(", ")
         ))),
         None => Ok(()),
     }
@@ -52,13 +52,13 @@ pub(super) fn patched_client(
         "A client cannot move to another `tenant`. Create a new one there."
     );
     client.disabled = spec.disabled.unwrap_or(client.disabled);
-    let members: Vec<&String> =
-        spec.metadata.as_object().into_iter().flat_map(|members| members.keys()).collect();
-    check_members(members.iter().copied())?;
-    if members.is_empty() && spec.resources.is_none() {
+    let fields: Vec<&String> =
+        spec.metadata.as_object().into_iter().flat_map(|fields| fields.keys()).collect();
+    check_fields(fields.iter().copied())?;
+    if fields.is_empty() && spec.resources.is_none() {
         return Ok(client.metadata.0.clone());
     }
-    if *client.origin == Origin::Document && members.iter().all(|member| *member == "scope") {
+    if *client.origin == Origin::Document && fields.iter().all(|field| *field == "scope") {
         let scope = spec
             .metadata
             .get("scope")
@@ -69,7 +69,7 @@ pub(super) fn patched_client(
     }
     require!(
         *client.origin != Origin::Service
-            || members.iter().all(|member| *member != "token_endpoint_auth_method"),
+            || fields.iter().all(|field| *field != "token_endpoint_auth_method"),
         InvalidRequest,
         "A service's client authenticates with the credential that its service is given."
     );
@@ -78,19 +78,19 @@ pub(super) fn patched_client(
         InvalidRequest,
         "This client's metadata comes from its document or its resource. Only `disabled`, and a document's `resources` and `scope`, can be changed here."
     );
-    let vouched_for = client.origin.is_vouched_for();
+    let trusted = client.origin.is_trusted();
     require!(
-        vouched_for || spec.resources.as_ref().is_none_or(Vec::is_empty),
+        trusted || spec.resources.as_ref().is_none_or(Vec::is_empty),
         InvalidRequest,
         "A client that registered openly never gets `client_credentials`. Create a client for that."
     );
-    client.admin_decisions.fields.extend(members.iter().map(|member| (*member).clone()));
+    client.admin_decisions.fields.extend(fields.iter().map(|field| (*field).clone()));
     if spec.metadata.get("client_name").is_some() {
         client.admin_decisions.original_name = None;
     }
     let sets_scope = spec.metadata.get("scope").is_some();
     let merged = json::patched(json!(*client.metadata), spec.metadata);
-    let metadata = ClientMetadata::from_json(merged, &admin.node.client_policy(*client.origin, vouched_for))?;
+    let metadata = ClientMetadata::from_json(merged, &admin.app.client_policy(*client.origin, trusted))?;
     // A client can write its own `scope`, so that counts as its ceiling only when an admin sets it.
     let scope = if sets_scope { metadata.details.scope.clone() } else { client.machine_access.scope.clone() };
     match spec.resources {

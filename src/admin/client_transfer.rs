@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Admin, existing_tenant};
 use crate::crypto::hasher;
-use crate::protocol::client_metadata::{ClientMetadata, GrantType, MEMBERS};
+use crate::protocol::client_metadata::{ClientMetadata, FIELDS, GrantType};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::text::{optional_label, quoted};
 use crate::protocol::{Timestamp, json};
@@ -19,7 +19,7 @@ use crate::store::{Db, Json, Page, Paged};
 pub(crate) const FORMAT: &str = "hallpass-clients";
 pub(crate) const MAX_IMPORT_BYTES: usize = 64 << 20;
 const MAX_IMPORT: usize = 50_000;
-const IMPORT_PATIENCE: Duration = Duration::from_secs(600);
+const IMPORT_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -82,8 +82,12 @@ pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableCli
         .change(async move |admin, db| {
             let mut clients = db.list_clients(&ClientFilter::default(), &page).await?;
             clients.items.retain(|client| is_portable(*client.origin));
-            db.audit(admin.did("client.export", "clients", None).with(json!({"count": clients.items.len()})))
-                .await?;
+            db.audit(
+                admin
+                    .audit_event("client.export", "clients", None)
+                    .with(json!({"count": clients.items.len()})),
+            )
+            .await?;
             Ok(clients.map(|client| PortableClient {
                 client_id_issued_at: Some(client.created_at),
                 origin: *client.origin,
@@ -113,8 +117,8 @@ pub(crate) async fn import(
         InvalidRequest,
         "Import at most {MAX_IMPORT} clients at a time. Split the file."
     );
-    let node = Arc::clone(&admin.node);
-    let work = async move |db: &mut Db| {
+    let app = Arc::clone(&admin.app);
+    let closure = async move |db: &mut Db| {
         admin.check_not_revoked(db).await?;
         let (mut new, mut ids, total) = (Vec::new(), std::collections::HashSet::new(), clients.len());
         for (position, entry) in clients.into_iter().enumerate() {
@@ -149,15 +153,17 @@ pub(crate) async fn import(
                     "{} was created meanwhile. Import again.",
                     quoted(&client.id)
                 );
-                let event = admin.did("client.create", &client.id, client.tenant_id.as_deref());
+                let event = admin.audit_event("client.create", &client.id, client.tenant_id.as_deref());
                 db.audit(event.with(json!({"imported": true})).creating(&client.audited())).await?;
             }
-            db.audit(admin.did("client.import", "clients", None).with(json!({"count": imported.imported})))
-                .await?;
+            db.audit(
+                admin.audit_event("client.import", "clients", None).with(json!({"count": imported.imported})),
+            )
+            .await?;
         }
         Ok(imported)
     };
-    node.store.long_write(IMPORT_PATIENCE, work).await
+    app.store.long_write(IMPORT_TIMEOUT, closure).await
 }
 
 /// An imported client passes the checks of a registration. It counts as claimed, since people may rely on it.
@@ -167,10 +173,8 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
         && client_id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~@=".contains(&b));
     require!(is_plain, InvalidRequest, "`client_id` must be 1 to 255 letters, digits or `-._~@=`.");
     require!(is_portable(origin), InvalidRequest, "`origin` must be open, protected or admin.");
-    let metadata = ClientMetadata::from_json(
-        portable.metadata,
-        &admin.node.client_policy(origin, origin.is_vouched_for()),
-    )?;
+    let metadata =
+        ClientMetadata::from_json(portable.metadata, &admin.app.client_policy(origin, origin.is_trusted()))?;
     let needs_secret = metadata.token_endpoint_auth_method.uses_secret();
     require!(
         secrets.len() <= 2 && secrets.is_empty() != needs_secret,
@@ -193,7 +197,7 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
     let issued_at = portable.client_id_issued_at.filter(|at| (0..=admin.by.now).contains(at));
     let mut client = Client::new(client_id, origin, metadata, issued_at.unwrap_or(admin.by.now));
     if let Some(mut decisions) = portable.admin_decisions {
-        decisions.fields.retain(|field| MEMBERS.contains(&field.as_str()));
+        decisions.fields.retain(|field| FIELDS.contains(&field.as_str()));
         optional_label("original_name", decisions.original_name.as_deref(), 120)?;
         client.admin_decisions = Json(decisions);
         client.set_metadata(client.metadata.0.clone());

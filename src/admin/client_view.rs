@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::Admin;
 use crate::actors::client_registry::ClientInformation;
-use crate::node::Catalog;
+use crate::app::Catalog;
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::scope::Scopes;
 use crate::store::clients::{Client, Origin};
@@ -92,7 +92,7 @@ impl Admin {
             .map(|resource| &resource.spec)
             .filter(|spec| tenant.is_none_or(|tenant| spec.serves_tenant(tenant)))
             .flat_map(|spec| {
-                spec.scopes.iter().filter(|scope| spec.offers(scope, client.origin.is_vouched_for()))
+                spec.scopes.iter().filter(|scope| spec.offers(scope, client.origin.is_trusted()))
             })
             .filter(|scope| seen.insert(*scope));
         Some(scopes.take(MAX_CONSENT_SCOPES).collect())

@@ -4,14 +4,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::client_spec::{ClientSpec, check_members, patched_client};
+use super::client_spec::{ClientSpec, check_fields, patched_client};
 use super::client_view::ClientView;
 use super::{
-    Admin, Collection, DAY, Editable, Removal, checked_overlap, existing_tenant, members_of, not_found,
+    Admin, Collection, DAY, Editable, Removal, changed_fields, checked_overlap, existing_tenant, not_found,
 };
 use crate::actors::client_registry::{ClientInformation, replace_metadata};
 use crate::crypto::secret::uuid;
-use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType, named};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
@@ -19,7 +18,8 @@ use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::{json, metadata_document};
-use crate::signals::streams;
+use crate::revocation::signals::streams;
+use crate::revocation::{Revoked, Subject};
 use crate::store::clients::{Client, ClientFilter, MachineAccess, Origin};
 use crate::store::grants::GrantFilter;
 use crate::store::{Db, Json, Page, Paged};
@@ -53,7 +53,7 @@ impl Admin {
             .await?;
         let revoked = self.revoke(db, Subject::Client(&mut client), Reason::Deleted).await?;
         db.delete_client(&client.id).await?;
-        let event = self.did("client.delete", &client.id, client.tenant_id.as_deref());
+        let event = self.audit_event("client.delete", &client.id, client.tenant_id.as_deref());
         db.audit(event.with(json!({"client_name": client.name()})).deleting(&client.audited())).await?;
         Ok(revoked)
     }
@@ -85,13 +85,13 @@ impl Collection for Clients {
             search: Admin::search(&params)?,
             registered_with: params.owned("registered_with")?,
         };
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         let clients = admin.clone().read(async move |_, db| db.list_clients(&filter, &page).await).await?;
         Ok(clients.map(|client| admin.client_view(&catalog, &client, ClientInformation::new(&client, None))))
     }
 
     async fn get(admin: Admin, id: String) -> Result<ClientView> {
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         let client = admin
             .clone()
             .read(async move |admin, db| admin.visible_client(db.client(&id).await?, &id))
@@ -127,10 +127,10 @@ impl Editable for Clients {
         let ClientSpec { tenant, resources, disabled, mut metadata } = spec;
         let resources = resources.unwrap_or_default();
         let disabled = disabled.unwrap_or(false);
-        let catalog = admin.node.catalog().await?;
-        let members = metadata.as_object().into_iter().flat_map(|members| members.keys());
-        check_members(members.filter(|member| {
-            !matches!(member.as_str(), "client_id" | "token_endpoint_auth_methods_supported")
+        let catalog = admin.app.catalog().await?;
+        let fields = metadata.as_object().into_iter().flat_map(|fields| fields.keys());
+        check_fields(fields.filter(|field| {
+            !matches!(field.as_str(), "client_id" | "token_endpoint_auth_methods_supported")
         }))?;
         if let Some(url) =
             metadata.get("client_id").and_then(Value::as_str).filter(|id| metadata_document::is_url(id))
@@ -144,19 +144,19 @@ impl Editable for Clients {
             ));
         }
         // Resources and nowhere to send a user: it can only mean to act for itself.
-        if let Some(members) = metadata
+        if let Some(fields) = metadata
             .as_object_mut()
-            .filter(|members| !resources.is_empty() && !members.contains_key("redirect_uris"))
+            .filter(|fields| !resources.is_empty() && !fields.contains_key("redirect_uris"))
         {
-            members.entry("grant_types").or_insert(json!([GrantType::ClientCredentials]));
+            fields.entry("grant_types").or_insert(json!([GrantType::ClientCredentials]));
         }
-        let metadata = ClientMetadata::from_json(metadata, &admin.node.client_policy(Origin::Admin, true))?;
+        let metadata = ClientMetadata::from_json(metadata, &admin.app.client_policy(Origin::Admin, true))?;
         let access = admin.machine_access(&catalog, &resources, metadata.details.scope.clone())?;
         let mut client = Client::new(uuid(), Origin::Admin, metadata, admin.by.now);
         client.tenant_id = admin.tenant_meant(tenant.as_deref())?;
         client.machine_access = Json(access);
         client.disabled = disabled;
-        let information = admin.node.issue_credentials(&mut client).await?;
+        let information = admin.app.issue_credentials(&mut client).await?;
         admin
             .change(async move |admin, db| {
                 existing_tenant(db, client.machine_tenant()).await?;
@@ -165,7 +165,7 @@ impl Editable for Clients {
                     json!({"client_name": client.name(), "resources": client.machine_access.resources});
                 db.audit(
                     admin
-                        .did("client.create", &client.id, client.tenant_id.as_deref())
+                        .audit_event("client.create", &client.id, client.tenant_id.as_deref())
                         .with(detail)
                         .creating(&client.audited()),
                 )
@@ -181,7 +181,7 @@ impl Editable for Clients {
         if patch.get("resources").is_some_and(Value::is_null) {
             spec.resources = Some(Vec::new());
         }
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
                 let mut client = admin.own_client_and_resource(db, &id).await?;
@@ -190,12 +190,12 @@ impl Editable for Clients {
                 let metadata = patched_client(&admin, &catalog, &mut client, spec)?;
                 let mut changed = client.clone();
                 changed.set_metadata(metadata.clone());
-                let event = admin.did("client.update", &id, client.tenant_id.as_deref());
-                db.audit(event.with(members_of(&patch)).changing(&before, &changed.audited())).await?;
+                let event = admin.audit_event("client.update", &id, client.tenant_id.as_deref());
+                db.audit(event.with(changed_fields(&patch)).changing(&before, &changed.audited())).await?;
                 let loses_grant =
                     client.metadata.grant_types.iter().any(|grant_type| !metadata.has_grant(*grant_type));
                 let (secret, mut revoked) =
-                    replace_metadata(&admin.node, db, &admin.by, &mut client, metadata).await?;
+                    replace_metadata(&admin.app, db, &admin.by, &mut client, metadata).await?;
                 let reason = if client.disabled && !was_disabled {
                     Some(Reason::Disabled)
                 } else {
@@ -241,7 +241,7 @@ async fn admit_document(
                 Conflict,
                 "That client is known here already. Change its `resources`."
             );
-            let event = admin.did("client.create", &client.id, client.tenant_id.as_deref());
+            let event = admin.audit_event("client.create", &client.id, client.tenant_id.as_deref());
             db.audit(
                 event.with(json!({"resources": client.machine_access.resources})).creating(&client.audited()),
             )
@@ -263,7 +263,7 @@ impl Clients {
 
     pub(crate) async fn rotate_secret(admin: Admin, id: String, rotation: Rotation) -> Result<ClientView> {
         let overlap = checked_overlap(rotation.overlap.unwrap_or(DAY))?;
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
                 let mut client = admin.own_client(db, &id).await?;
@@ -282,15 +282,15 @@ impl Clients {
                      An `overlap` of 0 replaces its registration token, if it has one."
                 );
                 let secret = match has_secret {
-                    true => Some(admin.node.renew_secret(&mut client, overlap).await?),
+                    true => Some(admin.app.renew_secret(&mut client, overlap).await?),
                     false => None,
                 };
                 let information = match replaces_token {
-                    true => admin.node.issue_registration_token(&mut client, secret),
+                    true => admin.app.issue_registration_token(&mut client, secret),
                     false => ClientInformation::new(&client, secret),
                 };
                 db.save_client(&client).await?;
-                let event = admin.did("client.rotate_secret", &id, client.tenant_id.as_deref());
+                let event = admin.audit_event("client.rotate_secret", &id, client.tenant_id.as_deref());
                 db.audit(event.with(json!({"overlap": overlap, "registration_token": replaces_token})))
                     .await?;
                 Ok(admin.client_view(&catalog, &client, information))

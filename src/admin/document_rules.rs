@@ -6,12 +6,12 @@ use utoipa::ToSchema;
 
 use super::{Admin, Collection, Editable, Removal, not_found};
 use crate::crypto::secret::uuid;
-use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::error::{Result, require};
 use crate::protocol::metadata_document::{self, Verdict};
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::{Timestamp, json};
+use crate::revocation::{Revoked, Subject};
 use crate::settings::DocumentMode;
 use crate::store::document_rules::DocumentRule;
 use crate::store::{Db, Json, Page, Paged};
@@ -70,7 +70,7 @@ impl Edit {
 
 /// Stores the rule, or deletes it, and revokes every client that the change shuts out.
 async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> Result<Revoked> {
-    db.take_turn().await?;
+    db.take_global_lock().await?;
     let before = db.all_document_rules().await?;
     require!(
         edit != Edit::Create || before.len() < MAX_RULES,
@@ -88,7 +88,7 @@ async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> 
         Edit::Create | Edit::Update => db.put_document_rule(rule).await?,
     }
     let audited = |rule: &DocumentRule| json!({"pattern": rule.pattern, "verdict": *rule.verdict});
-    let event = admin.did(edit.audit_action(), &rule.id, None).with(audited(rule));
+    let event = admin.audit_event(edit.audit_action(), &rule.id, None).with(audited(rule));
     db.audit(match edit {
         Edit::Create => event.creating(&audited(rule)),
         Edit::Delete => event.deleting(&audited(rule)),
@@ -105,7 +105,7 @@ async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> 
         let find =
             |pattern: &str| rules.iter().find(|rule| rule.pattern == pattern).map(|rule| *rule.verdict);
         let verdict = url::Url::parse(id).ok().and_then(|url| metadata_document::verdict(&url, find));
-        verdict.map_or(admin.node.settings.document_mode() == DocumentMode::Any, |verdict| {
+        verdict.map_or(admin.app.settings.document_mode() == DocumentMode::Any, |verdict| {
             verdict != Verdict::Block
         })
     };

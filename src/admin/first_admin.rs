@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use super::user_spec::UserSpec;
 use super::{Admin, AdminCredential, DAY};
-use crate::accounts::passwords;
 use crate::actors::Actors;
+use crate::app::AppState;
 use crate::crypto::secret::{Secret, uuid};
-use crate::node::Node;
+use crate::login::passwords;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
 use crate::store::Db;
@@ -17,18 +17,18 @@ use crate::store::users::UserRow;
 const OWNER: &str = "first admin";
 
 /// `None` if there is an admin.
-pub(crate) async fn link(node: &Node) -> Result<Option<Secret>> {
-    let token = node.tickets.seal_value(OWNER, &(node.now() + DAY))?;
-    let admins = node.store.read(async |db| db.count_server_admins().await).await?;
-    Ok((admins == 0).then(|| node.issuer.url(&format!("/console/setup?token={token}")).into()))
+pub(crate) async fn link(app: &AppState) -> Result<Option<Secret>> {
+    let token = app.browser_vault.seal_value(OWNER, &(app.now() + DAY))?;
+    let admins = app.store.read(async |db| db.count_server_admins().await).await?;
+    Ok((admins == 0).then(|| app.issuer.url(&format!("/console/setup?token={token}")).into()))
 }
 
-pub(crate) async fn check(node: &Node, token: &Secret) -> Result<()> {
-    node.store.read(async |db| no_admin_yet(db).await).await?;
+pub(crate) async fn check(app: &AppState, token: &Secret) -> Result<()> {
+    app.store.read(async |db| no_admin_yet(db).await).await?;
     require!(
-        node.tickets
+        app.browser_vault
             .open_value::<Timestamp>(OWNER, token.expose())
-            .is_some_and(|expires_at| node.now() < expires_at),
+            .is_some_and(|expires_at| app.now() < expires_at),
         AccessDenied,
         "This link is incomplete or has expired. Restart the server for a new one, or run `hallpass user add NAME --admin`."
     );
@@ -42,15 +42,15 @@ pub(crate) async fn create(
     password: &Secret,
     address: IpAddr,
 ) -> Result<()> {
-    let node = &actors.node;
-    check(node, token).await?;
-    let password_hash = Some(passwords::hash_new(node, password).await?);
-    let row = UserRow { id: uuid(), password_hash, created_at: node.now(), ..UserRow::default() };
+    let app = &actors.app;
+    check(app, token).await?;
+    let password_hash = Some(passwords::hash_new(app, password).await?);
+    let row = UserRow { id: uuid(), password_hash, created_at: app.now(), ..UserRow::default() };
     let admin =
-        Admin::new(actors, Author::new("user", &row.id, address, node.now()), AdminCredential::Root, None);
+        Admin::new(actors, Author::new("user", &row.id, address, app.now()), AdminCredential::Root, None);
     admin
         .change(async move |admin, db| {
-            db.take_turn().await?;
+            db.take_global_lock().await?;
             no_admin_yet(db).await?;
             admin.insert_user(db, row, UserSpec::server_admin(username)).await.map(drop)
         })

@@ -6,12 +6,12 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Admin, Collection, Removal, not_found};
-use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::scope::Scopes;
+use crate::revocation::{Revoked, Subject};
 use crate::store::grants::{GrantFilter, NamedGrant};
 use crate::store::{Page, Paged};
 
@@ -32,7 +32,8 @@ pub(crate) struct GrantView {
     scope: Scopes,
     /// The further resources that its tokens may be exchanged for, with the scopes there.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    onward: BTreeMap<String, Scopes>,
+    #[serde(rename = "onward")]
+    downstream: BTreeMap<String, Scopes>,
     created_at: Timestamp,
     /// When it last yielded a token.
     last_used_at: Timestamp,
@@ -40,12 +41,12 @@ pub(crate) struct GrantView {
 }
 
 async fn live_grants(admin: Admin, filter: GrantFilter, page: Page) -> Result<Paged<GrantView>> {
-    let catalog = admin.node.catalog().await?;
+    let catalog = admin.app.catalog().await?;
     let grants =
         admin.read(async move |admin, db| db.list_grants(&filter, admin.by.now, &page).await).await?;
     Ok(grants.map(|NamedGrant { grant, user, client }| GrantView {
         resource: grant.resource_id.and_then(|id| Some(catalog.resource(&id)?.spec.uri.clone())),
-        onward: (grant.terms.0.onward.into_iter())
+        downstream: (grant.terms.0.downstream.into_iter())
             .filter_map(|further| {
                 Some((catalog.resource(&further.resource_id)?.spec.uri.clone(), further.scope))
             })

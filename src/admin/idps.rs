@@ -4,15 +4,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, existing_tenant, members_of, not_found};
+use super::{Admin, Collection, Editable, Removal, changed_fields, existing_tenant, not_found};
 use crate::crypto::secret::uuid;
-use crate::node::revoke::Revoked;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::text::{label, optional_label};
 use crate::protocol::{Timestamp, json};
-use crate::services::providers::{self, Settings, address_member};
+use crate::revocation::Revoked;
+use crate::services::providers::{self, Settings, address_field};
 use crate::services::vault::Entry;
 use crate::services::withdraw::{self, Which};
 use crate::store::credentials::{CredentialRecord, State};
@@ -68,7 +68,7 @@ async fn view(
 ) -> Result<IdpView> {
     let leftovers = db.leftovers_at(&id).await?.into_iter().filter(|record| *record.state != State::Unseen);
     let unfinished =
-        leftovers.filter(|record| record.failures > 0 || record.due_at <= Some(admin.node.now())).count();
+        leftovers.filter(|record| record.failures > 0 || record.due_at <= Some(admin.app.now())).count();
     Ok(IdpView { id, name, kind: *kind, tenant, url, unfinished, created_at })
 }
 
@@ -93,12 +93,12 @@ async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()
         "A provider's settings may have {MAX_SETTINGS_BYTES} bytes at most."
     );
     let settings: Settings = json::convert(settings)?;
-    let checked = providers::with_settings(&admin.node, idp, settings.clone())?.check().await;
+    let checked = providers::with_settings(&admin.app, idp, settings.clone())?.check().await;
     checked.map_err(|error| match (error.code, error.retry_after) {
         (Code::BadGateway, None) => Code::InvalidRequest.because(format!("{error} Nothing was stored.")),
         _ => error,
     })?;
-    Entry::idp(&idp.tenant_id, &idp.id).write(&admin.node, &settings).await
+    Entry::idp(&idp.tenant_id, &idp.id).write(&admin.app, &settings).await
 }
 
 impl Collection for Idps {
@@ -139,7 +139,7 @@ impl Collection for Idps {
             .read(async move |admin, db| unused(&admin, db, &own_id).await.map(|(_, leftovers)| leftovers))
             .await?;
         for record in leftovers.iter().filter(|_| !abandon) {
-            if withdraw::finish(&admin.node, &record.service_id, Which::AllForGood).await.is_err() {
+            if withdraw::finish(&admin.app, &record.service_id, Which::AllForGood).await.is_err() {
                 break;
             }
         }
@@ -155,11 +155,11 @@ impl Collection for Idps {
                 );
                 let left: Vec<String> = leftovers.iter().map(|record| providers::label(&record.id)).collect();
                 for record in leftovers {
-                    withdraw::drop_record(&admin.node, db, &record).await?;
+                    withdraw::drop_record(&admin.app, db, &record).await?;
                 }
                 db.delete_idp(&id).await?;
-                Entry::idp(&idp.tenant_id, &id).discard(&admin.node, db).await?;
-                let event = admin.did("idp.delete", &id, idp.tenant_id.as_str());
+                Entry::idp(&idp.tenant_id, &id).discard(&admin.app, db).await?;
+                let event = admin.audit_event("idp.delete", &id, idp.tenant_id.as_str());
                 db.audit(
                     event
                         .with(json!({"url": idp.url, "abandoned": left}))
@@ -195,9 +195,9 @@ impl Editable for Idps {
     ) -> Result<(IdpView, Revoked)> {
         admin.require_write()?;
         let tenant_id = admin.tenant_meant(tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned());
-        let member = address_member(kind);
-        let url = settings.as_object_mut().and_then(|members| members.remove(member));
-        let url = label(member, url.as_ref().and_then(Value::as_str).unwrap_or_default(), 500)?;
+        let field = address_field(kind);
+        let url = settings.as_object_mut().and_then(|fields| fields.remove(field));
+        let url = label(field, url.as_ref().and_then(Value::as_str).unwrap_or_default(), 500)?;
         let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| host_of(&url));
         let idp = Idp {
             id: uuid(),
@@ -216,7 +216,7 @@ impl Editable for Idps {
             .change(async move |admin, db| {
                 db.insert_idp(&idp).await?;
                 Entry::idp(&idp.tenant_id, &idp.id).keep(db).await?;
-                let event = admin.did("idp.create", &idp.id, idp.tenant_id.as_str());
+                let event = admin.audit_event("idp.create", &idp.id, idp.tenant_id.as_str());
                 db.audit(event.with(json!({"kind": kind, "url": idp.url})).creating(&record)).await?;
                 Ok((view(&admin, db, idp).await?, Revoked::default()))
             })
@@ -236,9 +236,9 @@ impl Editable for Idps {
             "A provider's address cannot change. Add another provider."
         );
         let mut stored = Value::Null;
-        let changes_settings = settings.as_object().is_some_and(|members| !members.is_empty());
+        let changes_settings = settings.as_object().is_some_and(|fields| !fields.is_empty());
         if changes_settings {
-            stored = Entry::idp(&idp.tenant_id, &idp.id).require(&admin.node).await?;
+            stored = Entry::idp(&idp.tenant_id, &idp.id).require(&admin.app).await?;
         }
         let before = audited(&earlier, &stored);
         let settings = json::patched(stored, settings);
@@ -251,8 +251,8 @@ impl Editable for Idps {
                 db.save_idp(&idp).await?;
                 db.audit(
                     admin
-                        .did("idp.update", &idp.id, idp.tenant_id.as_str())
-                        .with(members_of(&patch))
+                        .audit_event("idp.update", &idp.id, idp.tenant_id.as_str())
+                        .with(changed_fields(&patch))
                         .changing(&before, &after),
                 )
                 .await?;

@@ -6,14 +6,14 @@ use utoipa::ToSchema;
 
 use super::clients::Clients;
 use super::services::Services;
-use super::{Admin, Collection, DAY, Editable, Removal, apply, existing_tenant, members_of, not_found};
+use super::{Admin, Collection, DAY, Editable, Removal, apply, changed_fields, existing_tenant, not_found};
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::node::revoke::Revoked;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
+use crate::revocation::Revoked;
 use crate::store::clients::{ClientFilter, MachineAccess, Origin};
 use crate::store::initial_access_tokens::{InitialAccessToken, Registers, TokenFilter};
 use crate::store::tenants::DEFAULT_TENANT;
@@ -117,7 +117,7 @@ async fn end(admin: Admin, id: String, permanent: bool) -> Result<Removal> {
     admin
         .change(async move |admin, db| {
             let token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
-            let event = |action| admin.did(action, &id, token.tenant_id.as_deref());
+            let event = |action| admin.audit_event(action, &id, token.tenant_id.as_deref());
             if permanent {
                 db.audit(event("initial_access_token.delete").deleting(&view(token.clone()))).await?;
                 db.delete_initial_access_token(&id).await?;
@@ -215,7 +215,7 @@ impl Editable for InitialAccessTokens {
                 .tenant_meant(new.tenant.as_deref())?
                 .or(for_services.then(|| DEFAULT_TENANT.to_owned())),
             machine_access: Json(admin.machine_access(
-                &*admin.node.catalog().await?,
+                &*admin.app.catalog().await?,
                 &new.resources,
                 new.scope,
             )?),
@@ -245,7 +245,8 @@ impl Editable for InitialAccessTokens {
                     );
                 }
                 db.put_initial_access_token(&token).await?;
-                let event = admin.did("initial_access_token.create", &token.id, token.tenant_id.as_deref());
+                let event =
+                    admin.audit_event("initial_access_token.create", &token.id, token.tenant_id.as_deref());
                 db.audit(
                     event.with(json!({"description": token.description})).creating(&view(token.clone())),
                 )
@@ -267,8 +268,8 @@ impl Editable for InitialAccessTokens {
                 token.description = optional_label("description", new.description.as_deref(), 500)?;
                 token.name_key = name_key(token.description.as_deref().unwrap_or_default());
                 db.put_initial_access_token(&token).await?;
-                let event = admin.did("initial_access_token.update", &id, token.tenant_id.as_deref());
-                db.audit(event.with(members_of(&patch)).changing(&before, &view(token.clone()))).await?;
+                let event = admin.audit_event("initial_access_token.update", &id, token.tenant_id.as_deref());
+                db.audit(event.with(changed_fields(&patch)).changing(&before, &view(token.clone()))).await?;
                 Ok((view(token), Revoked::default()))
             })
             .await
@@ -281,7 +282,8 @@ impl InitialAccessTokens {
             .change(async |admin, db| {
                 let cleaned_count =
                     db.delete_spent_initial_access_tokens(admin.tenant.as_deref(), admin.by.now).await?;
-                let event = admin.did("initial_access_token.clean_up", "tokens", admin.tenant.as_deref());
+                let event =
+                    admin.audit_event("initial_access_token.clean_up", "tokens", admin.tenant.as_deref());
                 db.audit(event.with(json!({"count": cleaned_count}))).await?;
                 Ok(Cleaned { success: true, cleaned_count })
             })

@@ -5,12 +5,12 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use super::{Admin, Collection, Removal, not_found};
-use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::SigningAlg;
+use crate::revocation::{Revoked, Subject};
 use crate::store::keys::StoredKey;
 use crate::store::{Page, Paged};
 
@@ -67,12 +67,12 @@ impl Collection for Keys {
     async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
-        let spares = admin.node.spare_keys(|key| key.id == id).await?;
+        let spares = admin.app.spare_keys(|key| key.id == id).await?;
         admin
             .change(async move |admin, db| {
-                db.take_turn().await?;
+                db.take_global_lock().await?;
                 let revoked = admin.revoke(db, Subject::SigningKey(&id), Reason::Compromised).await?;
-                admin.node.succeed_keys(db, |_| false, spares).await.map(|()| (Removal::REVOKED, revoked))
+                admin.app.rotate_keys(db, |_| false, spares).await.map(|()| (Removal::REVOKED, revoked))
             })
             .await
     }
@@ -85,13 +85,15 @@ impl Keys {
     ) -> Result<(NewKeys, Revoked)> {
         admin.require_server()?;
         admin.require_write()?;
-        let spares = admin.node.spare_keys(|key| compromised || key.is_signing()).await?;
+        let spares = admin.app.spare_keys(|key| compromised || key.is_signing()).await?;
         admin
             .change(async move |admin, db| {
-                db.take_turn().await?;
+                db.take_global_lock().await?;
                 let earlier = db.signing_keys().await?;
-                db.audit(admin.did("key.rotate", "keys", None).with(json!({"compromised": compromised})))
-                    .await?;
+                db.audit(
+                    admin.audit_event("key.rotate", "keys", None).with(json!({"compromised": compromised})),
+                )
+                .await?;
                 let mut revoked = Revoked::default();
                 if compromised {
                     for key in &earlier {
@@ -99,7 +101,7 @@ impl Keys {
                             .add(admin.revoke(db, Subject::SigningKey(&key.id), Reason::Compromised).await?);
                     }
                 }
-                admin.node.succeed_keys(db, |_| true, spares).await?;
+                admin.app.rotate_keys(db, |_| true, spares).await?;
                 let keys = db.signing_keys().await?.into_iter().filter(StoredKey::is_signing);
                 Ok((NewKeys { keys: keys.map(view).collect() }, revoked))
             })

@@ -1,7 +1,7 @@
 //! What an admin lets a token without a user reach.
 
 use super::Admin;
-use crate::node::Catalog;
+use crate::app::Catalog;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::label;

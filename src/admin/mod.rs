@@ -37,24 +37,24 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::actors::Actors;
-use crate::node::Node;
-use crate::node::revoke::{Revoked, Subject};
+use crate::app::AppState;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::quoted;
+use crate::revocation::{Revoked, Subject};
 use crate::store::audit::{AuditEvent, Author};
 use crate::store::tenants::Tenant;
-use crate::store::{Db, Page, Paged, WorkWith};
+use crate::store::{Db, DbClosureWith, Page, Paged};
 
 const DAY: i64 = 24 * 3600;
 
 /// Someone who has proved that they are an admin, and how far that reaches.
 #[derive(Clone)]
 pub(crate) struct Admin {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     actors: Actors,
     by: Author,
     credential: AdminCredential,
@@ -126,7 +126,7 @@ pub(crate) struct Rename {
 impl Admin {
     fn new(actors: &Actors, by: Author, credential: AdminCredential, tenant: Option<String>) -> Self {
         Self {
-            node: Arc::clone(&actors.node),
+            app: Arc::clone(&actors.app),
             actors: actors.clone(),
             by,
             credential,
@@ -153,11 +153,11 @@ impl Admin {
     pub(crate) async fn note_refusal(self, operation: String, error: &Error) {
         if error.code == Code::AccessDenied {
             let event = self
-                .did("admin.change", &operation, self.tenant())
+                .audit_event("admin.change", &operation, self.tenant())
                 .with(json!({"reason": error.description}))
                 .refused();
             // The refusal stands either way, and the store has logged a failure.
-            self.node.store.write(async move |db| db.audit(event).await).await.ok();
+            self.app.store.write(async move |db| db.audit(event).await).await.ok();
         }
     }
 
@@ -168,7 +168,7 @@ impl Admin {
 
     /// Who chose a URL that this admin gives.
     fn chosen_by(&self) -> ChosenBy {
-        if self.tenant.is_none() { ChosenBy::ServerAdmin } else { ChosenBy::Stranger }
+        if self.tenant.is_none() { ChosenBy::ServerAdmin } else { ChosenBy::Untrusted }
     }
 
     /// Whether a record of this tenant is theirs. One of no tenant is the server admin's.
@@ -186,27 +186,27 @@ impl Admin {
         Ok(named.map(str::to_owned).or(self.tenant.clone()))
     }
 
-    async fn read<T: Send + 'static>(self, work: impl WorkWith<Self, T>) -> Result<T> {
-        let node = Arc::clone(&self.node);
+    async fn read<T: Send + 'static>(self, closure: impl DbClosureWith<Self, T>) -> Result<T> {
+        let app = Arc::clone(&self.app);
         let checked = async move |db: &mut Db| {
             self.check_not_revoked(db).await?;
-            work.start((self, db)).await
+            closure.start((self, db)).await
         };
-        node.store.read(checked).await
+        app.store.read(checked).await
     }
 
-    async fn change<T: Send + 'static>(self, work: impl WorkWith<Self, T>) -> Result<T> {
+    async fn change<T: Send + 'static>(self, closure: impl DbClosureWith<Self, T>) -> Result<T> {
         self.require_write()?;
-        let node = Arc::clone(&self.node);
+        let app = Arc::clone(&self.app);
         let checked = async move |db: &mut Db| {
             self.check_not_revoked(db).await?;
-            work.start((self, db)).await
+            closure.start((self, db)).await
         };
-        node.store.write(checked).await
+        app.store.write(checked).await
     }
 
-    fn did<'a>(&self, action: &str, target: &str, tenant: impl Into<Option<&'a str>>) -> AuditEvent {
-        self.by.did(action, target).in_tenant(tenant)
+    fn audit_event<'a>(&self, action: &str, target: &str, tenant: impl Into<Option<&'a str>>) -> AuditEvent {
+        self.by.audit_event(action, target).in_tenant(tenant)
     }
 
     /// The event for a change of a record's name.
@@ -217,7 +217,7 @@ impl Admin {
         tenant: Option<&str>,
         [old, new]: [&String; 2],
     ) -> AuditEvent {
-        let event = self.did(action, target, tenant).with(json!({"name": new, "changed": ["name"]}));
+        let event = self.audit_event(action, target, tenant).with(json!({"name": new, "changed": ["name"]}));
         event.changing(&json!({"name": old}), &json!({"name": new}))
     }
 
@@ -229,7 +229,7 @@ impl Admin {
         reason: impl Into<Option<Reason>>,
     ) -> Result<Revoked> {
         match reason.into() {
-            Some(reason) => self.node.revoke(db, &self.by, subject, reason).await,
+            Some(reason) => self.app.revoke(db, &self.by, subject, reason).await,
             None => Ok(Revoked::default()),
         }
     }
@@ -268,8 +268,8 @@ async fn existing_tenant(db: &mut Db, id: &str) -> Result<Tenant> {
 }
 
 /// The names of the members that a PATCH sets, for the audit log.
-fn members_of(patch: &Value) -> Value {
-    json!({"changed": patch.as_object().map(|members| members.keys().collect::<Vec<_>>())})
+fn changed_fields(patch: &Value) -> Value {
+    json!({"changed": patch.as_object().map(|fields| fields.keys().collect::<Vec<_>>())})
 }
 
 /// `current`, with the members of `patch` in place of its own.

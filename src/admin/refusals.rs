@@ -42,7 +42,7 @@ pub(crate) async fn list(admin: Admin, params: Params, page: Page) -> Result<Pag
         stage: params.get("stage")?.map(|name| named(name).ok_or_else(unknown)).transpose()?,
         tenant: admin.tenant_meant(params.get("tenant")?)?,
     };
-    admin.node.write_journal().await?;
+    admin.app.flush_statistics().await?;
     let refusals = admin.read(async move |_, db| db.list_refusals(&filter, &page).await).await?;
     Ok(refusals.map(|refusal| RefusalView {
         request_id: refusal.request_id,

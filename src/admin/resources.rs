@@ -6,10 +6,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, apply, existing_tenant, members_of, not_found};
+use super::{Admin, Collection, Editable, Removal, apply, changed_fields, existing_tenant, not_found};
+use crate::access::downstream;
+use crate::app::Catalog;
 use crate::crypto::secret::{Secret, uuid};
-use crate::node::revoke::{Revoked, Subject};
-use crate::node::{Catalog, onward};
 use crate::protocol::Timestamp;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Error, Result, require};
@@ -17,6 +17,7 @@ use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::{ExchangeRule, ResourceSpec};
 use crate::protocol::text::name_key;
+use crate::revocation::{Revoked, Subject};
 use crate::store::clients::{Client, Origin};
 use crate::store::grants::GrantFilter;
 use crate::store::resources::Resource;
@@ -62,7 +63,7 @@ impl Collection for Resources {
     type View = ResourceView;
 
     async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ResourceView>> {
-        let (uri, catalog) = (params.get("uri")?, admin.node.catalog().await?);
+        let (uri, catalog) = (params.get("uri")?, admin.app.catalog().await?);
         let search = Admin::search(&params)?;
         let is_wanted = |resource: &&Resource| {
             let mut names = resource.spec.uris().chain([&resource.spec.name]);
@@ -102,7 +103,7 @@ impl Collection for Resources {
                 db.delete_client(&resource.client_id).await?;
                 db.audit(
                     admin
-                        .did("resource.delete", &id, None)
+                        .audit_event("resource.delete", &id, None)
                         .with(json!({"uri": resource.spec.uri}))
                         .deleting(&resource.audited()),
                 )
@@ -119,8 +120,8 @@ impl Editable for Resources {
 
     async fn create(admin: Admin, spec: ResourceSpec) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
-        let (spec, now) = (spec.completed(&admin.node.issuer)?, admin.by.now);
-        let catalog = admin.node.catalog().await?;
+        let (spec, now) = (spec.completed(&admin.app.issuer)?, admin.by.now);
+        let catalog = admin.app.catalog().await?;
         spec.check_new_rules(&ResourceSpec::default())?;
         let spec = with_checked_rules(&catalog, spec, &[])?;
         require!(
@@ -129,7 +130,7 @@ impl Editable for Resources {
             "The limit of {MAX_RESOURCES} resources is reached. Delete some."
         );
         let mut client = Client::new(uuid(), Origin::Resource, ClientMetadata::for_machine(&spec.name), now);
-        let client_secret = admin.node.fit_secret(&mut client).await?;
+        let client_secret = admin.app.fit_secret(&mut client).await?;
         let resource = Resource {
             id: uuid(),
             spec: Json(spec),
@@ -143,10 +144,10 @@ impl Editable for Resources {
                     existing_tenant(db, tenant).await?;
                 }
                 db.insert_client(&client).await?;
-                db.note_reach(&client.id, &resource.spec.uri).await?;
-                onward::note_rules(db, &resource).await?;
+                db.record_audience(&client.id, &resource.spec.uri).await?;
+                downstream::note_rules(db, &resource).await?;
                 db.put_resource(&resource).await?;
-                let event = admin.did("resource.create", &resource.id, None);
+                let event = admin.audit_event("resource.create", &resource.id, None);
                 db.audit(event.with(json!({"uri": resource.spec.uri})).creating(&resource.audited())).await?;
                 Ok((ResourceView { client_secret, ..view(&admin, resource) }, Revoked::default()))
             })
@@ -155,9 +156,9 @@ impl Editable for Resources {
 
     async fn update(admin: Admin, id: String, mut patch: Value) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
-        let event = admin.did("resource.update", &id, None).with(members_of(&patch));
-        let catalog = admin.node.catalog().await?;
-        let disabled = patch.as_object_mut().and_then(|members| members.remove("disabled"));
+        let event = admin.audit_event("resource.update", &id, None).with(changed_fields(&patch));
+        let catalog = admin.app.catalog().await?;
+        let disabled = patch.as_object_mut().and_then(|fields| fields.remove("disabled"));
         require!(
             disabled.as_ref().is_none_or(Value::is_boolean),
             InvalidRequest,
@@ -166,7 +167,7 @@ impl Editable for Resources {
         admin
             .change(async move |admin, db| {
                 let before = db.lock_resource(&id).await?.ok_or_else(|| not_found("resource", &id))?;
-                let spec = apply(&*before.spec, &patch)?.completed(&admin.node.issuer)?;
+                let spec = apply(&*before.spec, &patch)?.completed(&admin.app.issuer)?;
                 require!(
                     spec.uri == before.spec.uri,
                     InvalidRequest,
@@ -180,7 +181,7 @@ impl Editable for Resources {
                 let disabled = disabled.and_then(|value| value.as_bool()).unwrap_or(before.disabled);
                 let resource = Resource { spec: Json(spec), disabled, ..before.clone() };
                 db.put_resource(&resource).await?;
-                onward::note_rules(db, &resource).await?;
+                downstream::note_rules(db, &resource).await?;
                 db.audit(event.changing(&before.audited(), &resource.audited())).await?;
                 if resource.spec.name != before.spec.name {
                     rename_client(db, &resource).await?;
@@ -253,7 +254,8 @@ pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &str) -> R
         let before = resource.audited();
         if resource.spec.forget_tenant(tenant) {
             db.put_resource(&resource).await?;
-            db.audit(admin.did("resource.update", &id, None).changing(&before, &resource.audited())).await?;
+            db.audit(admin.audit_event("resource.update", &id, None).changing(&before, &resource.audited()))
+                .await?;
         }
     }
     Ok(())

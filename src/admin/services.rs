@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, apply, checked_overlap, members_of, not_found};
+use super::{Admin, Collection, Editable, Removal, apply, changed_fields, checked_overlap, not_found};
 use crate::crypto::secret::{Purpose, Secret};
-use crate::node::revoke::Revoked;
 use crate::protocol::error::Result;
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
+use crate::revocation::Revoked;
 use crate::services::badges;
 use crate::services::lifecycle::{self, Profile, ServiceView, Terms, USUAL_OVERLAP};
 use crate::services::withdraw::{self, Which};
@@ -99,7 +99,7 @@ impl Collection for Services {
                 Ok(db
                     .list_services(&filter, &page)
                     .await?
-                    .map(|service| ServiceView::of(&admin.node, service)))
+                    .map(|service| ServiceView::of(&admin.app, service)))
             })
             .await
     }
@@ -107,7 +107,7 @@ impl Collection for Services {
     async fn get(admin: Admin, id: String) -> Result<ServiceView> {
         admin
             .read(async move |admin, db| {
-                Ok(ServiceView::of(&admin.node, admin.visible_service(db, &id).await?))
+                Ok(ServiceView::of(&admin.app, admin.visible_service(db, &id).await?))
             })
             .await
     }
@@ -119,7 +119,7 @@ impl Collection for Services {
                 let service = admin.own_service(db, &id).await?;
                 let client = admin.own_client(db, &service.client_id).await?;
                 db.retire_credentials(&service.id, admin.by.now).await?;
-                let event = admin.did("service.delete", &service.id, service.tenant_id.as_str());
+                let event = admin.audit_event("service.delete", &service.id, service.tenant_id.as_str());
                 db.audit(event.with(json!({"name": service.name})).deleting(&service.audited())).await?;
                 let revoked = admin.remove_client(db, client).await?;
                 let its_badges = BadgeFilter {
@@ -131,7 +131,7 @@ impl Collection for Services {
             })
             .await?;
         // If the provider fails now, the withdrawal stays due, and the provider's `unfinished` shows it.
-        withdraw::finish(&admin.node, &id, Which::Due).await.ok();
+        withdraw::finish(&admin.app, &id, Which::Due).await.ok();
         Ok((Removal::DELETED, revoked))
     }
 }
@@ -147,13 +147,13 @@ impl Editable for Services {
         let terms = Terms {
             tenant: admin.tenant_meant(new.tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
             idp: new.idp,
-            machine_access: admin.machine_access(&*admin.node.catalog().await?, &new.resources, new.scope)?,
+            machine_access: admin.machine_access(&*admin.app.catalog().await?, &new.resources, new.scope)?,
             rotate_every: new.rotate_every,
             chosen_by: admin.chosen_by(),
             token: None,
         };
         let profile = Profile { name: new.name, kind: new.kind, url: new.url, jwks: new.jwks };
-        Ok((lifecycle::create(&admin.node, admin.by, profile, terms).await?, Revoked::default()))
+        Ok((lifecycle::create(&admin.app, admin.by, profile, terms).await?, Revoked::default()))
     }
 
     async fn update(admin: Admin, id: String, patch: Value) -> Result<(ServiceView, Revoked)> {
@@ -172,10 +172,10 @@ impl Editable for Services {
                 let service =
                     lifecycle::checked(Service { name, url, url_chosen_by, rotate_every, ..before })?;
                 db.put_service(&service).await?;
-                let event = admin.did("service.update", &service.id, service.tenant_id.as_str());
-                db.audit(event.with(members_of(&patch)).changing(&audited_before, &service.audited()))
+                let event = admin.audit_event("service.update", &service.id, service.tenant_id.as_str());
+                db.audit(event.with(changed_fields(&patch)).changing(&audited_before, &service.audited()))
                     .await?;
-                Ok((ServiceView::of(&admin.node, service), Revoked::default()))
+                Ok((ServiceView::of(&admin.app, service), Revoked::default()))
             })
             .await
     }
@@ -189,7 +189,7 @@ impl Services {
     ) -> Result<ServiceView> {
         let service = admin.service_to_change(id).await?;
         let overlap = checked_overlap(overlap.unwrap_or(USUAL_OVERLAP))?;
-        lifecycle::rotate(&admin.node, admin.by, service, overlap, jwks.as_ref()).await
+        lifecycle::rotate(&admin.app, admin.by, service, overlap, jwks.as_ref()).await
     }
 
     /// The earlier key stops at once.
@@ -199,8 +199,9 @@ impl Services {
                 let key = Secret::generate(Purpose::ServiceKey);
                 let service = Service { key_digest: key.digest(), ..admin.own_service(db, &id).await? };
                 db.put_service(&service).await?;
-                db.audit(admin.did("service.replace_key", &service.id, service.tenant_id.as_str())).await?;
-                let mut view = ServiceView::of(&admin.node, service);
+                db.audit(admin.audit_event("service.replace_key", &service.id, service.tenant_id.as_str()))
+                    .await?;
+                let mut view = ServiceView::of(&admin.app, service);
                 view.service_key = Some(key);
                 Ok(view)
             })

@@ -1,10 +1,10 @@
 //! The Shared Signals streams that resources have created.
 
 use super::{Admin, Collection, Removal, not_found};
-use crate::node::revoke::Revoked;
 use crate::protocol::error::Result;
 use crate::protocol::params::Params;
-use crate::signals::streams::{self, SignalStreamView};
+use crate::revocation::Revoked;
+use crate::revocation::signals::streams::{self, SignalStreamView};
 use crate::store::signals::SignalStream;
 use crate::store::{Db, Page, Paged};
 

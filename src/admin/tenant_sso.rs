@@ -8,8 +8,8 @@ use utoipa::ToSchema;
 
 use super::tenants::{TenantView, Tenants, view, visible};
 use super::{Admin, Collection};
-use crate::accounts::sso::secret_name;
 use crate::crypto::secret::Secret;
+use crate::login::sso::secret_name;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
@@ -90,7 +90,7 @@ impl Tenants {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
                 match &secret {
                     Some(secret) => {
-                        admin.node.put_secret(db, &secret_name(&id), Owner::Tenant(&id), secret).await?
+                        admin.app.put_secret(db, &secret_name(&id), Owner::Tenant(&id), secret).await?
                     }
                     None => db.delete_sealed(&secret_name(&id)).await?,
                 }
@@ -101,7 +101,7 @@ impl Tenants {
                 }
                 let detail = json!({"issuer": provider.issuer, "client_id": provider.client_id, "linked_accounts": choice});
                 let before = tenant.rules.sso.clone().map(SsoView::from);
-                let event = admin.did("tenant.set_sso", &id, id.as_str()).with(detail);
+                let event = admin.audit_event("tenant.set_sso", &id, id.as_str()).with(detail);
                 db.audit(event.changing(&before, &SsoView::from(provider.clone()))).await?;
                 // A server admin allowed enterprise grants for one provider and its required claims, so they
                 // go off when a tenant's admin changes either.
@@ -128,7 +128,8 @@ impl Tenants {
                 db.delete_sealed(&secret_name(&id)).await?;
                 db.save_tenant(&tenant).await?;
                 let after = view(&admin, tenant);
-                db.audit(admin.did("tenant.remove_sso", &id, id.as_str()).changing(&before, &after)).await?;
+                db.audit(admin.audit_event("tenant.remove_sso", &id, id.as_str()).changing(&before, &after))
+                    .await?;
                 Ok(after)
             })
             .await
@@ -206,7 +207,7 @@ async fn checked(
         "Anyone with a Google account could sign in. Give your domain as `hd` in `required_claims`."
     );
     let metadata =
-        admin.node.outbound.issuer(&issuer, admin.chosen_by(), admin.by.now).anew().metadata().await;
+        admin.app.outbound.issuer(&issuer, admin.chosen_by(), admin.by.now).anew().metadata().await;
     let metadata = metadata.map_err(|error| Code::InvalidRequest.because(error.description))?;
     require!(
         metadata.authorization_endpoint.is_some(),

@@ -5,15 +5,15 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::tenant_sso::SsoView;
-use super::{Admin, Collection, DAY, Editable, Removal, apply, members_of, not_found, resources};
-use crate::accounts::sso;
-use crate::node::revoke::{Revoked, Subject};
+use super::{Admin, Collection, DAY, Editable, Removal, apply, changed_fields, not_found, resources};
+use crate::login::sso;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::sign_in_rules::SignInRules;
 use crate::protocol::text::{is_plain_id, label, name_key, optional_label};
+use crate::revocation::{Revoked, Subject};
 use crate::services::badges::keys::{self, Replace};
 use crate::store::grants::GrantFilter;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
@@ -71,8 +71,8 @@ pub(super) fn view(
     Tenant { id, name, rules, disabled, created_at, .. }: Tenant,
 ) -> TenantView {
     let SignInRules { local_passwords, require_totp, sso, vouch_ttl, enterprise_grants, .. } = rules.0;
-    let sso_redirect_uri = sso::redirect_uri(&admin.node, &id);
-    let sso_logout_uri = sso::logout_uri(&admin.node, &id);
+    let sso_redirect_uri = sso::redirect_uri(&admin.app, &id);
+    let sso_logout_uri = sso::logout_uri(&admin.app, &id);
     let sso = sso.map(SsoView::from);
     TenantView {
         id,
@@ -122,7 +122,7 @@ impl Collection for Tenants {
     type View = TenantView;
 
     async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<TenantView>> {
-        let (search, catalog) = (Admin::search(&params)?, admin.node.catalog().await?);
+        let (search, catalog) = (Admin::search(&params)?, admin.app.catalog().await?);
         let is_wanted = |tenant: &&Tenant| {
             let is_found = |part: &String| tenant.id.contains(part) || name_key(&tenant.name).contains(part);
             admin.sees(tenant.id.as_str()) && search.as_ref().is_none_or(is_found)
@@ -160,7 +160,8 @@ impl Collection for Tenants {
                 db.delete_grants(&GrantFilter { tenant: Some(id.clone()), ..GrantFilter::default() }).await?;
                 let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), Reason::Deleted).await?;
                 db.delete_tenant(&id).await?;
-                db.audit(admin.did("tenant.delete", &id, None).deleting(&view(&admin, tenant))).await?;
+                db.audit(admin.audit_event("tenant.delete", &id, None).deleting(&view(&admin, tenant)))
+                    .await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -179,15 +180,15 @@ impl Editable for Tenants {
         let is_slug = is_plain_id(&id, 63) && !id.contains(char::is_uppercase);
         require!(is_slug, InvalidRequest, "`id` must be 1 to 63 lower-case letters, digits, `-` or `_`.");
         let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| id.clone());
-        let count = admin.node.catalog().await?.tenants.len();
+        let count = admin.app.catalog().await?.tenants.len();
         require!(
             count < MAX_TENANTS,
             Conflict,
             "The limit of {MAX_TENANTS} tenants is reached. Delete some."
         );
-        let node = std::sync::Arc::clone(&admin.node);
+        let app = std::sync::Arc::clone(&admin.app);
         // So that no count of an earlier tenant with this id is still waiting to be written.
-        node.write_journal().await?;
+        app.flush_statistics().await?;
         let created = admin
             .change(async move |admin, db| {
                 let mut tenant = Tenant::new(id, name, db.first_stamp().await?, admin.by.now);
@@ -202,13 +203,15 @@ impl Editable for Tenants {
                 db.rename_tenant_history(&tenant.id, &format!("deleted:{}:{}", tenant.id, tenant.stamp))
                     .await?;
                 let created = view(&admin, tenant);
-                db.audit(admin.did("tenant.create", &created.id, created.id.as_str()).creating(&created))
-                    .await?;
+                db.audit(
+                    admin.audit_event("tenant.create", &created.id, created.id.as_str()).creating(&created),
+                )
+                .await?;
                 Ok(created)
             })
             .await?;
         // If the vault is down, the key is made when it is first needed.
-        keys::make(&node, &created.id, Replace::Nothing).await.ok();
+        keys::generate(&app, &created.id, Replace::Nothing).await.ok();
         Ok((created, Revoked::default()))
     }
 
@@ -235,7 +238,7 @@ impl Editable for Tenants {
                 let reason = (new.disabled && !tenant.disabled).then_some(Reason::Disabled);
                 (tenant.name, tenant.disabled) = (label("name", &new.name, 120)?, new.disabled);
                 db.save_tenant(&tenant).await?;
-                let event = admin.did("tenant.update", &id, id.as_str()).with(members_of(&patch));
+                let event = admin.audit_event("tenant.update", &id, id.as_str()).with(changed_fields(&patch));
                 db.audit(event.changing(&before, &view(&admin, tenant.clone()))).await?;
                 let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), reason).await?;
                 Ok((view(&admin, tenant), revoked))

@@ -6,11 +6,11 @@ use utoipa::ToSchema;
 
 use super::users::{UserView, Users};
 use super::{Admin, DAY};
-use crate::accounts::{links, passwords, second_factor};
 use crate::crypto::secret::Secret;
-use crate::node::revoke::{Revoked, Subject};
+use crate::login::{links, passwords, second_factor};
 use crate::protocol::error::{Result, require};
 use crate::protocol::reason::Reason;
+use crate::revocation::{Revoked, Subject};
 use crate::store::Db;
 use crate::store::users::User;
 
@@ -34,19 +34,19 @@ impl Users {
         new: NewPassword,
     ) -> Result<(UserView, Revoked)> {
         admin.require_write()?;
-        let hash = passwords::hash_new(&admin.node, &new.password).await?;
+        let hash = passwords::hash_new(&admin.app, &new.password).await?;
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
                 admin.require_reauthentication_for(&user)?;
                 user.password_set_by_tenant = admin.tenant.is_some();
-                let revoked = passwords::replace(&admin.node, db, &admin.by, &mut user, hash).await?;
+                let revoked = passwords::replace(&admin.app, db, &admin.by, &mut user, hash).await?;
                 Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
     }
 
-    pub(crate) async fn make_link(admin: Admin, id: String, new: NewLink) -> Result<UserView> {
+    pub(crate) async fn create_link(admin: Admin, id: String, new: NewLink) -> Result<UserView> {
         admin
             .change(async move |admin, db| {
                 let user = admin.own_user(db, &id).await?;
@@ -95,8 +95,8 @@ impl Admin {
             "This user is disabled, so the link would not work. Enable them first."
         );
         let expires_at = self.by.now + lasts;
-        let link = links::issue(&self.node, db, &user, self.tenant.is_some(), expires_at).await?;
-        let event = self.did("user.make_link", &user.id, user.only_tenant());
+        let link = links::issue(&self.app, db, &user, self.tenant.is_some(), expires_at).await?;
+        let event = self.audit_event("user.make_link", &user.id, user.only_tenant());
         db.audit(event.with(json!({"expires_at": expires_at}))).await?;
         let mut view = self.user_view(db, user).await?;
         (view.link, view.link_expires_at) = (Some(link), Some(expires_at));

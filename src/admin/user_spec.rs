@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::{Admin, apply, existing_tenant};
 use crate::crypto::secret::Secret;
@@ -54,11 +53,11 @@ impl UserSpec {
 
     /// The spec that would leave `user` as they are.
     pub(super) fn of(user: &User) -> Self {
-        let administered = user.memberships.iter().filter(|member| member.admin);
+        let administered = user.memberships.iter().filter(|membership| membership.admin);
         let identities = user
             .memberships
             .iter()
-            .filter_map(|member| Some((member.tenant_id.clone(), member.sso_subject.clone()?)));
+            .filter_map(|membership| Some((membership.tenant_id.clone(), membership.sso_subject.clone()?)));
         Self {
             username: user.username.clone(),
             password: None,
@@ -68,7 +67,7 @@ impl UserSpec {
             name: user.name.clone(),
             admin: user.admin,
             tenants: Some(user.tenant_ids().map(str::to_owned).collect()),
-            admin_of: administered.map(|member| member.tenant_id.clone()).collect(),
+            admin_of: administered.map(|membership| membership.tenant_id.clone()).collect(),
             sso_subjects: identities.collect(),
             keeps_links: true,
             agent_access: Some(user.agent_access),

@@ -7,15 +7,15 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::user_spec::UserSpec;
-use super::{Admin, Collection, Editable, Removal, members_of, not_found};
-use crate::accounts::{passwords, second_factor};
+use super::{Admin, Collection, Editable, Removal, changed_fields, not_found};
 use crate::crypto::secret::{Secret, uuid};
-use crate::node::revoke::{Revoked, Subject};
+use crate::login::{passwords, second_factor};
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
+use crate::revocation::{Revoked, Subject};
 use crate::store::grants::GrantFilter;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::users::{Membership, User, UserFilter, UserRow};
@@ -75,7 +75,7 @@ impl Collection for Users {
             search: Admin::search(&params)?,
         };
         let username = params.get("username")?.map(name_key);
-        let catalog = admin.node.catalog().await?;
+        let catalog = admin.app.catalog().await?;
         admin
             .read(async move |admin, db| {
                 let users = match username {
@@ -110,7 +110,7 @@ impl Collection for Users {
                     .await?;
                 let revoked = admin.revoke(db, Subject::User(&mut user), Reason::Deleted).await?;
                 db.delete_user(&id).await?;
-                let event = admin.did("user.delete", &id, user.only_tenant());
+                let event = admin.audit_event("user.delete", &id, user.only_tenant());
                 db.audit(event.with(json!({"username": user.username})).deleting(&UserSpec::of(&user)))
                     .await?;
                 Ok((Removal::DELETED, revoked))
@@ -129,7 +129,7 @@ impl Editable for Users {
             .get_or_insert_with(|| vec![admin.tenant.as_deref().unwrap_or(DEFAULT_TENANT).to_owned()]);
         let mut row = UserRow { id: uuid(), created_at: admin.by.now, ..UserRow::default() };
         if let Some(password) = spec.password.take() {
-            row.password_hash = Some(passwords::hash_new(&admin.node, &password).await?);
+            row.password_hash = Some(passwords::hash_new(&admin.app, &password).await?);
             row.password_set_by_tenant = admin.tenant.is_some();
         }
         admin
@@ -173,7 +173,7 @@ impl Editable for Users {
                 }
                 db.save_user(&user).await?;
                 db.save_memberships(&user).await?;
-                let event = admin.did("user.update", &id, before.only_tenant()).with(members_of(&patch));
+                let event = admin.audit_event("user.update", &id, before.only_tenant()).with(changed_fields(&patch));
                 db.audit(event.changing(&UserSpec::of(&before), &UserSpec::of(&user))).await?;
                 let revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
                 Ok((admin.user_view(db, user).await?, revoked))
@@ -216,7 +216,9 @@ impl Admin {
         db.insert_user(&user).await?;
         let detail = json!({"username": user.username, "admin": user.admin});
         db.audit(
-            self.did("user.create", &user.id, user.only_tenant()).with(detail).creating(&UserSpec::of(&user)),
+            self.audit_event("user.create", &user.id, user.only_tenant())
+                .with(detail)
+                .creating(&UserSpec::of(&user)),
         )
         .await?;
         Ok(user)
@@ -295,7 +297,7 @@ fn reason_to_revoke(before: &User, after: &User) -> Option<Reason> {
 
 async fn keep_an_admin(db: &mut Db, user: &User, stays_admin: bool) -> Result<()> {
     if user.admin && !user.disabled && !stays_admin {
-        db.take_turn().await?;
+        db.take_global_lock().await?;
         require!(
             db.count_server_admins().await? > 1,
             Conflict,

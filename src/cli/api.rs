@@ -6,7 +6,7 @@ use std::time::Duration;
 use reqwest::Method;
 use serde_json::Value;
 
-use super::{Failure, Outcome};
+use super::failure::{Failure, Outcome};
 use crate::crypto::secret::Secret;
 use crate::data_dir::{self, DataDir};
 use crate::outbound::tls::Roots;

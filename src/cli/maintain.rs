@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::failure::{Failure, Outcome};
 use super::output::{note, say};
-use super::{Failure, Outcome, run};
+use super::run;
 use crate::Clock;
-use crate::maintenance::restore::Mode;
-use crate::maintenance::{self, Progress};
+use crate::backup::restore::Mode;
+use crate::backup::{self, Progress};
 use crate::protocol::text::date;
 use crate::settings::{Flags, LogFormat, LogLevel, Settings, environment_secret};
 
@@ -57,7 +58,7 @@ fn progress(doing: &'static str) -> Progress {
 }
 
 pub(super) async fn backup(Backup { file, overwrite, server }: Backup) -> Outcome {
-    let rows = maintenance::backup::write(
+    let rows = backup::create::write(
         &settings(&server)?,
         &file,
         overwrite,
@@ -80,7 +81,7 @@ pub(super) async fn restore(Restore { file, mode, overwrite, server }: Restore) 
              --mode recovery   ends them all, and replaces the signing keys; everyone signs in again",
         )
     })?;
-    let (rows, made_at) = maintenance::restore::read(
+    let (rows, made_at) = backup::restore::read(
         &settings(&server)?,
         &file,
         mode,
@@ -105,7 +106,7 @@ pub(super) async fn restore(Restore { file, mode, overwrite, server }: Restore) 
 }
 
 pub(super) async fn change_master_key(server: &Flags) -> Outcome {
-    let in_file = maintenance::master_key::change(
+    let in_file = backup::master_key::change(
         &settings(server)?,
         environment_secret("HALLPASS_NEW_MASTER_KEY")?,
         Clock::system().now(),

@@ -2,6 +2,7 @@
 
 mod api;
 mod doctor;
+mod failure;
 mod maintain;
 mod manage;
 mod output;
@@ -12,9 +13,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use self::failure::{Failure, Outcome};
 use self::output::say;
 use crate::settings::Flags;
-use crate::startup::StartError;
 
 /// An OAuth 2.1 and OpenID Connect server for AI agents and MCP servers
 #[derive(Parser)]
@@ -61,29 +62,6 @@ enum ConfigCommand {
     /// Check the settings, and start nothing
     Check(Flags),
 }
-
-/// Why a command did not succeed. The text says how to mend it.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("{0}")]
-    Refused(String),
-    #[error("{0}")]
-    Unreachable(String),
-}
-
-impl Failure {
-    fn refused(why: impl std::fmt::Display) -> Self {
-        Self::Refused(why.to_string())
-    }
-}
-
-impl From<StartError> for Failure {
-    fn from(error: StartError) -> Self {
-        Self::refused(error)
-    }
-}
-
-type Outcome<T = ()> = Result<T, Failure>;
 
 /// Runs the command line. It is public only for the binary's sake.
 #[doc(hidden)]

@@ -24,21 +24,21 @@ pub(super) fn program() -> String {
         .map_or_else(|| "hallpass".to_owned(), |path| shell_word(&path.to_string_lossy()))
 }
 
-pub(super) fn cell(record: &Value, member: &str) -> String {
+pub(super) fn cell(record: &Value, field: &str) -> String {
     let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    printable(&match record.get(member) {
+    printable(&match record.get(field) {
         None => "-".to_owned(),
         Some(Value::Bool(flag)) => if *flag { "yes" } else { "no" }.to_owned(),
         Some(Value::Array(items)) => items.iter().map(text).collect::<Vec<_>>().join(" "),
-        Some(Value::Number(time)) if is_time(member) => {
+        Some(Value::Number(time)) if is_time(field) => {
             time.as_i64().filter(|at| *at != 0).map_or("never".to_owned(), date)
         }
         Some(value) => text(value),
     })
 }
 
-fn is_time(member: &str) -> bool {
-    member == "at" || member.ends_with("_at") || member.ends_with("_since")
+fn is_time(field: &str) -> bool {
+    field == "at" || field.ends_with("_at") || field.ends_with("_since")
 }
 
 pub(super) fn table(records: &[Value], columns: &[&str]) {
@@ -64,12 +64,12 @@ pub(super) fn record(record: &Value) {
     let is_empty = |value: &Value| {
         value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|o| o.is_empty())
     };
-    let members = record
+    let fields = record
         .as_object()
         .into_iter()
         .flatten()
         .filter(|(name, value)| !is_empty(value) && !matches!(name.as_str(), "revocation" | "success"));
-    let names: Vec<&String> = members.map(|(name, _)| name).collect();
+    let names: Vec<&String> = fields.map(|(name, _)| name).collect();
     let width = names.iter().map(|name| name.len() + 1).max().unwrap_or(0);
     for name in names {
         say(format_args!("{:width$}  {}", format!("{name}:"), cell(record, name)));

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use super::failure::{Failure, Outcome};
 use super::output::{program, say};
-use super::{Failure, Outcome};
 use crate::outbound::tls::Roots;
 use crate::protocol::text::shell_word;
 use crate::settings::{Flags, LogFormat, LogLevel, Seconds, Settings, environment_secret};
@@ -118,9 +118,9 @@ pub(super) fn check_settings(flags: &Flags) -> Outcome {
     let issuer = settings.issuer_at(settings.server.listen)?;
     let database = Location::parse(settings.server.database.as_deref(), &settings.server.data_dir)?;
     Roots::load(settings.outbound.ca_file.as_deref())?;
-    crate::node::vaults::external_vault(&settings)?;
+    crate::app::vaults::external_vault(&settings)?;
     crate::server::tls::config(&settings)?;
-    settings.master_key.as_ref().map(crate::node::vaults::vault_of).transpose()?;
+    settings.master_key.as_ref().map(crate::app::vaults::vault_of).transpose()?;
     let limits = describe_limits(&settings, &database)?;
     say(format_args!(
         "The settings are valid.\n  listen:   {}\n  issuer:   {issuer}\n  database: {database}\n  limits:   {limits}",

@@ -9,8 +9,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
+use super::failure::{Failure, Outcome};
 use super::output::{cell, note, say};
-use super::{Failure, Outcome};
 use crate::admin::client_transfer::{FORMAT, MAX_IMPORT_BYTES, PortableClient, entry_name};
 use crate::crypto::hasher::{self, GENERATED_SECRET_COST};
 use crate::crypto::secret::Secret;

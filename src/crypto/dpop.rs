@@ -16,7 +16,7 @@ use crate::protocol::Timestamp;
 pub(crate) const ALGORITHMS: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA", "Ed25519"];
 /// How far `iat` may be from now, on either side.
 const WINDOW: i64 = 60;
-const PRIVATE_MEMBERS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
+const PRIVATE_FIELDS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
 
 /// The request that a proof must be for.
 pub(crate) struct Target<'a> {
@@ -90,11 +90,11 @@ fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
     let (header, claims) = message.split_once('.').ok_or(malformed)?;
     let header = decode::<Header>(header).filter(|header| header.typ == "dpop+jwt" && header.crit.is_none());
     let Header { alg, jwk, .. } = header.ok_or(malformed)?;
-    if PRIVATE_MEMBERS.iter().any(|name| jwk.contains_key(*name)) {
+    if PRIVATE_FIELDS.iter().any(|name| jwk.contains_key(*name)) {
         return Err("its `jwk` holds a private key; replace that key");
     }
     let text = |name: &str| jwk.get(name).and_then(Value::as_str);
-    let (algorithm, members): (_, &[&str]) = match (alg.as_str(), text("kty"), text("crv")) {
+    let (algorithm, fields): (_, &[&str]) = match (alg.as_str(), text("kty"), text("crv")) {
         ("RS256", Some("RSA"), _) => (Algorithm::RS256, &["e", "kty", "n"]),
         ("PS256", Some("RSA"), _) => (Algorithm::PS256, &["e", "kty", "n"]),
         ("ES256", Some("EC"), Some("P-256")) => (Algorithm::ES256, &["crv", "kty", "x", "y"]),
@@ -102,7 +102,7 @@ fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
         _ => return Err("its `alg` is not offered, or does not fit its `jwk`"),
     };
     // RFC 7638 §3.2: the required members, in order.
-    let required: BTreeMap<_, _> = members.iter().map(|name| (name, text(name))).collect();
+    let required: BTreeMap<_, _> = fields.iter().map(|name| (name, text(name))).collect();
     let canonical = serde_json::to_string(&required).map_err(|_| malformed)?;
     let key = serde_json::from_str(&canonical).ok().and_then(|jwk| DecodingKey::from_jwk(&jwk).ok());
     if !key.is_some_and(|key| {

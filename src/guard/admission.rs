@@ -4,10 +4,11 @@ use actix_web::http::{Method, header};
 use actix_web::{HttpRequest, web};
 use hyper::HeaderMap;
 
+use super::gate::Gate;
 use super::request_body::RequestBody;
 use super::rules::Access;
 use super::tasks::{CallerTasks, NotOpened};
-use super::{Gate, headers, mcp_body};
+use super::{headers, mcp_body};
 use crate::protocol::error::{Code, Error};
 use crate::protocol::feed::ResourceProfile;
 use crate::protocol::scope::Scopes;

@@ -3,15 +3,15 @@
 use actix_web::body::{BodyStream, SizedStream};
 use actix_web::{HttpResponse, HttpResponseBuilder};
 use bytes::{Bytes, BytesMut};
-use futures_util::stream::LocalBoxStream;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::stream::{self, LocalBoxStream};
+use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use hyper::Response;
 use hyper::body::Incoming;
 use hyper::http::response::Parts;
 
-use super::mcp_body::MAX_BYTES;
-use super::sessions::EndpointWatch;
+use super::endpoint_watch::EndpointWatch;
+use super::request_body::MAX_BYTES;
 use super::tasks::{CallerTasks, EventRewriter};
 
 pub(super) struct Answer {

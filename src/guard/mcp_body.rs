@@ -9,13 +9,11 @@ use bytes::Bytes;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use super::request_body::has_body;
+use super::request_body::{MAX_BYTES, has_body};
 use super::rules::folded;
 use crate::http::read_body;
 use crate::protocol::error::{Code, Result, require};
 
-/// The largest message that the guard reads, in either direction.
-pub(super) const MAX_BYTES: usize = 4 << 20;
 const TOOL_CALL: &str = "tools/call";
 
 pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result<Bytes> {
@@ -74,7 +72,7 @@ fn called_tool(
 ) -> Result<Option<String>> {
     require!(!message.is_array(), InvalidRequest, "A batch cannot hold another batch.");
     check_spelling(message, &["jsonrpc", "id", "method", "params"])?;
-    let method = text_member(message, "method")?;
+    let method = text_field(message, "method")?;
     require!(
         method_header.is_none_or(|header| Some(header) == method),
         InvalidRequest,
@@ -88,7 +86,7 @@ fn called_tool(
         return Ok(None);
     }
     check_spelling(params, &["name", "arguments", "_meta"])?;
-    let tool = text_member(params, "name")?
+    let tool = text_field(params, "name")?
         .ok_or_else(|| Code::InvalidRequest.because("A tool call must name its tool in `params.name`."))?;
     require!(
         name_header.is_none_or(|header| header == tool),
@@ -111,7 +109,7 @@ fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn text_member<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
+fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
     let text = |value: &'a Value| value.as_str().filter(|text| !text.contains(char::is_control));
     let refuse =
         || Code::InvalidRequest.because(format!("`{key}` must be a string without control characters."));
@@ -168,9 +166,9 @@ impl<'de> Visitor<'de> for StrictVisitor {
         std::iter::from_fn(|| items.next_element::<Strict>().transpose()).map(|item| Ok(item?.0)).collect()
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> std::result::Result<Value, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> std::result::Result<Value, A::Error> {
         let mut object = Map::new();
-        while let Some((key, Strict(value))) = members.next_entry()? {
+        while let Some((key, Strict(value))) = fields.next_entry()? {
             if object.insert(key, value).is_some() {
                 return Err(de::Error::custom("a key is repeated"));
             }

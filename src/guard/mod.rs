@@ -3,10 +3,13 @@
 mod admission;
 mod answer;
 mod cutoff;
+mod endpoint_watch;
 mod exchange;
+mod gate;
 mod handler;
 mod headers;
 pub(crate) mod mcp_body;
+mod metrics;
 mod own_routes;
 mod request_body;
 pub(crate) mod rules;
@@ -25,7 +28,8 @@ use actix_web::{App, HttpServer, web};
 
 use self::cutoff::CallerConnection;
 use self::exchange::Exchanges;
-use self::own_routes::Metrics;
+use self::gate::Gate;
+use self::metrics::Metrics;
 use self::sessions::Sessions;
 use self::tasks::Tasks;
 use self::upstream::{Origin, Upstream};
@@ -37,7 +41,7 @@ use crate::startup::StartError;
 use crate::verifier::Verifier;
 
 /// Requests that arrive this soon after the start wait for the first lease, rather than get a 503.
-const FIRST_LEASE_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_LEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a [`Guard`] runs with.
 #[non_exhaustive]
@@ -103,15 +107,6 @@ pub struct Guard {
     running: Running,
 }
 
-/// What all of a guard's workers share.
-struct Gate {
-    verifier: Verifier,
-    sessions: Sessions,
-    tasks: Arc<Tasks>,
-    exchanges: Option<Exchanges>,
-    metrics: Metrics,
-}
-
 impl Guard {
     /// Returns once the guard answers requests. If the server cannot be reached, it answers 503 until it can.
     /// Call it from a tokio runtime.
@@ -128,7 +123,7 @@ impl Guard {
         let (socket, address) = listener::bind(settings.listen)?;
         let running = Running::start((), async move || {
             let verifier = settings.start_verifier(address)?;
-            tokio::time::timeout(FIRST_LEASE_PATIENCE, verifier.ready()).await.unwrap_or(Ok(()))?;
+            tokio::time::timeout(FIRST_LEASE_TIMEOUT, verifier.ready()).await.unwrap_or(Ok(()))?;
             let metrics = Metrics::new(&settings.client_id, &settings.client_secret);
             let gate = Arc::new(Gate {
                 verifier: verifier.clone(),

@@ -1,22 +1,11 @@
 //! What the guard answers itself: discovery, and health and metrics under a prefix that no upstream uses.
 
-use std::time::Duration;
-
-use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, web};
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::registry::Registry;
 use serde_json::json;
 
-use super::Gate;
-use crate::crypto::secret::{Secret, same, sha256};
+use super::gate::Gate;
 use crate::http::reply::json_error;
-use crate::protocol::client_auth::{ClientCredentials, Proof};
 use crate::protocol::error::{Code, Error};
-use crate::protocol::params::Params;
 use crate::verifier::{Refusal, Verifier};
 
 pub(super) fn routes(app: &mut web::ServiceConfig) {
@@ -72,65 +61,5 @@ async fn metrics(request: HttpRequest, gate: web::Data<Gate>) -> HttpResponse {
             .content_type("application/openmetrics-text; version=1.0.0; charset=utf-8")
             .body(text),
         Err(error) => json_error(&Error::internal(error)),
-    }
-}
-
-pub(super) struct Metrics {
-    registry: Registry,
-    requests: Family<[(&'static str, u16); 1], Counter>,
-    latency: Histogram,
-    open_answers: Gauge,
-    leased: Gauge,
-    denylist: Gauge,
-    reader_digest: [u8; 32],
-}
-
-/// Counts as an open answer while it lives.
-pub(super) struct OpenAnswer(Gauge);
-
-impl Drop for OpenAnswer {
-    fn drop(&mut self) {
-        self.0.dec();
-    }
-}
-
-impl Metrics {
-    pub(super) fn new(client_id: &str, client_secret: &Secret) -> Self {
-        let mut metrics = Self {
-            registry: Registry::with_prefix("hallpass_guard"),
-            requests: Family::default(),
-            latency: Histogram::new(exponential_buckets(0.001, 4.0, 9)),
-            open_answers: Gauge::default(),
-            leased: Gauge::default(),
-            denylist: Gauge::default(),
-            reader_digest: sha256(&format!("{client_id}:{}", client_secret.expose())),
-        };
-        let registry = &mut metrics.registry;
-        registry.register("requests", "Requests, by the status of their answer", metrics.requests.clone());
-        registry.register("answer_seconds", "Time until an answer begins", metrics.latency.clone());
-        registry.register("open_answers", "Answers that are still streaming", metrics.open_answers.clone());
-        registry.register("leased", "1 while the guard holds a lease", metrics.leased.clone());
-        registry.register("denylist_entries", "Subjects on the denylist", metrics.denylist.clone());
-        metrics
-    }
-
-    pub(super) fn count(&self, status: StatusCode, latency: Duration) {
-        self.requests.get_or_create(&[("status", status.as_u16())]).inc();
-        self.latency.observe(latency.as_secs_f64());
-    }
-
-    pub(super) fn open_answer(&self) -> OpenAnswer {
-        self.open_answers.inc();
-        OpenAnswer(self.open_answers.clone())
-    }
-
-    fn may_be_read_by(&self, request: &HttpRequest) -> bool {
-        let header = request.headers().get("authorization").and_then(|value| value.to_str().ok());
-        match ClientCredentials::read(header, &Params::default()) {
-            Ok(ClientCredentials { unverified_id, proof: Proof::Secret(readings) }) => readings
-                .iter()
-                .any(|secret| same(&sha256(&format!("{unverified_id}:{secret}")), &self.reader_digest)),
-            _ => false,
-        }
     }
 }

@@ -11,7 +11,6 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Frame;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::mcp_body::MAX_BYTES;
 use crate::protocol::error::{Code, Result};
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -88,3 +87,6 @@ fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'stat
     });
     BodyExt::boxed(StreamBody::new(stream::poll_fn(move |context| chunks.poll_recv(context))))
 }
+
+/// The largest message that the guard reads, in either direction.
+pub(super) const MAX_BYTES: usize = 4 << 20;

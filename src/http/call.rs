@@ -11,8 +11,8 @@ use serde::de::DeserializeOwned;
 
 use crate::actors::Actors;
 use crate::admin::Admin;
+use crate::app::AppState;
 use crate::crypto::secret::Secret;
-use crate::node::Node;
 use crate::protocol::attempt::Attempt;
 use crate::protocol::client_auth::in_scheme;
 use crate::protocol::error::{Code, Error, RequestId, Result, require};
@@ -53,13 +53,13 @@ impl Call {
         Ok(Self { request, actors, id, payload: Some(payload) })
     }
 
-    pub(crate) fn node(&self) -> &Arc<Node> {
-        &self.actors.node
+    pub(crate) fn app(&self) -> &Arc<AppState> {
+        &self.actors.app
     }
 
     /// Keeps the refusal for admins to find, by the id that the returned error carries.
     pub(crate) fn refused(&self, attempt: Attempt, error: Error) -> Error {
-        self.node().note_refusal(self.id, self.caller(), attempt, error)
+        self.app().note_refusal(self.id, self.caller(), attempt, error)
     }
 
     pub(crate) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
@@ -84,7 +84,7 @@ impl Call {
         network::caller_address(
             peer,
             &lines.collect::<Vec<_>>().join(","),
-            &self.node().settings.server.trusted_proxies.0,
+            &self.app().settings.server.trusted_proxies.0,
         )
     }
 
@@ -122,15 +122,15 @@ impl Call {
     }
 
     /// As [`Call::json`], from someone who has proved nothing. Only so many large ones are read at once.
-    pub(crate) async fn strangers_json<T: DeserializeOwned>(&mut self) -> Result<T> {
+    pub(crate) async fn unauthenticated_json<T: DeserializeOwned>(&mut self) -> Result<T> {
         let is_small = self
             .header(header::CONTENT_LENGTH)
             .and_then(|length| length.parse().ok())
             .is_some_and(|length: usize| length <= MAX_BODY_BYTES);
-        let (node, busy) = (Arc::clone(self.node()), |_| {
+        let (app, busy) = (Arc::clone(self.app()), |_| {
             Error::unavailable("The limit of 32 large bodies at once is reached. Try again in a moment.")
         });
-        let _place = (!is_small).then(|| node.large_bodies.try_acquire().map_err(busy)).transpose()?;
+        let _place = (!is_small).then(|| app.large_bodies.try_acquire().map_err(busy)).transpose()?;
         self.json().await
     }
 
@@ -143,8 +143,8 @@ impl Call {
 
 pub(crate) async fn read_body(payload: web::Payload, max_bytes: usize) -> Result<Bytes> {
     // Ten seconds, and one more for each 100 KB allowed.
-    let patience = Duration::from_secs(10 + max_bytes as u64 / 100_000);
-    match tokio::time::timeout(patience, payload.to_bytes_limited(max_bytes)).await {
+    let timeout = Duration::from_secs(10 + max_bytes as u64 / 100_000);
+    match tokio::time::timeout(timeout, payload.to_bytes_limited(max_bytes)).await {
         Ok(Ok(Ok(body))) => Ok(body),
         Ok(Ok(Err(_))) => Err(Code::InvalidRequest.because("The body broke off. Send the request again.")),
         Ok(Err(_)) => {
@@ -152,7 +152,7 @@ pub(crate) async fn read_body(payload: web::Payload, max_bytes: usize) -> Result
         }
         Err(_) => {
             Err(Code::Timeout
-                .because(format!("The body did not arrive within {} seconds.", patience.as_secs())))
+                .because(format!("The body did not arrive within {} seconds.", timeout.as_secs())))
         }
     }
 }

@@ -5,10 +5,10 @@ use actix_web::cookie::time::Duration;
 use actix_web::cookie::{Cookie, SameSite};
 use actix_web::http::header;
 
-use crate::accounts::journey::Arrival;
-use crate::accounts::sessions::Visitor;
+use super::call::Call;
 use crate::crypto::secret::{Purpose, Secret};
-use crate::http::call::Call;
+use crate::login::flow::LoginResult;
+use crate::login::sessions::Visitor;
 use crate::protocol::error::{Error, Result};
 
 const BROWSER: &str = "hallpass_browser";
@@ -30,7 +30,7 @@ fn full_name(name: &str, https: bool) -> String {
 
 impl Jar {
     pub(super) fn read(call: &Call) -> Self {
-        let https = call.node().issuer.is_https();
+        let https = call.app().issuer.is_https();
         // Each cookie is parsed alone, so that another application's odd one on this host does not hide ours.
         let lines: Vec<_> = call
             .request
@@ -64,7 +64,7 @@ impl Jar {
         self.set(response, BROWSER, &self.visitor.browser, None)
     }
 
-    pub(super) fn start_session(&self, response: HttpResponse, new: &Arrival) -> Result<HttpResponse> {
+    pub(super) fn start_session(&self, response: HttpResponse, new: &LoginResult) -> Result<HttpResponse> {
         let response = self.set(response, SESSION, &new.session, None)?;
         let Some(known_device) = &new.known_device else { return Ok(response) };
         self.set(response, KNOWN_DEVICE, known_device, Some(Duration::days(365)))

@@ -92,7 +92,7 @@ async fn dispatch(
     let started = std::time::Instant::now();
     let response = answer.await.unwrap_or_else(|error| {
         let in_log_only = error.code == Code::ServerError && error.request_id.is_none();
-        let error = if in_log_only { error.found_by(id) } else { error };
+        let error = if in_log_only { error.with_request_id(id) } else { error };
         let mut response = refuse(&request, audience, &error);
         if let (Code::MethodNotAllowed, Ok(allowed)) = (error.code, allowed().parse()) {
             response.headers_mut().insert(header::ALLOW, allowed);
@@ -102,7 +102,7 @@ async fn dispatch(
     if let (Some(actors), Some(pattern)) =
         (request.app_data::<Actors>(), routes.first().and_then(|route| route.paths.first()))
     {
-        actors.node.metrics.count_request(pattern, response.status().as_u16(), started.elapsed());
+        actors.app.metrics.count_request(pattern, response.status().as_u16(), started.elapsed());
     }
     response
 }
@@ -115,7 +115,7 @@ async fn no_route(request: HttpRequest, payload: web::Payload, id: RequestId) ->
     let mut audience = Audience::Servers;
     let refusal = async {
         let call = Call::new(request.clone(), payload, id)?;
-        let issuer = &call.node().issuer;
+        let issuer = &call.app().issuer;
         if request
             .path()
             .strip_prefix(issuer.path())

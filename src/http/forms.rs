@@ -17,16 +17,16 @@ pub(super) async fn same_origin(call: &mut Call) -> Result<(Params, Jar)> {
 }
 
 /// The field `request`, which ties a form to this browser and its session.
-pub(super) fn ticket(call: &Call, jar: &Jar) -> Result<String> {
-    call.node().tickets.seal_value(&ticket_owner(jar), &())
+pub(super) fn csrf_token(call: &Call, jar: &Jar) -> Result<String> {
+    call.app().browser_vault.seal_value(&csrf_context(jar), &())
 }
 
-/// A form that carries this browser's [`ticket`].
-pub(super) async fn with_ticket(call: &mut Call) -> Result<(Params, Jar)> {
+/// A form that carries this browser's [`csrf_token`].
+pub(super) async fn with_csrf_token(call: &mut Call) -> Result<(Params, Jar)> {
     let (form, jar) = same_origin(call).await?;
     let opened = form
         .get("request")?
-        .and_then(|ticket| call.node().tickets.open_value::<()>(&ticket_owner(&jar), ticket));
+        .and_then(|form_token| call.app().browser_vault.open_value::<()>(&csrf_context(&jar), form_token));
     require!(
         opened.is_some(),
         AccessDenied,
@@ -35,7 +35,7 @@ pub(super) async fn with_ticket(call: &mut Call) -> Result<(Params, Jar)> {
     Ok((form, jar))
 }
 
-fn ticket_owner(jar: &Jar) -> String {
+fn csrf_context(jar: &Jar) -> String {
     let session = jar.visitor.session.as_ref().map_or("", |session| session.expose());
     format!("form {} {session}", jar.visitor.browser.expose())
 }

@@ -20,15 +20,18 @@ mod unread_body;
 
 use actix_web::body::MessageBody;
 use actix_web::dev::{ServiceFactory, ServiceRequest, ServiceResponse};
-use actix_web::http::header;
+use actix_web::http::{Method, header};
 use actix_web::middleware::{DefaultHeaders, from_fn};
-use actix_web::{App, web};
+use actix_web::{App, HttpResponse, web};
 
+use self::call::Call;
 pub(crate) use self::call::read_body;
 pub(crate) use self::dispatch::open_cors;
-use self::routes::Routes;
+use self::openapi::any_object;
+use self::routes::{Audience, Routes};
 pub(crate) use self::unread_body::close_if_unread;
 use crate::actors::Actors;
+use crate::protocol::error::Result;
 
 fn all_routes() -> Routes {
     let mut routes = Routes::default();
@@ -40,13 +43,16 @@ fn all_routes() -> Routes {
     services::routes(&mut routes);
     admin::routes(&mut routes);
     routes
+        .add(Audience::Anyone, Method::GET, "/openapi.json", openapi_document)
+        .describe("This document")
+        .answers_with(200, any_object);
+    routes
 }
 
 /// For a listener of its own, which needs no token.
-pub(crate) fn metrics_route(node: std::sync::Arc<crate::node::Node>) -> actix_web::Route {
-    web::get().to(move || {
-        std::future::ready(site::metrics(&node).unwrap_or_else(|error| reply::json_error(&error)))
-    })
+pub(crate) fn metrics_route(app: std::sync::Arc<crate::app::AppState>) -> actix_web::Route {
+    web::get()
+        .to(move || std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error))))
 }
 
 pub(crate) fn app(
@@ -60,7 +66,7 @@ pub(crate) fn app(
         InitError = (),
     >,
 > {
-    let base = actors.node.issuer.path().to_owned();
+    let base = actors.app.issuer.path().to_owned();
     let headers = DefaultHeaders::new()
         .add((header::CACHE_CONTROL, "no-store"))
         .add((header::X_CONTENT_TYPE_OPTIONS, "nosniff"));
@@ -70,4 +76,8 @@ pub(crate) fn app(
         .wrap(from_fn(close_if_unread))
         .configure(|app| dispatch::mount(all_routes(), app, &base))
         .default_service(web::to(dispatch::not_found))
+}
+
+async fn openapi_document(call: Call) -> Result<HttpResponse> {
+    Ok(HttpResponse::Ok().json(openapi::document(&all_routes(), &call.app().issuer)))
 }

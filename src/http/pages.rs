@@ -40,7 +40,7 @@ pub(super) struct ErrorPage<'a> {
     error: &'a Error,
     /// A URL, and where it leads.
     way_back: Option<(String, String)>,
-    other_account_ticket: Option<String>,
+    other_account_token: Option<String>,
 }
 
 impl<'a> ErrorPage<'a> {
@@ -49,18 +49,18 @@ impl<'a> ErrorPage<'a> {
             Code::AccessDenied => "Access is not possible",
             Code::UnusableClient => "This application cannot sign you in",
             Code::NotFound => "There is no such page",
-            _ if error.is_passing() => "Try again in a moment",
+            _ if error.is_transient() => "Try again in a moment",
             _ => "This request cannot go on",
         };
-        Self { base, heading, error, way_back: None, other_account_ticket: None }
+        Self { base, heading, error, way_back: None, other_account_token: None }
     }
 
-    pub(super) fn with_links(self, return_url: Option<String>, other_account_ticket: Option<String>) -> Self {
+    pub(super) fn with_links(self, return_url: Option<String>, other_account_token: Option<String>) -> Self {
         let place = |url: &str| match redirect_uri::destination(url) {
             Destination::Site { host } => host,
             Destination::ThisComputer | Destination::App { .. } => "the program on this computer".to_owned(),
         };
-        Self { way_back: return_url.map(|url| (url.clone(), place(&url))), other_account_ticket, ..self }
+        Self { way_back: return_url.map(|url| (url.clone(), place(&url))), other_account_token, ..self }
     }
 
     pub(super) fn respond(&self) -> Result<HttpResponse> {
@@ -69,7 +69,7 @@ impl<'a> ErrorPage<'a> {
 }
 
 pub(super) fn error_page(request: &HttpRequest, error: &Error) -> HttpResponse {
-    let base = request.app_data::<Actors>().map_or("", |actors| actors.node.issuer.path());
+    let base = request.app_data::<Actors>().map_or("", |actors| actors.app.issuer.path());
     let mut error = error.clone();
     // A 401 would have to carry a challenge, and there is nothing for a person to answer.
     if error.code == Code::InvalidClient {

@@ -31,19 +31,19 @@ pub(super) fn routes(routes: &mut Routes) {
         routes,
         "/services/{id}/client.json",
         "A service's Client ID Metadata Document",
-        async |call: Call| own::metadata_document(call.node(), call.id()?).await,
+        async |call: Call| own::metadata_document(call.app(), call.id()?).await,
     );
     document(routes, "/services/{id}/jwks.json", "A service's public keys", async |call: Call| {
-        own::public_keys(call.node(), call.id()?).await
+        own::public_keys(call.app(), call.id()?).await
     });
     document(routes, "/services/{id}/.well-known/vcs.json", "A service's badges", async |call: Call| {
-        public::published(call.node(), call.id()?).await
+        public::published(call.app(), call.id()?).await
     });
     document(
         routes,
         "/tenants/{id}/.well-known/jwks.json",
         "The keys that sign a tenant's badges",
-        async |call: Call| keys::published(call.node(), &call.id()?).await,
+        async |call: Call| keys::published(call.app(), &call.id()?).await,
     );
     routes
         .add(Audience::Anyone, Method::GET, "/tenants/{id}/status/{list}", status_list)
@@ -76,7 +76,7 @@ async fn register(mut call: Call) -> Result<HttpResponse> {
 }
 
 async fn credential(call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(own::credential(call.node(), &call.id()?, call.bearer()).await?))
+    Ok(HttpResponse::Ok().json(own::credential(call.app(), &call.id()?, call.bearer()).await?))
 }
 
 async fn status_list(call: Call) -> Result<HttpResponse> {
@@ -86,10 +86,10 @@ async fn status_list(call: Call) -> Result<HttpResponse> {
         path.ok_or_else(|| Code::NotFound.because("The path does not name a status list."))?;
     Ok(HttpResponse::Ok()
         .content_type(STATUS_LIST_TYPE)
-        .body(public::status_list(call.node(), tenant, list).await?))
+        .body(public::status_list(call.app(), tenant, list).await?))
 }
 
 async fn verify(mut call: Call) -> Result<HttpResponse> {
-    let question = call.strangers_json().await?;
-    Ok(HttpResponse::Ok().json(public::verify(call.node(), question).await?))
+    let question = call.unauthenticated_json().await?;
+    Ok(HttpResponse::Ok().json(public::verify(call.app(), question).await?))
 }

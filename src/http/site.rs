@@ -6,11 +6,11 @@ use askama::Template;
 use serde_json::json;
 
 use super::call::Call;
-use super::openapi::{self, any_object};
+use super::openapi::any_object;
 use super::pages;
 use super::routes::{Audience, Routes};
 use crate::actors::revocation_broadcaster::CheckReady;
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::text::shell_word;
 use crate::settings::{DocumentMode, RegistrationMode, Settings};
@@ -29,14 +29,10 @@ pub(super) fn routes(routes: &mut Routes) {
     routes
         .add(Audience::Servers, Method::GET, "/metrics", async |call: Call| {
             call.admin().await?.require_server()?;
-            metrics(call.node())
+            metrics(call.app())
         })
         .also_at_root();
     routes.add(Audience::Anyone, Method::GET, "/auth.md", auth_md).also_at_root();
-    routes
-        .add(Audience::Anyone, Method::GET, "/openapi.json", openapi)
-        .describe("This document")
-        .answers_with(200, any_object);
     routes
         .add(Audience::Servers, Method::GET, "/healthz", health)
         .also_at_root()
@@ -57,7 +53,7 @@ struct Home<'a> {
 }
 
 async fn home(call: Call) -> Result<HttpResponse> {
-    let issuer = &call.node().issuer;
+    let issuer = &call.app().issuer;
     pages::render_with(None, &Home { base: issuer.path(), issuer: issuer.as_str() })
 }
 
@@ -74,17 +70,13 @@ async fn health(_: Call) -> Result<HttpResponse> {
 
 async fn readiness(call: Call) -> Result<HttpResponse> {
     call.actors.broadcaster.ask(CheckReady).await?;
-    call.node().catalog().await?;
+    call.app().catalog().await?;
     Ok(HttpResponse::Ok().json(json!({"status": "ready"})))
 }
 
-pub(super) fn metrics(node: &Node) -> Result<HttpResponse> {
-    node.metrics.up_to_date.set(node.store.changes.is_up_to_date().into());
-    Ok(HttpResponse::Ok().content_type(crate::node::metrics::MEDIA_TYPE).body(node.metrics.encode()?))
-}
-
-async fn openapi(call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(openapi::document(&super::all_routes(), &call.node().issuer)))
+pub(super) fn metrics(app: &AppState) -> Result<HttpResponse> {
+    app.metrics.up_to_date.set(app.store.changes.is_up_to_date().into());
+    Ok(HttpResponse::Ok().content_type(crate::app::metrics::MEDIA_TYPE).body(app.metrics.encode()?))
 }
 
 #[derive(Template)]
@@ -98,13 +90,13 @@ struct AuthGuide<'a> {
 }
 
 async fn auth_md(call: Call) -> Result<HttpResponse> {
-    let (node, catalog) = (call.node(), call.node().catalog().await?);
+    let (app, catalog) = (call.app(), call.app().catalog().await?);
     // One that is limited to some tenants is not for strangers to know of.
     let resources: Vec<&Resource> =
         catalog.enabled_resources().filter(|resource| resource.spec.tenants.is_empty()).take(50).collect();
     let example =
         shell_word(resources.first().map_or("https://mcp.example.com/mcp", |resource| &resource.spec.uri));
-    let guide = AuthGuide { issuer: node.issuer.as_str(), settings: &node.settings, resources, example };
+    let guide = AuthGuide { issuer: app.issuer.as_str(), settings: &app.settings, resources, example };
     Ok(HttpResponse::Ok()
         .content_type("text/markdown; charset=utf-8")
         .body(guide.render().map_err(Error::internal)?))

@@ -1,16 +1,13 @@
 //! Other authorization servers: their metadata, their keys and their token endpoints.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use jsonwebtoken::jwk::Jwk;
-use lru::LruCache;
-use parking_lot::Mutex;
 use reqwest::Method;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::issuer_cache::{Kept, Keys, Known, Metadata};
 use super::{FetchError, Outbound};
 use crate::crypto::foreign_jwt;
 use crate::crypto::jwt::TokenFault;
@@ -21,57 +18,10 @@ use crate::protocol::text::quoted;
 use crate::protocol::{Timestamp, assertion, json, params};
 
 const MAX_BYTES: usize = 256 * 1024;
-const MAX_ISSUERS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
+
 const KEPT_FOR: i64 = 300;
 /// A failure or an unknown `kid` causes another fetch, but not more often than this.
 const REFETCH_INTERVAL: i64 = 10;
-
-/// RFC 8414 §2
-#[derive(Deserialize)]
-pub(crate) struct Metadata {
-    pub(crate) issuer: String,
-    pub(crate) authorization_endpoint: Option<String>,
-    pub(crate) token_endpoint: String,
-    pub(crate) userinfo_endpoint: Option<String>,
-    pub(crate) registration_endpoint: Option<String>,
-    introspection_endpoint: Option<String>,
-    jwks_uri: Option<String>,
-    #[serde(default)]
-    pub(crate) client_id_metadata_document_supported: bool,
-    #[serde(default)]
-    pub(crate) token_endpoint_auth_methods_supported: Vec<String>,
-    #[serde(default)]
-    pub(crate) authorization_response_iss_parameter_supported: bool,
-    #[serde(default)]
-    pub(crate) subject_types_supported: Vec<String>,
-}
-
-/// The outcome of a fetch, and until when it stands.
-type Kept<T> = Option<(Result<Arc<T>>, Timestamp)>;
-
-/// Locked during a fetch, so that simultaneous callers share it.
-#[derive(Default)]
-struct Known {
-    metadata: tokio::sync::Mutex<Kept<Metadata>>,
-    keys: tokio::sync::Mutex<Keys>,
-}
-
-#[derive(Default)]
-struct Keys {
-    kept: Kept<Vec<Jwk>>,
-    /// From then, an unknown `kid` may fetch them again.
-    next_refetch_at: Timestamp,
-    /// Why that last failed. Until it works, an unknown `kid` is an outage and no refusal.
-    refetch_failure: Option<Error>,
-}
-
-pub(super) struct Cache(Mutex<LruCache<(String, ChosenBy), Arc<Known>>>);
-
-impl Default for Cache {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(MAX_ISSUERS)))
-    }
-}
 
 /// One server, at one moment. Its errors are 502 if it answered, and 503 if it did not.
 #[derive(Clone, Copy)]
@@ -198,7 +148,7 @@ impl RemoteIssuer<'_> {
         let answer = self.outbound.send(Method::POST, url, self.chosen_by, MAX_BYTES, complete).await;
         let answer = answer.map_err(|error| self.failed(what, &error))?;
         match json::parse_object(&answer.body) {
-            Ok(members) if answer.status.is_success() => Ok(members),
+            Ok(fields) if answer.status.is_success() => Ok(fields),
             _ => Err(self.fault(&format!("its {what} answered {}", answer.status_and_error()))),
         }
     }

@@ -16,7 +16,7 @@ use crate::protocol::text::quoted;
 const STATELESS: &str = "2026-07-28";
 const WITH_HANDSHAKE: &str = "2025-11-25";
 const MAX_PAGES: usize = 100;
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 pub(crate) struct Listing {
     pub(crate) tools: Vec<Value>,
@@ -58,7 +58,7 @@ impl Outbound {
                 resources: talk.list("resources", &capabilities).await?,
             })
         };
-        let listing = tokio::time::timeout(PATIENCE, list)
+        let listing = tokio::time::timeout(TIMEOUT, list)
             .await
             .unwrap_or_else(|_| Err(fault(url, "it took over 30 seconds")));
         if talk.session.is_some() {

@@ -2,6 +2,7 @@
 //! address unless an admin opened it.
 
 mod freshness;
+pub(crate) mod issuer_cache;
 pub(crate) mod issuers;
 pub(crate) mod kv;
 pub(crate) mod mcp;
@@ -20,6 +21,7 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 use url::Url;
 
+use self::issuer_cache::Cache;
 use self::tls::Roots;
 use crate::protocol::network::{ChosenBy, OutboundPolicy, literal_address};
 use crate::protocol::text::is_plain_id;
@@ -62,7 +64,7 @@ impl Answer {
     /// For an error message. A description is left out, since some servers repeat in it what they were sent.
     pub(crate) fn status_and_error(&self) -> String {
         let (status, body) = (self.status.as_u16(), self.json());
-        let code = ["error", "errorCode"].iter().find_map(|member| body.get(member)?.as_str());
+        let code = ["error", "errorCode"].iter().find_map(|field| body.get(field)?.as_str());
         match code.filter(|code| is_plain_id(code, 40)) {
             Some(code) => format!("{status} `{code}`"),
             None => status.to_string(),
@@ -77,7 +79,7 @@ pub(crate) struct Outbound {
     /// Each is built at first use, since loading the system's roots is slow.
     clients: Mutex<HashMap<(ChosenBy, bool), reqwest::Client>>,
     in_flight: Semaphore,
-    issuers: issuers::Cache,
+    issuers: Cache,
 }
 
 impl Outbound {
@@ -87,7 +89,7 @@ impl Outbound {
             roots,
             clients: Mutex::default(),
             in_flight: Semaphore::new(MAX_IN_FLIGHT),
-            issuers: issuers::Cache::default(),
+            issuers: Cache::default(),
         }
     }
 

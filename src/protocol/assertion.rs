@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Timestamp;
-use super::discovery::TOKEN_PATHS;
+use super::endpoints::TOKEN_PATHS;
 use super::error::{Result, require};
 use super::issuer::Issuer;
 
@@ -24,7 +24,7 @@ const MAX_LIFETIME: i64 = 3600;
 pub(crate) const ALGORITHM_NAMES: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA", "Ed25519"];
 
 /// The longest member of a key that is kept: the modulus of RSA-4096. It bounds memory and the cost of a check.
-const MAX_MEMBER_BYTES: usize = 700;
+const MAX_FIELD_BYTES: usize = 700;
 
 pub(crate) fn algorithm(name: &str) -> Option<Algorithm> {
     let algorithm: Algorithm = if name == "Ed25519" { Algorithm::EdDSA } else { name.parse().ok()? };
@@ -35,8 +35,8 @@ pub(crate) fn algorithm(name: &str) -> Option<Algorithm> {
 fn bare_key(key: &Value) -> Option<Jwk> {
     let mut bare = serde_json::Map::new();
     for name in ["kty", "kid", "use", "alg", "crv", "x", "y", "n", "e"] {
-        if let Some(member) = key.get(name).filter(|member| !member.is_null()) {
-            let text = member.as_str().filter(|text| text.len() <= MAX_MEMBER_BYTES)?;
+        if let Some(field) = key.get(name).filter(|field| !field.is_null()) {
+            let text = field.as_str().filter(|text| text.len() <= MAX_FIELD_BYTES)?;
             bare.insert(
                 name.to_owned(),
                 if name == "alg" { serde_json::json!(algorithm(text)?) } else { text.into() },

@@ -50,15 +50,15 @@ impl Attempt {
     pub(crate) fn registration(body: &[u8]) -> Self {
         let body: Value = serde_json::from_slice(body).unwrap_or_default();
         let text = |value: &Value| excerpt(&value.as_str().map_or_else(|| value.to_string(), str::to_owned));
-        let member = |name| {
+        let field = |name| {
             Some(match body.get(name)? {
                 Value::Array(items) => items.iter().take(10).map(text).collect::<Vec<_>>().join(" "),
                 value => text(value),
             })
         };
         let names = ["redirect_uris", "grant_types", "response_types", "token_endpoint_auth_method", "scope"];
-        let sent = names.map(|name| (name, member(name))).into();
-        Self { client_name: member("client_name"), sent, ..Self::new(Stage::Registration, None) }
+        let sent = names.map(|name| (name, field(name))).into();
+        Self { client_name: field("client_name"), sent, ..Self::new(Stage::Registration, None) }
     }
 
     pub(crate) fn authorization(params: &Params) -> Self {

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::Timestamp;
-use super::denylist::Kind;
 use super::scope::Scopes;
 
 pub(crate) const ACCESS_TOKEN_TYPE: &str = "at+jwt";
@@ -87,8 +86,8 @@ pub(crate) struct Ancestor {
     pub(crate) stamp: Option<i64>,
 }
 
-fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(member: D) -> Result<Option<T>, D::Error> {
-    T::deserialize(member).map(Some)
+fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(field).map(Some)
 }
 
 /// Claims whose origin is proved, with the id of the key that signed them.
@@ -108,4 +107,20 @@ pub(crate) struct Introspection {
     #[serde(flatten)]
     #[cfg_attr(feature = "server", schema(value_type = Object))]
     pub(crate) claims: Option<Claims>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+pub(crate) enum Kind {
+    Token,
+    Grant,
+    User,
+    Client,
+    ApiKey,
+    Tenant,
+    Key,
+    /// A kind from a later server, which names nothing that this version accepts.
+    #[serde(other)]
+    Unknown,
 }

@@ -63,7 +63,7 @@ pub(crate) struct ClientMetadata {
 }
 
 /// Every member that a client can be given.
-pub(crate) const MEMBERS: [&str; 19] = [
+pub(crate) const FIELDS: [&str; 19] = [
     "redirect_uris",
     "grant_types",
     "response_types",
@@ -124,7 +124,8 @@ pub(crate) struct Details {
 
 /// The members that are negotiated. Unknown members are ignored (RFC 7591 §2).
 #[derive(Deserialize, ToSchema)]
-pub(crate) struct Wishes {
+#[schema(as = RegistrationRequest)]
+pub(crate) struct RegistrationRequest {
     redirect_uris: Option<Vec<String>>,
     grant_types: Option<Vec<String>>,
     response_types: Option<Vec<String>>,
@@ -151,15 +152,15 @@ impl ClientMetadata {
     }
 
     fn negotiate(body: Value, policy: &Policy) -> Result<Self> {
-        let wishes: Wishes = json::convert(body.clone())?;
+        let requested: RegistrationRequest = json::convert(body.clone())?;
         let details = Details::read(body)?.checked(policy)?;
-        let auth_method = wishes.auth_method(policy, &details)?;
-        let grant_types = wishes.grant_types(policy, auth_method)?;
+        let auth_method = requested.auth_method(policy, &details)?;
+        let grant_types = requested.grant_types(policy, auth_method)?;
         let mut response_types = Vec::new();
-        let redirect_uris = wishes.redirect_uris.unwrap_or_default();
+        let redirect_uris = requested.redirect_uris.unwrap_or_default();
         if grant_types.contains(&GrantType::AuthorizationCode) {
             require!(
-                wishes
+                requested
                     .response_types
                     .is_none_or(|types| types.is_empty() || types.iter().any(|t| t == "code")),
                 InvalidClientMetadata,
@@ -216,7 +217,7 @@ impl ClientMetadata {
     }
 }
 
-impl Wishes {
+impl RegistrationRequest {
     fn auth_method(&self, policy: &Policy, details: &Details) -> Result<AuthMethod> {
         let plural = self.token_endpoint_auth_methods_supported.iter().flatten();
         let declared: Vec<&String> = self.token_endpoint_auth_method.iter().chain(plural).collect();
@@ -287,8 +288,8 @@ impl Details {
             "software_id",
             "software_version",
         ];
-        if let Some(members) = body.as_object_mut() {
-            members.retain(|name, value| match (name.as_str(), value) {
+        if let Some(fields) = body.as_object_mut() {
+            fields.retain(|name, value| match (name.as_str(), value) {
                 ("contacts", Value::Array(contacts)) => {
                     contacts.retain(Value::is_string);
                     true

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::client_metadata::{ClientMetadata, MEMBERS, Policy};
+use super::client_metadata::{ClientMetadata, FIELDS, Policy};
 use super::error::{Result, require};
 
 /// These fields only describe a client. Any other, and so any that is added later, can be locked.
@@ -25,7 +25,7 @@ const AUTHENTICATION_FIELDS: [&str; 4] =
 /// The fields that a client cannot change once an admin has set those for which `is_set_by_admin` holds.
 pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'static str> {
     let locks_authentication = AUTHENTICATION_FIELDS.into_iter().any(&is_set_by_admin);
-    MEMBERS
+    FIELDS
         .into_iter()
         .filter(|field| !DESCRIPTIVE_FIELDS.contains(field))
         .filter(|field| {

@@ -5,23 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
-use super::claims::Credential;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
-pub(crate) enum Kind {
-    Token,
-    Grant,
-    User,
-    Client,
-    ApiKey,
-    Tenant,
-    Key,
-    /// A kind from a later server, which names nothing that this version accepts.
-    #[serde(other)]
-    Unknown,
-}
+use super::claims::{Credential, Kind};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]

@@ -124,7 +124,7 @@ impl Error {
     }
 
     /// The id goes into the description, since that is all that most clients show.
-    pub(crate) fn found_by(self, id: RequestId) -> Self {
+    pub(crate) fn with_request_id(self, id: RequestId) -> Self {
         Self {
             description: format!("{} (Request id: {id})", self.description).into(),
             request_id: Some(id),
@@ -139,11 +139,11 @@ impl Error {
 
     /// Gives a refusal the code that the endpoint calls for. An outage or a limit stays what it is.
     pub(crate) fn refusing_as(self, code: Code) -> Self {
-        if self.is_passing() { self } else { Self { code, ..self } }
+        if self.is_transient() { self } else { Self { code, ..self } }
     }
 
     /// Whether the same request may succeed later.
-    pub(crate) fn is_passing(&self) -> bool {
+    pub(crate) fn is_transient(&self) -> bool {
         self.code == Code::RateLimited || self.code.status() >= 500
     }
 

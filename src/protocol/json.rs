@@ -47,15 +47,15 @@ fn has_nul(value: &Value) -> bool {
     match value {
         Value::String(text) => text.contains('\0'),
         Value::Array(items) => items.iter().any(has_nul),
-        Value::Object(members) => members.iter().any(|(name, value)| name.contains('\0') || has_nul(value)),
+        Value::Object(fields) => fields.iter().any(|(name, value)| name.contains('\0') || has_nul(value)),
         _ => false,
     }
 }
 
 /// Removes the members that are `null` or `""`, which real clients send for "not set".
 pub(crate) fn without_blanks(mut value: Value) -> Value {
-    if let Some(members) = value.as_object_mut() {
-        members.retain(|_, member| !member.is_null() && member != "");
+    if let Some(fields) = value.as_object_mut() {
+        fields.retain(|_, field| !field.is_null() && field != "");
     }
     value
 }
@@ -64,7 +64,7 @@ pub(crate) fn without_blanks(mut value: Value) -> Value {
 pub(crate) fn patched(mut base: Value, patch: Value) -> Value {
     if let (Some(base), Value::Object(patch)) = (base.as_object_mut(), patch) {
         base.extend(patch);
-        base.retain(|_, member| !member.is_null());
+        base.retain(|_, field| !field.is_null());
     }
     base
 }

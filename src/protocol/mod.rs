@@ -23,11 +23,15 @@ pub(crate) mod client_update;
 #[cfg(feature = "server")]
 pub(crate) mod discovery;
 #[cfg(feature = "server")]
+pub(crate) mod endpoints;
+#[cfg(feature = "server")]
 pub(crate) mod error;
 #[cfg(feature = "server")]
 pub(crate) mod guard_command;
 #[cfg(feature = "server")]
 pub(crate) mod identity_assertion;
+#[cfg(feature = "server")]
+pub(crate) mod identity_scopes;
 #[cfg(feature = "server")]
 pub(crate) mod json;
 #[cfg(feature = "server")]
@@ -48,6 +52,8 @@ pub(crate) mod reason;
 pub(crate) mod redirect_uri;
 #[cfg(feature = "server")]
 pub(crate) mod resource;
+#[cfg(feature = "server")]
+pub(crate) mod resource_index;
 #[cfg(feature = "server")]
 pub(crate) mod resource_uri;
 #[cfg(feature = "server")]

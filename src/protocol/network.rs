@@ -76,7 +76,8 @@ pub(crate) fn caller_key(address: IpAddr) -> String {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ChosenBy {
     ServerAdmin,
-    Stranger,
+    #[serde(rename = "stranger")]
+    Untrusted,
 }
 
 #[derive(Clone, Debug)]

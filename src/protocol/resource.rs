@@ -7,10 +7,10 @@ use utoipa::ToSchema;
 
 use super::error::{Code, Result, require};
 use super::feed::ResourceProfile;
+use super::identity_scopes::is_identity;
 use super::issuer::Issuer;
 use super::redirect_uri::host_of;
 use super::resource_uri::UriKey;
-use super::scope_policy::is_identity;
 use super::text::{label, optional_label, quoted};
 use super::{origin, pattern};
 
@@ -181,8 +181,8 @@ impl ResourceSpec {
     }
 
     /// Whether a client may hold the scope, given whether an admin vouches for it.
-    pub(crate) fn offers(&self, scope: &str, vouched_for: bool) -> bool {
-        self.has_scope(scope) && (vouched_for || !self.restricts(scope))
+    pub(crate) fn offers(&self, scope: &str, trusted: bool) -> bool {
+        self.has_scope(scope) && (trusted || !self.restricts(scope))
     }
 
     pub(crate) fn serves_tenant(&self, tenant: &str) -> bool {

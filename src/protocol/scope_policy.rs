@@ -1,16 +1,9 @@
 //! Which scopes a request is given. What a client may not have is dropped (RFC 6749 §3.3).
 
 use super::error::{Result, require};
+use super::identity_scopes::{OFFLINE_ACCESS, OPENID, is_identity};
 use super::resource::ResourceSpec;
 use super::scope::Scopes;
-
-pub(crate) const OPENID: &str = "openid";
-pub(crate) const OFFLINE_ACCESS: &str = "offline_access";
-pub(crate) const IDENTITY_SCOPES: [&str; 4] = [OPENID, "profile", "email", OFFLINE_ACCESS];
-
-pub(crate) fn is_identity(scope: &str) -> bool {
-    IDENTITY_SCOPES.contains(&scope)
-}
 
 /// The scopes that a person is asked to approve. The ceiling is the resource's, not the registration's.
 pub(crate) fn for_consent(

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::Timestamp;
-use super::denylist::{Entry, Kind};
+use super::claims::Kind;
+use super::denylist::Entry;
 use super::issuer::Issuer;
 use super::reason::Reason;
 
@@ -92,12 +93,12 @@ impl Signal {
             (None, Kind::Tenant) => json!({"format": "complex", "tenant": opaque(&entry.id)}),
             (None, _) => return Vec::new(),
         };
-        let signal = |event_type, own_members: Value| Self {
+        let signal = |event_type, own_fields: Value| Self {
             event_type,
             sub_id: sub_id.clone(),
             event: super::json::patched(
                 json!({"event_timestamp": now, "reason_admin": {"en": reason.sentence()}}),
-                own_members,
+                own_fields,
             ),
             txn: Some(entry.seq.to_string()),
         };

@@ -141,7 +141,7 @@ pub(crate) struct Profile {
 impl Profile {
     pub(crate) fn read(claims: &Value) -> Self {
         let text =
-            |member: &str, max_chars| optional_label(member, claims.get(member)?.as_str(), max_chars).ok()?;
+            |field: &str, max_chars| optional_label(field, claims.get(field)?.as_str(), max_chars).ok()?;
         let verified = claims.get("email_verified").is_some_and(|flag| flag == true || flag == "true");
         let email = text("email", 254).filter(|email| verified && email.contains('@'));
         let username =

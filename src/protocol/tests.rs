@@ -10,7 +10,7 @@ use url::Url;
 use super::metadata_document::{self, Verdict};
 use super::network::{self, ChosenBy, OutboundPolicy};
 use super::resource::ResourceSpec;
-use super::resource_uri::ResourceIndex;
+use super::resource_index::ResourceIndex;
 use super::scope::Scopes;
 use super::{redirect_uri, scope_policy};
 
@@ -80,12 +80,12 @@ proptest! {
     }
 
     #[test]
-    fn consent_offers_only_what_was_asked_or_is_default_and_always_some_access(asked in scopes(), vouched_for in any::<bool>()) {
+    fn consent_offers_only_what_was_asked_or_is_default_and_always_some_access(asked in scopes(), trusted in any::<bool>()) {
         let resource = resource("https://a.test/");
-        let offered = scope_policy::for_consent(&asked, Some(&resource), vouched_for).unwrap();
+        let offered = scope_policy::for_consent(&asked, Some(&resource), trusted).unwrap();
         prop_assert!(offered.iter().any(|scope| resource.has_scope(scope)));
         prop_assert!(offered.iter().all(|scope| scope == "mcp" || (asked.contains(scope) && !["unknown", "MCP"].contains(&scope))));
-        prop_assert_eq!(offered.contains("mcp:full"), vouched_for && asked.contains("mcp:full"));
+        prop_assert_eq!(offered.contains("mcp:full"), trusted && asked.contains("mcp:full"));
     }
 
     #[test]
@@ -128,14 +128,14 @@ fn special_use_addresses_are_known_in_every_form() {
 }
 
 #[test]
-fn allow_networks_opens_only_loopback_to_strangers_and_only_for_a_loopback_issuer() {
+fn allow_networks_opens_only_loopback_to_untrusted_urls_and_only_for_a_loopback_issuer() {
     for issuer_is_loopback in [false, true] {
         let policy = OutboundPolicy {
             allow_networks: vec!["10.0.0.0/8".parse().unwrap(), "127.0.0.0/8".parse().unwrap()],
             issuer_is_loopback,
         };
         let permits = |address, https| {
-            [ChosenBy::ServerAdmin, ChosenBy::Stranger].map(|who| policy.permits(ip(address), https, who))
+            [ChosenBy::ServerAdmin, ChosenBy::Untrusted].map(|who| policy.permits(ip(address), https, who))
         };
         assert_eq!(permits("11.0.0.1", true), [true, true]);
         assert_eq!(permits("11.0.0.1", false), [false, false]);

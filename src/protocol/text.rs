@@ -35,24 +35,24 @@ fn is_deceptive(c: char) -> bool {
 }
 
 /// Checks one line of display text, and returns it trimmed.
-pub(crate) fn label(member: &str, text: &str, max_chars: usize) -> Result<String> {
+pub(crate) fn label(field: &str, text: &str, max_chars: usize) -> Result<String> {
     require!(
         !text.chars().any(is_deceptive),
         InvalidRequest,
-        "`{member}` has a control or direction-changing character. Remove it."
+        "`{field}` has a control or direction-changing character. Remove it."
     );
     let text = text.trim();
     require!(
         (1..=max_chars).contains(&text.chars().count()),
         InvalidRequest,
-        "`{member}` must have 1 to {max_chars} characters."
+        "`{field}` must have 1 to {max_chars} characters."
     );
     Ok(text.to_owned())
 }
 
 /// As [`label`], where blank text means none.
-pub(crate) fn optional_label(member: &str, text: Option<&str>, max_chars: usize) -> Result<Option<String>> {
-    text.filter(|text| !text.trim().is_empty()).map(|text| label(member, text, max_chars)).transpose()
+pub(crate) fn optional_label(field: &str, text: Option<&str>, max_chars: usize) -> Result<Option<String>> {
+    text.filter(|text| !text.trim().is_empty()).map(|text| label(field, text, max_chars)).transpose()
 }
 
 /// The form in which names are compared: case, surrounding spaces and Unicode composition do not count.

@@ -10,18 +10,20 @@ use actix_web::HttpServer;
 use crate::actors::SharedActors;
 use crate::actors::revocation_broadcaster::Close;
 use crate::admin::first_admin;
+use crate::app::AppState;
+use crate::app::vaults::{check_master_key, vault_of};
 use crate::clock::Clock;
 use crate::crypto::secret::{Purpose, Secret};
 use crate::crypto::vault;
 use crate::data_dir::{self, DataDir};
+use crate::http;
+use crate::jobs::{heartbeat, statistics, sweeper};
 use crate::listener::{self, DRAIN_SECONDS, Running};
-use crate::node::vaults::{check_master_key, vault_of};
-use crate::node::{Node, journal, presence, sweeper};
 use crate::protocol::issuer::Issuer;
+use crate::revocation::signals;
 use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::store::{Location, Opening, Store, StoreRuntime};
-use crate::{http, signals};
 
 const MIN_ADMIN_TOKEN_LENGTH: usize = 16;
 
@@ -70,9 +72,9 @@ impl Server {
                 .spawn(Store::open(location, Opening::Migrated))
                 .await
                 .map_err(StartError::new)??;
-            let node = open_node(settings, own_issuer, clock, store, address).await?;
-            tell_link.send(first_admin::link(&node).await.map_err(StartError::new)?).ok();
-            serve(node, sockets).await
+            let app = open_node(settings, own_issuer, clock, store, address).await?;
+            tell_link.send(first_admin::link(&app).await.map_err(StartError::new)?).ok();
+            serve(app, sockets).await
         });
         Ok(Self { issuer, address, running: running.await?, setup_link: link.await.unwrap_or_default() })
     }
@@ -104,7 +106,7 @@ async fn open_node(
     clock: Clock,
     store: Store,
     address: SocketAddr,
-) -> Result<Arc<Node>, StartError> {
+) -> Result<Arc<AppState>, StartError> {
     let files = DataDir::new(&settings.server.data_dir);
     if settings.admin_token.is_none() {
         settings.admin_token =
@@ -133,7 +135,7 @@ async fn open_node(
         return Err(error);
     }
     files.note_address(address, &issuer, settings.server.tls_cert.is_some());
-    Node::open(settings, issuer, clock, store, vault).await
+    AppState::open(settings, issuer, clock, store, vault).await
 }
 
 struct Sockets {
@@ -143,38 +145,38 @@ struct Sockets {
 }
 
 /// Returns the future that stops it.
-async fn serve(node: Arc<Node>, sockets: Sockets) -> Result<impl Future<Output = ()>, StartError> {
-    let presence = match node.store.is_shared() {
-        true => presence::mark(&node)
+async fn serve(app: Arc<AppState>, sockets: Sockets) -> Result<impl Future<Output = ()>, StartError> {
+    let presence = match app.store.is_shared() {
+        true => heartbeat::mark(&app)
             .await
-            .map(|_| Some(actix::spawn(presence::keep(Arc::clone(&node)))))
+            .map(|_| Some(actix::spawn(heartbeat::keep(Arc::clone(&app)))))
             .map_err(StartError::new)?,
         false => None,
     };
     let metrics = sockets.metrics.map(|socket| {
-        let node = Arc::clone(&node);
+        let app = Arc::clone(&app);
         let app = move || {
             actix_web::App::new()
                 .wrap(actix_web::middleware::from_fn(http::close_if_unread))
-                .route("/metrics", http::metrics_route(Arc::clone(&node)))
+                .route("/metrics", http::metrics_route(Arc::clone(&app)))
         };
         let server =
             HttpServer::new(app).workers(1).max_connections(64).disable_signals().listen(socket)?.run();
         Ok::<_, std::io::Error>((server.handle(), actix::spawn(server)))
     });
     let metrics = metrics.transpose().map_err(StartError::new)?;
-    let actors = SharedActors::start(Arc::clone(&node)).await.map_err(StartError::new)?;
+    let actors = SharedActors::start(Arc::clone(&app)).await.map_err(StartError::new)?;
     let broadcaster = actors.broadcaster.clone();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let workers = node.settings.server.workers.map_or(cores, |workers| workers.get().into());
+    let workers = app.settings.server.workers.map_or(cores, |workers| workers.get().into());
     let server = HttpServer::new(move || http::app(actors.clone().for_worker()))
         .disable_signals()
         .shutdown_timeout(DRAIN_SECONDS)
         .tcp_nodelay(true)
         .workers(workers)
-        .on_connect(http::connections::counter(node.settings.server.max_connections))
+        .on_connect(http::connections::counter(app.settings.server.max_connections))
         .max_connections(
-            (node.settings.server.max_connections + http::connections::SURPLUS).div_ceil(workers),
+            (app.settings.server.max_connections + http::connections::SURPLUS).div_ceil(workers),
         );
     let server = match sockets.tls {
         Some(config) => server.listen_rustls_0_23(sockets.main, config),
@@ -183,10 +185,10 @@ async fn serve(node: Arc<Node>, sockets: Sockets) -> Result<impl Future<Output =
     let server = server.map_err(StartError::new)?.run();
     let handle = server.handle();
     let serving = actix::spawn(server);
-    actix::spawn(sweeper::run(Arc::clone(&node)));
-    actix::spawn(journal::run(Arc::clone(&node)));
-    actix::spawn(crate::services::upkeep::run(Arc::clone(&node)));
-    actix::spawn(signals::courier::run(Arc::clone(&node)));
+    actix::spawn(sweeper::run(Arc::clone(&app)));
+    actix::spawn(statistics::run(Arc::clone(&app)));
+    actix::spawn(crate::jobs::service_rotation::run(Arc::clone(&app)));
+    actix::spawn(signals::push_worker::run(Arc::clone(&app)));
     Ok(async move {
         broadcaster.ask(Close).await.ok();
         handle.stop(true).await;
@@ -198,9 +200,9 @@ async fn serve(node: Arc<Node>, sockets: Sockets) -> Result<impl Future<Output =
         let leave = async {
             let Some(presence) = presence else { return Ok(()) };
             presence.abort();
-            tokio::try_join!(presence::leave(&node), sweeper::resign(&node)).map(drop)
+            tokio::try_join!(heartbeat::leave(&app), sweeper::resign(&app)).map(drop)
         };
         // The store has logged a failure. The marks lapse by themselves.
-        drop(tokio::join!(node.write_journal(), leave));
+        drop(tokio::join!(app.flush_statistics(), leave));
     })
 }

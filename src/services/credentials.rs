@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use super::providers::Credential;
 use super::vault::Entry;
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::error::Result;
 use crate::store::credentials::{CredentialRecord, State};
 
-pub(super) async fn current(node: &Arc<Node>, service_id: &str) -> Result<Option<Credential>> {
-    match records_of(node, service_id).await?.into_iter().find(|record| *record.state == State::Current) {
-        Some(record) => Entry::credential(&record.tenant_id, &record.id).require(node).await.map(Some),
+pub(super) async fn current(app: &Arc<AppState>, service_id: &str) -> Result<Option<Credential>> {
+    match records_of(app, service_id).await?.into_iter().find(|record| *record.state == State::Current) {
+        Some(record) => Entry::credential(&record.tenant_id, &record.id).require(app).await.map(Some),
         None => Ok(None),
     }
 }
 
-pub(super) async fn records_of(node: &Node, service_id: &str) -> Result<Vec<CredentialRecord>> {
+pub(super) async fn records_of(app: &AppState, service_id: &str) -> Result<Vec<CredentialRecord>> {
     let id = service_id.to_owned();
-    node.store.read(async move |db| db.credentials_of(&id).await).await
+    app.store.read(async move |db| db.credentials_of(&id).await).await
 }

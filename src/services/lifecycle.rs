@@ -10,10 +10,11 @@ use utoipa::ToSchema;
 
 use super::providers::Credential;
 use super::provision::{self, Job, Occasion};
+use super::urls::home_of;
 use crate::actors::Actors;
 use crate::actors::client_registry::find_initial_access_token;
+use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::node::Node;
 use crate::protocol::client_metadata::{ClientMetadata, is_web_url};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::ChosenBy;
@@ -96,10 +97,10 @@ pub(crate) struct ServiceView {
 }
 
 impl ServiceView {
-    pub(crate) fn of(node: &Node, service: Service) -> Self {
+    pub(crate) fn of(app: &AppState, service: Service) -> Self {
         let Service { id, name, url, issuer, rotate_every, next_rotation_at, rotated_at, created_at, .. } =
             service;
-        let home = super::own::home_of(node, &id);
+        let home = home_of(app, &id);
         Self {
             id,
             name,
@@ -107,7 +108,7 @@ impl ServiceView {
             tenant: service.tenant_id,
             url,
             local_client_id: service.idp_id.as_ref().map(|_| service.client_id),
-            issuer: if service.idp_id.is_some() { issuer } else { node.issuer.to_string() },
+            issuer: if service.idp_id.is_some() { issuer } else { app.issuer.to_string() },
             idp: service.idp_id,
             client_id: service.provider_client_id,
             client_secret: None,
@@ -122,8 +123,8 @@ impl ServiceView {
         }
     }
 
-    fn with_secret(node: &Node, (service, credential): (Service, Credential)) -> Self {
-        Self { client_secret: credential.client_secret, ..Self::of(node, service) }
+    fn with_secret(app: &AppState, (service, credential): (Service, Credential)) -> Self {
+        Self { client_secret: credential.client_secret, ..Self::of(app, service) }
     }
 }
 
@@ -154,18 +155,18 @@ pub(crate) fn checked(mut service: Service) -> Result<Service> {
 }
 
 pub(crate) async fn create(
-    node: &Arc<Node>,
+    app: &Arc<AppState>,
     by: Author,
     profile: Profile,
     terms: Terms,
 ) -> Result<ServiceView> {
     require!(
-        node.catalog().await?.tenants.contains_key(&terms.tenant),
+        app.catalog().await?.tenants.contains_key(&terms.tenant),
         InvalidRequest,
         "There is no tenant {}. Create it first.",
         quoted(&terms.tenant)
     );
-    let own_keys = own_keys(node, &terms.tenant, terms.idp.clone(), profile.jwks.as_ref()).await?;
+    let own_keys = own_keys(app, &terms.tenant, terms.idp.clone(), profile.jwks.as_ref()).await?;
     require!(
         terms.idp.is_none() || terms.machine_access.resources.is_empty(),
         InvalidRequest,
@@ -200,11 +201,11 @@ pub(crate) async fn create(
     ));
     (client.tenant_id, client.machine_access) = (Some(service.tenant_id.clone()), Json(terms.machine_access));
     let made = provision::run(
-        node,
+        app,
         Job { by, service, own_keys, occasion: Occasion::Creation { client, token: terms.token } },
     )
     .await?;
-    Ok(ServiceView { service_key: Some(key), ..ServiceView::with_secret(node, made) })
+    Ok(ServiceView { service_key: Some(key), ..ServiceView::with_secret(app, made) })
 }
 
 /// A service registers itself. The token decides all but its profile.
@@ -214,7 +215,7 @@ pub(crate) async fn register(
     caller: IpAddr,
     body: impl Future<Output = Result<Profile>>,
 ) -> Result<ServiceView> {
-    let token = find_initial_access_token(&actors.node, &actors.limits, token, caller).await?;
+    let token = find_initial_access_token(&actors.app, &actors.limits, token, caller).await?;
     let Registers::Services { idp } = token.registers.0 else {
         return Err(Code::InvalidToken
             .because("This token registers clients. Ask an admin for one whose `purpose` is `service`."));
@@ -224,17 +225,17 @@ pub(crate) async fn register(
         idp,
         machine_access: token.machine_access.0,
         rotate_every: None,
-        chosen_by: ChosenBy::Stranger,
+        chosen_by: ChosenBy::Untrusted,
         token: Some(token.id.clone()),
     };
     require!(
-        actors.node.catalog().await?.enabled_tenant(&terms.tenant).is_some(),
+        actors.app.catalog().await?.enabled_tenant(&terms.tenant).is_some(),
         AccessDenied,
         "This token's tenant is disabled."
     );
     create(
-        &actors.node,
-        Author::new("initial-access-token", &token.id, caller, actors.node.now()),
+        &actors.app,
+        Author::new("initial-access-token", &token.id, caller, actors.app.now()),
         body.await?,
         terms,
     )
@@ -242,42 +243,42 @@ pub(crate) async fn register(
 }
 
 pub(crate) async fn rotate(
-    node: &Arc<Node>,
+    app: &Arc<AppState>,
     by: Author,
     service: Service,
     overlap: i64,
     jwks: Option<&Value>,
 ) -> Result<ServiceView> {
-    let own_keys = own_keys(node, &service.tenant_id, service.idp_id.clone(), jwks).await?;
+    let own_keys = own_keys(app, &service.tenant_id, service.idp_id.clone(), jwks).await?;
     require!(
         !service.own_keys || !own_keys.is_empty(),
         InvalidRequest,
         "This service has its own keys. Give the new ones as `jwks`."
     );
     let job = Job { by, service, own_keys, occasion: Occasion::Rotation { overlap, scheduled: false } };
-    let view = ServiceView::with_secret(node, provision::run(node, job).await?);
+    let view = ServiceView::with_secret(app, provision::run(app, job).await?);
     // The new secret must be shown whatever this read does.
-    let records = super::credentials::records_of(node, &view.id).await.unwrap_or_default();
+    let records = super::credentials::records_of(app, &view.id).await.unwrap_or_default();
     Ok(ServiceView { old_credential_still_works: records.iter().any(|record| record.failures > 0), ..view })
 }
 
-pub(super) async fn rotate_on_schedule(node: &Arc<Node>, service: Service) -> Result<()> {
+pub(crate) async fn rotate_on_schedule(app: &Arc<AppState>, service: Service) -> Result<()> {
     let (id, due_at, every) =
         (service.id.clone(), service.next_rotation_at, service.rotate_every.unwrap_or(MAX_SECONDS));
     let occasion = Occasion::Rotation { overlap: USUAL_OVERLAP.min(every / 2), scheduled: true };
-    let job = Job { by: Author::system(node.now()), service, own_keys: Vec::new(), occasion };
-    let Err(error) = provision::run(node, job).await else { return Ok(()) };
+    let job = Job { by: Author::system(app.now()), service, own_keys: Vec::new(), occasion };
+    let Err(error) = provision::run(app, job).await else { return Ok(()) };
     // Other work holds the service, or another node has rotated it.
     if error.code == Code::Conflict {
         return Ok(());
     }
     tracing::warn!(service = id, %error, "a scheduled rotation failed, and will be tried again");
-    node.write(async move |node, db| {
+    app.write(async move |app, db| {
         let Some(service) = db.lock_service(&id).await?.filter(|service| service.next_rotation_at == due_at)
         else {
             return Ok(());
         };
-        db.put_service(&Service { next_rotation_at: Some(node.now() + RETRY_AFTER.min(every)), ..service })
+        db.put_service(&Service { next_rotation_at: Some(app.now() + RETRY_AFTER.min(every)), ..service })
             .await
     })
     .await
@@ -285,7 +286,7 @@ pub(super) async fn rotate_on_schedule(node: &Arc<Node>, service: Service) -> Re
 
 /// Also checks that the provider is the tenant's.
 async fn own_keys(
-    node: &Node,
+    app: &AppState,
     tenant: &str,
     idp_id: Option<String>,
     jwks: Option<&Value>,
@@ -294,7 +295,7 @@ async fn own_keys(
     if let Some(id) = idp_id {
         let unknown = Code::InvalidRequest
             .because(format!("The tenant `{tenant}` has no provider with the id {}.", quoted(&id)));
-        let idp = node.store.read(async move |db| db.idp(&id).await).await?;
+        let idp = app.store.read(async move |db| db.idp(&id).await).await?;
         kind = Some(*idp.filter(|idp| idp.tenant_id == tenant).ok_or(unknown)?.kind);
     }
     let Some(jwks) = jwks else { return Ok(Vec::new()) };

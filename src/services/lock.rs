@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::app::AppState;
 use crate::crypto::secret::random_id;
-use crate::node::Node;
 use crate::protocol::error::{Code, Error, Result};
 
 /// After a crash, the work is taken up again this much later at most.
@@ -14,16 +14,16 @@ const WORK_LIMIT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// Waits up to `patience` for the lock. The work goes on to its end even if the caller hangs up.
-pub(super) async fn holding<T: 'static>(
-    node: &Arc<Node>,
+pub(crate) async fn holding<T: 'static>(
+    app: &Arc<AppState>,
     subject: &str,
-    patience: Duration,
+    timeout: Duration,
     work: impl Future<Output = Result<T>> + 'static,
 ) -> Result<T> {
-    let (node, lock) = (Arc::clone(node), (format!("services {subject}"), random_id()));
+    let (app, lock) = (Arc::clone(app), (format!("services {subject}"), random_id()));
     let task = tokio::task::spawn_local(async move {
-        let deadline = tokio::time::Instant::now() + patience;
-        while !take(&node, lock.clone()).await? {
+        let deadline = tokio::time::Instant::now() + timeout;
+        while !take(&app, lock.clone()).await? {
             if tokio::time::Instant::now() >= deadline {
                 return Err(Code::Conflict
                     .because("Another change to this service is under way. Try again in a minute.")
@@ -33,7 +33,7 @@ pub(super) async fn holding<T: 'static>(
         }
         let outcome = tokio::time::timeout(WORK_LIMIT, work).await;
         // If this fails, the lock runs out.
-        node.store.write(async move |db| db.release_work_lock(&lock.0, &lock.1).await).await.ok();
+        app.store.write(async move |db| db.release_work_lock(&lock.0, &lock.1).await).await.ok();
         outcome.map_err(|_| {
             Error::unavailable("The provider took too long. What was begun will be undone; try again.")
         })?
@@ -41,9 +41,7 @@ pub(super) async fn holding<T: 'static>(
     task.await.map_err(Error::internal)?
 }
 
-async fn take(node: &Arc<Node>, (name, holder): (String, String)) -> Result<bool> {
-    node.write(async move |node, db| {
-        db.take_work_lock(&name, &holder, node.now(), node.now() + HELD_FOR).await
-    })
-    .await
+async fn take(app: &Arc<AppState>, (name, holder): (String, String)) -> Result<bool> {
+    app.write(async move |app, db| db.take_work_lock(&name, &holder, app.now(), app.now() + HELD_FOR).await)
+        .await
 }

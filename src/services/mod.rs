@@ -3,10 +3,10 @@
 pub(crate) mod badges;
 mod credentials;
 pub(crate) mod lifecycle;
-mod lock;
+pub(crate) mod lock;
 pub(crate) mod own;
 pub(crate) mod providers;
 mod provision;
-pub(crate) mod upkeep;
+pub(crate) mod urls;
 pub(crate) mod vault;
 pub(crate) mod withdraw;

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::credentials;
+use super::urls::home_of;
+use crate::app::AppState;
 use crate::crypto::secret::Secret;
-use crate::node::Node;
 use crate::protocol::assertion;
 use crate::protocol::error::{Code, Error, Result};
 use crate::store::Db;
@@ -32,18 +33,13 @@ pub(crate) struct CurrentCredential {
     client_assertion_type: Option<&'static str>,
 }
 
-/// The URL that names a service.
-pub(crate) fn home_of(node: &Node, id: &str) -> String {
-    node.issuer.url(&format!("/services/{id}"))
-}
-
 /// The service, unless it or its tenant is disabled.
-async fn if_enabled(node: &Arc<Node>, service: Option<Service>) -> Result<Option<Service>> {
-    let catalog = node.catalog().await?;
+async fn if_enabled(app: &Arc<AppState>, service: Option<Service>) -> Result<Option<Service>> {
+    let catalog = app.catalog().await?;
     let Some(service) = service.filter(|service| catalog.enabled_tenant(&service.tenant_id).is_some()) else {
         return Ok(None);
     };
-    node.store
+    app.store
         .read(async move |db| {
             Ok(db.client(&service.client_id).await?.filter(|client| !client.disabled).map(|_| service))
         })
@@ -51,29 +47,33 @@ async fn if_enabled(node: &Arc<Node>, service: Option<Service>) -> Result<Option
 }
 
 /// By its id or its client id.
-pub(super) async fn find(node: &Arc<Node>, id: String) -> Result<Service> {
-    let service = node.store.read(async move |db| db.service_known_as(&id).await).await?;
-    if_enabled(node, service)
+pub(super) async fn find(app: &Arc<AppState>, id: String) -> Result<Service> {
+    let service = app.store.read(async move |db| db.service_known_as(&id).await).await?;
+    if_enabled(app, service)
         .await?
         .ok_or_else(|| Code::NotFound.because("No service has that id or client id."))
 }
 
-pub(crate) async fn credential(node: &Arc<Node>, id: &str, key: Option<Secret>) -> Result<CurrentCredential> {
+pub(crate) async fn credential(
+    app: &Arc<AppState>,
+    id: &str,
+    key: Option<Secret>,
+) -> Result<CurrentCredential> {
     let digest = key.map(|key| key.digest()).unwrap_or_default();
-    let service = node.store.read(async move |db| db.service_by_key(&digest).await).await?;
+    let service = app.store.read(async move |db| db.service_by_key(&digest).await).await?;
     let service = service.filter(|service| {
         [&service.id, &service.client_id, &service.provider_client_id].iter().any(|own| *own == id)
     });
-    let service = if_enabled(node, service).await?.ok_or_else(|| {
+    let service = if_enabled(app, service).await?.ok_or_else(|| {
         Code::InvalidToken.because("Send this service's `service_key` as a Bearer token. An admin can make a new one, or enable the service.")
     })?;
-    let credential = credentials::current(node, &service.id).await?;
+    let credential = credentials::current(app, &service.id).await?;
     let credential =
         credential.ok_or_else(|| Error::unavailable("The credential is being replaced. Try again."))?;
-    let client_assertion = credential.assertion(node.now())?;
+    let client_assertion = credential.assertion(app.now())?;
     let (issuer, token_endpoint) = match service.idp_id {
         Some(_) => (credential.issuer, credential.token_endpoint),
-        None => (node.issuer.to_string(), node.issuer.url("/oauth/token")),
+        None => (app.issuer.to_string(), app.issuer.url("/oauth/token")),
     };
     Ok(CurrentCredential {
         issuer,
@@ -85,19 +85,19 @@ pub(crate) async fn credential(node: &Arc<Node>, id: &str, key: Option<Secret>) 
     })
 }
 
-async fn find_with_document(node: &Arc<Node>, id: String) -> Result<Service> {
-    let service = find(node, id).await?;
+async fn find_with_document(app: &Arc<AppState>, id: String) -> Result<Service> {
+    let service = find(app, id).await?;
     let idp_id = service.idp_id.clone().unwrap_or_default();
-    let idp = node.store.read(async move |db: &mut Db| db.idp(&idp_id).await).await?;
+    let idp = app.store.read(async move |db: &mut Db| db.idp(&idp_id).await).await?;
     let no_document = || {
         Code::NotFound.because("Only a service whose provider is of the kind `cimd` has a metadata document.")
     };
     idp.filter(|idp| *idp.kind == IdpKind::Cimd).map(|_| service).ok_or_else(no_document)
 }
 
-pub(crate) async fn metadata_document(node: &Arc<Node>, id: String) -> Result<Value> {
-    let service = find_with_document(node, id).await?;
-    let home = home_of(node, &service.id);
+pub(crate) async fn metadata_document(app: &Arc<AppState>, id: String) -> Result<Value> {
+    let service = find_with_document(app, id).await?;
+    let home = home_of(app, &service.id);
     Ok(json!({
         "client_id": service.provider_client_id,
         "client_name": service.name,
@@ -110,11 +110,11 @@ pub(crate) async fn metadata_document(node: &Arc<Node>, id: String) -> Result<Va
 }
 
 /// The current keys, and the earlier ones while they overlap.
-pub(crate) async fn public_keys(node: &Arc<Node>, id: String) -> Result<JwkSet> {
-    let service = find_with_document(node, id).await?;
-    let records = credentials::records_of(node, &service.id).await?;
+pub(crate) async fn public_keys(app: &Arc<AppState>, id: String) -> Result<JwkSet> {
+    let service = find_with_document(app, id).await?;
+    let records = credentials::records_of(app, &service.id).await?;
     let in_use = records.into_iter().filter(|record| match *record.state {
-        State::Retiring => record.due_at > Some(node.now()),
+        State::Retiring => record.due_at > Some(app.now()),
         state => state == State::Current,
     });
     Ok(JwkSet { keys: in_use.flat_map(|record| record.public_keys.0).collect() })

@@ -17,8 +17,8 @@ use super::providers::{self, Credential, Order};
 use super::vault::Entry;
 use super::{credentials, lock, withdraw};
 use crate::actors::client_registry::use_initial_access_token;
+use crate::app::AppState;
 use crate::crypto::secret::uuid;
-use crate::node::Node;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::json::patched;
 use crate::store::audit::Author;
@@ -27,7 +27,7 @@ use crate::store::credentials::{CredentialRecord, State};
 use crate::store::services::Service;
 use crate::store::{Db, Json};
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Job {
     pub(super) by: Author,
@@ -54,13 +54,15 @@ impl Occasion {
     }
 }
 
-pub(super) async fn run(node: &Arc<Node>, job: Job) -> Result<(Service, Credential)> {
-    let (own_node, id) = (Arc::clone(node), job.service.id.clone());
-    lock::holding(node, &id, LOCK_PATIENCE, async move {
-        let failed =
-            job.by.did(job.occasion.action(), &job.service.id).in_tenant(job.service.tenant_id.as_str());
+pub(super) async fn run(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential)> {
+    let (own_node, id) = (Arc::clone(app), job.service.id.clone());
+    lock::holding(app, &id, LOCK_TIMEOUT, async move {
+        let failed = job
+            .by
+            .audit_event(job.occasion.action(), &job.service.id)
+            .in_tenant(job.service.tenant_id.as_str());
         let outcome = provision(&own_node, job).await;
-        if let Some(error) = outcome.as_ref().err().filter(|error| error.is_passing()) {
+        if let Some(error) = outcome.as_ref().err().filter(|error| error.is_transient()) {
             let event = failed.with(json!({"reason": error.description})).refused();
             own_node.store.write(async move |db| db.audit(event).await).await.ok();
         }
@@ -69,22 +71,22 @@ pub(super) async fn run(node: &Arc<Node>, job: Job) -> Result<(Service, Credenti
     .await
 }
 
-async fn provision(node: &Arc<Node>, job: Job) -> Result<(Service, Credential)> {
+async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential)> {
     let (service, provider) =
-        (job.service.clone(), providers::open(node, job.service.idp_id.as_deref()).await?);
+        (job.service.clone(), providers::open(app, job.service.idp_id.as_deref()).await?);
     if let Occasion::Rotation { scheduled, .. } = job.occasion {
         let id = service.id.clone();
-        let stored = node.store.read(async move |db| db.service(&id).await).await?.ok_or_else(gone)?;
+        let stored = app.store.read(async move |db| db.service(&id).await).await?.ok_or_else(gone)?;
         require!(
             !scheduled || stored.next_rotation_at == service.next_rotation_at,
             Conflict,
             "Another node has rotated it."
         );
         // A provider may allow only two at once.
-        withdraw::leftovers(node, &service.id, withdraw::Which::All).await?;
+        withdraw::leftovers(app, &service.id, withdraw::Which::All).await?;
     }
-    let current = credentials::current(node, &service.id).await?;
-    let record = record_intent(node, &service).await?;
+    let current = credentials::current(app, &service.id).await?;
+    let record = record_intent(app, &service).await?;
     let order = Order { id: &record.id, service: &service, own_keys: &job.own_keys };
     let made = match &current {
         Some(current) => provider.renew(&order, current).await,
@@ -93,41 +95,41 @@ async fn provision(node: &Arc<Node>, job: Job) -> Result<(Service, Credential)> 
     let credential = match made {
         Ok(credential) => credential,
         Err(error) => {
-            withdraw::undo(node, record, None, error.code != Code::BadGateway).await;
+            withdraw::undo(app, record, None, error.code != Code::BadGateway).await;
             return Err(error);
         }
     };
     let adopt = async {
-        Entry::credential(&record.tenant_id, &record.id).write_or_hold(node, &credential).await?;
+        Entry::credential(&record.tenant_id, &record.id).write_or_hold(app, &credential).await?;
         let (record, credential) = (record.clone(), credential.clone());
-        node.write(async move |node, db| adopt(&node, db, job, record, &credential).await).await
+        app.write(async move |app, db| adopt(&app, db, job, record, &credential).await).await
     };
     match adopt.await {
         Ok(service) => {
             // Without an overlap the old one is due now. If this fails, it stays due.
-            withdraw::leftovers(node, &service.id, withdraw::Which::Due).await.ok();
+            withdraw::leftovers(app, &service.id, withdraw::Which::Due).await.ok();
             Ok((service, credential))
         }
         Err(error) => {
-            withdraw::undo(node, record, Some(credential), true).await;
+            withdraw::undo(app, record, Some(credential), true).await;
             Err(error)
         }
     }
 }
 
-async fn record_intent(node: &Arc<Node>, service: &Service) -> Result<CredentialRecord> {
+async fn record_intent(app: &Arc<AppState>, service: &Service) -> Result<CredentialRecord> {
     let record = CredentialRecord {
         id: uuid(),
         service_id: service.id.clone(),
         tenant_id: service.tenant_id.clone(),
         idp_id: service.idp_id.clone(),
-        state: Json(State::Making),
+        state: Json(State::Creating),
         public_keys: Json::default(),
         failures: 0,
         // Only the service's lock keeps it from being undone.
-        due_at: Some(node.now()),
+        due_at: Some(app.now()),
     };
-    node.store
+    app.store
         .write(async move |db| {
             db.insert_credential(&record).await?;
             Entry::credential(&record.tenant_id, &record.id).keep(db).await.map(|()| record)
@@ -136,14 +138,15 @@ async fn record_intent(node: &Arc<Node>, service: &Service) -> Result<Credential
 }
 
 async fn adopt(
-    node: &Node,
+    app: &AppState,
     db: &mut Db,
     job: Job,
     record: CredentialRecord,
     credential: &Credential,
 ) -> Result<Service> {
-    let now = node.now();
-    let event = job.by.did(job.occasion.action(), &record.service_id).in_tenant(record.tenant_id.as_str());
+    let now = app.now();
+    let event =
+        job.by.audit_event(job.occasion.action(), &record.service_id).in_tenant(record.tenant_id.as_str());
     let secret_here =
         credential.secret_hash_here().map(|hash| StoredSecret { hash: hash.to_owned(), expires_at: 0 });
     // What the audit log shows of a new service's client, or of the service before a rotation.
@@ -178,7 +181,7 @@ async fn adopt(
         ..record
     };
     require!(
-        db.move_credential(State::Making, &current).await?,
+        db.move_credential(State::Creating, &current).await?,
         Conflict,
         "This took so long that it was undone. Try again."
     );

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::providers::{self, Credential, Withdrawn};
 use super::vault::Entry;
 use super::{credentials, lock};
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::error::Result;
 use crate::store::Json;
 use crate::store::audit::Author;
@@ -29,19 +29,19 @@ pub(crate) enum Which {
 }
 
 /// Does nothing while other work holds the service.
-pub(crate) async fn finish(node: &Arc<Node>, service_id: &str, which: Which) -> Result<()> {
-    let (own_node, id) = (Arc::clone(node), service_id.to_owned());
-    lock::holding(node, service_id, Duration::ZERO, async move { leftovers(&own_node, &id, which).await })
+pub(crate) async fn finish(app: &Arc<AppState>, service_id: &str, which: Which) -> Result<()> {
+    let (own_node, id) = (Arc::clone(app), service_id.to_owned());
+    lock::holding(app, service_id, Duration::ZERO, async move { leftovers(&own_node, &id, which).await })
         .await
 }
 
 /// The service's lock must be held.
-pub(super) async fn leftovers(node: &Arc<Node>, service_id: &str, which: Which) -> Result<()> {
+pub(super) async fn leftovers(app: &Arc<AppState>, service_id: &str, which: Which) -> Result<()> {
     let mut outcome = Ok(());
-    for record in credentials::records_of(node, service_id).await? {
+    for record in credentials::records_of(app, service_id).await? {
         let early = which == Which::AllForGood || (which == Which::All && *record.state != State::Unseen);
-        if record.due_at.is_some_and(|due_at| early || due_at <= node.now()) {
-            outcome = outcome.and(settle(node, record, None, true, which != Which::AllForGood).await);
+        if record.due_at.is_some_and(|due_at| early || due_at <= app.now()) {
+            outcome = outcome.and(settle(app, record, None, true, which != Which::AllForGood).await);
         }
     }
     outcome
@@ -49,91 +49,91 @@ pub(super) async fn leftovers(node: &Arc<Node>, service_id: &str, which: Which) 
 
 /// If it fails, the record stays, and is tried again.
 pub(super) async fn undo(
-    node: &Arc<Node>,
+    app: &Arc<AppState>,
     record: CredentialRecord,
     made: Option<Credential>,
     may_exist: bool,
 ) {
-    settle(node, record, made, may_exist, true).await.ok();
+    settle(app, record, made, may_exist, true).await.ok();
 }
 
 /// Withdraws one credential, and moves its record on by the outcome. `in_hand` spares reading the vault.
 /// `may_exist` is false if the provider is known to have made nothing. With `look_again`, one that may exist
 /// and is not found is looked for once more later.
 async fn settle(
-    node: &Arc<Node>,
+    app: &Arc<AppState>,
     mut record: CredentialRecord,
     in_hand: Option<Credential>,
     may_exist: bool,
     look_again: bool,
 ) -> Result<()> {
-    if *record.state == State::Making {
+    if *record.state == State::Creating {
         // A transaction whose answer was lost may have made it current after all.
         record.state = Json(State::Abandoned);
-        if !save(node, State::Making, record.clone()).await? {
+        if !save(app, State::Creating, record.clone()).await? {
             return Ok(());
         }
     }
-    let (state, now) = (*record.state, node.now());
-    match withdraw(node, &record, in_hand).await {
+    let (state, now) = (*record.state, app.now());
+    match withdraw(app, &record, in_hand).await {
         Ok(Withdrawn::NotSeen) if state == State::Abandoned && may_exist && look_again => {
             let unseen = CredentialRecord {
                 state: Json(State::Unseen),
                 due_at: Some(now + SECOND_LOOK_AFTER),
                 ..record
             };
-            save(node, state, unseen).await.map(drop)
+            save(app, state, unseen).await.map(drop)
         }
-        Ok(withdrawn) => forget(node, record, withdrawn == Withdrawn::CannotLook && may_exist).await,
+        Ok(withdrawn) => forget(app, record, withdrawn == Withdrawn::CannotLook && may_exist).await,
         Err(error) => {
             tracing::warn!(service = record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
             let due_at = Some(now + (5 << record.failures.min(10)).min(LONGEST_BACKOFF));
-            save(node, state, CredentialRecord { failures: record.failures + 1, due_at, ..record }).await?;
+            save(app, state, CredentialRecord { failures: record.failures + 1, due_at, ..record }).await?;
             Err(error)
         }
     }
 }
 
 async fn withdraw(
-    node: &Arc<Node>,
+    app: &Arc<AppState>,
     record: &CredentialRecord,
     in_hand: Option<Credential>,
 ) -> Result<Withdrawn> {
-    let provider = providers::open(node, record.idp_id.as_deref()).await?;
+    let provider = providers::open(app, record.idp_id.as_deref()).await?;
     if *record.state == State::Unseen {
         return provider.withdraw(&record.id, None, None).await;
     }
     let made = match in_hand {
-        None => Entry::credential(&record.tenant_id, &record.id).read(node).await?,
+        None => Entry::credential(&record.tenant_id, &record.id).read(app).await?,
         in_hand => in_hand,
     };
-    let keep = credentials::current(node, &record.service_id).await?;
+    let keep = credentials::current(app, &record.service_id).await?;
     provider.withdraw(&record.id, made.as_ref(), keep.as_ref()).await
 }
 
-async fn save(node: &Node, from: State, record: CredentialRecord) -> Result<bool> {
-    node.store.write(async move |db| db.move_credential(from, &record).await).await
+async fn save(app: &AppState, from: State, record: CredentialRecord) -> Result<bool> {
+    app.store.write(async move |db| db.move_credential(from, &record).await).await
 }
 
 /// `orphaned` means that the provider may hold a client that we cannot find.
-async fn forget(node: &Arc<Node>, record: CredentialRecord, orphaned: bool) -> Result<()> {
-    node.write(async move |node, db| {
+async fn forget(app: &Arc<AppState>, record: CredentialRecord, orphaned: bool) -> Result<()> {
+    app.write(async move |app, db| {
         if orphaned {
             let (label, idp) = (providers::label(&record.id), &record.idp_id);
             tracing::warn!(label, idp, "a provider may hold a client whose secret nobody has; delete the one whose name starts with this label");
-            let event = Author::system(node.now()).did("service.orphan", &record.service_id).in_tenant(record.tenant_id.as_str());
+            let event = Author::system(app.now()).audit_event("service.orphan", &record.service_id).in_tenant(record.tenant_id.as_str());
             db.audit(event.with(json!({"client_name": label, "idp": idp}))).await?;
         }
-        drop_record(&node, db, &record).await
+        drop_record(&app, db, &record).await
     })
     .await
 }
 
 pub(crate) async fn drop_record(
-    node: &Node,
+    app: &AppState,
     db: &mut crate::store::Db,
     record: &CredentialRecord,
 ) -> Result<()> {
     db.delete_credential(&record.id).await?;
-    Entry::credential(&record.tenant_id, &record.id).discard(node, db).await
+    Entry::credential(&record.tenant_id, &record.id).discard(app, db).await
 }

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::activity::Counter;
 use super::prelude::*;
-use super::tallies::Tally;
 use super::{Json, Page, Paged};
 
 pub(super) const ANONYMOUS: &str = "anonymous";
@@ -36,7 +36,7 @@ impl Author {
     }
 
     /// An event that succeeded. `action` is such as `user.create`, and `target` an id.
-    pub(crate) fn did(&self, action: &str, target: &str) -> AuditEvent {
+    pub(crate) fn audit_event(&self, action: &str, target: &str) -> AuditEvent {
         AuditEvent {
             at: self.now,
             actor: self.actor.clone(),
@@ -91,12 +91,12 @@ impl AuditEvent {
         Self { detail: Json(crate::protocol::json::patched(self.detail.0, more)), ..self }
     }
 
-    fn tally(&self) -> Option<Tally> {
+    fn counter(&self) -> Option<Counter> {
         match self.action.as_str() {
-            _ if self.outcome != "success" => Some(Tally::Refusals),
-            "sign_in" => Some(Tally::SignIns),
-            "client.register" => Some(Tally::Registrations),
-            action => action.ends_with(".revoke").then_some(Tally::Revocations),
+            _ if self.outcome != "success" => Some(Counter::Refusals),
+            "sign_in" => Some(Counter::SignIns),
+            "client.register" => Some(Counter::Registrations),
+            action => action.ends_with(".revoke").then_some(Counter::Revocations),
         }
     }
 
@@ -142,8 +142,8 @@ fn actions_named(action: &str) -> Vec<String> {
 impl Db {
     pub(crate) async fn audit(&mut self, event: AuditEvent) -> Result<()> {
         query!(self, |conn| diesel::insert_into(audit_events::table).values(&event).execute(conn).await)?;
-        let Some(tally) = event.tally() else { return Ok(()) };
-        self.add_to_tally(event.at, event.tenant_id.as_deref().unwrap_or_default(), tally, 1).await
+        let Some(counter) = event.counter() else { return Ok(()) };
+        self.add_to_counter(event.at, event.tenant_id.as_deref().unwrap_or_default(), counter, 1).await
     }
 
     /// The id of the newest of strangers' events beyond the latest `keep`.

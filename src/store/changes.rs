@@ -5,13 +5,12 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, Ordering};
-
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::peers::News;
 
 /// A node that has not heard from a shared database for this long may have missed changes.
 const TRUSTED_FOR: Duration = Duration::from_secs(3);
@@ -73,29 +72,29 @@ impl Changes {
     }
 
     /// After a failover the counters may stand lower than they did, and their next steps would pass for old news.
-    pub(super) fn start_over(&self, news: &News) {
+    pub(super) fn start_over(&self, update: &PeerUpdate) {
         let mut seen = self.seen.lock();
-        *seen = [news.catalog, news.clients, news.log].map(Option::unwrap_or_default);
+        *seen = [update.catalog, update.clients, update.log].map(Option::unwrap_or_default);
         self.publish([Change::Catalog, Change::AllClients, Change::Log, Change::Signals].into_iter());
     }
 
     /// If a step was missed, there is no telling which clients changed.
-    pub(super) fn learn(&self, news: News) {
+    pub(super) fn learn(&self, update: PeerUpdate) {
         let mut seen = self.seen.lock();
         let [catalog, clients, log] = &mut *seen;
         let steps = |seen: &mut i64, now: Option<i64>| {
             now.filter(|now| now > seen).map_or(0, |now| now - std::mem::replace(seen, now))
         };
         let mut changes = Vec::new();
-        if steps(catalog, news.catalog) > 0 {
+        if steps(catalog, update.catalog) > 0 {
             changes.push(Change::Catalog);
         }
-        match (steps(clients, news.clients), news.client) {
+        match (steps(clients, update.clients), update.client) {
             (0, _) => {}
             (1, Some(id)) => changes.push(Change::Client(id)),
             _ => changes.push(Change::AllClients),
         }
-        if steps(log, news.log) > 0 {
+        if steps(log, update.log) > 0 {
             changes.extend([Change::Log, Change::Signals]);
         }
         self.publish(changes.into_iter());
@@ -145,4 +144,14 @@ impl Changes {
             followers.send_if_modified(|()| changed);
         }
     }
+}
+
+/// Where the counters stand. Those that are absent have not moved.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct PeerUpdate {
+    pub(super) catalog: Option<i64>,
+    pub(super) clients: Option<i64>,
+    /// The one client for whose sake `clients` rose.
+    pub(super) client: Option<String>,
+    pub(super) log: Option<i64>,
 }

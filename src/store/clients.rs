@@ -33,7 +33,7 @@ pub(crate) enum Origin {
 
 impl Origin {
     /// Whether an admin had a hand in it.
-    pub(crate) fn is_vouched_for(self) -> bool {
+    pub(crate) fn is_trusted(self) -> bool {
         match self {
             Self::Protected | Self::Admin | Self::Resource | Self::Service => true,
             Self::Open | Self::Document => false,
@@ -243,14 +243,14 @@ impl Db {
             self.changed.push(Change::Catalog);
         }
         for uri in &client.machine_access.resources {
-            self.note_reach(&client.id, uri).await?;
+            self.record_audience(&client.id, uri).await?;
         }
         Ok(())
     }
 
     pub(crate) async fn delete_client(&mut self, id: &str) -> Result<()> {
         self.changed.push(Change::Client(id.to_owned()));
-        self.forget_reach(id).await?;
+        self.forget_audiences(id).await?;
         query!(self, |conn| diesel::delete(clients::table.find(id)).execute(conn).await).map(drop)
     }
 

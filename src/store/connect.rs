@@ -17,9 +17,11 @@ use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
 use tokio::sync::Semaphore;
 use url::Position;
 
-use super::postgres::Connector;
+use super::db::Link;
+use super::inline::AsyncSqlite;
+use super::postgres::{Connector, Fault};
 use super::sqlite::{SqliteReaders, SqliteWriter};
-use super::{AsyncSqlite, Backend, Changes, Db, Link, MAX_OPERATIONS, Store};
+use super::{Backend, Changes, Db, MAX_OPERATIONS, Store};
 use crate::startup::StartError;
 
 const SQLITE_MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/sqlite");
@@ -27,8 +29,6 @@ const POSTGRES_MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/po
 
 const SQLITE_READERS: usize = 4;
 const POSTGRES_CONNECTIONS: usize = 10;
-
-pub(super) type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 #[derive(Clone)]
 pub(crate) enum Location {

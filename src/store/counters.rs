@@ -28,7 +28,7 @@ impl Db {
     }
 
     /// Makes the transactions that call it take turns, for a rule that spans rows.
-    pub(crate) async fn take_turn(&mut self) -> Result<()> {
+    pub(crate) async fn take_global_lock(&mut self) -> Result<()> {
         self.increment(LOCK).await.map(drop)
     }
 

@@ -10,7 +10,8 @@ use super::prelude::*;
 #[serde(rename_all = "snake_case")]
 pub(crate) enum State {
     /// The provider has been asked for it, or is about to be.
-    Making,
+    #[serde(rename = "making")]
+    Creating,
     Current,
     /// It has a successor, or its service is gone.
     Retiring,

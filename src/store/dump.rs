@@ -2,8 +2,8 @@
 
 use diesel::sql_types::{BigInt, Text};
 
-use super::Link;
 use super::counters::{LOG_FLOOR, LOG_HEAD};
+use super::db::Link;
 use super::prelude::*;
 use crate::protocol::error::{Code, Error, require};
 use crate::protocol::text::quoted;
@@ -42,7 +42,7 @@ const TABLES: [&str; 29] = [
 ];
 const HISTORY: [&str; 3] = ["audit_events", "tallies", "refusals"];
 /// What is under way means nothing to another installation, or later.
-const PASSING: [&str; 3] = ["pending_requests", "devices", "work_locks"];
+const TRANSIENT: [&str; 3] = ["pending_requests", "devices", "work_locks"];
 const MIGRATIONS: &str = "__diesel_schema_migrations";
 const NUMBERED: [(&str, &str); 3] =
     [("audit_events", "id"), ("refusals", "position"), ("signal_events", "position")];
@@ -136,7 +136,7 @@ impl Db {
             "This is not a Hallpass database."
         );
         if let Some(unknown) = present.iter().find(|name| {
-            !TABLES.iter().chain(&HISTORY).chain(&PASSING).chain([&MIGRATIONS]).any(|known| known == name)
+            !TABLES.iter().chain(&HISTORY).chain(&TRANSIENT).chain([&MIGRATIONS]).any(|known| known == name)
         }) {
             return Err(Code::InvalidRequest.because(format!(
                 "The database has a table {} that this version does not know.",
@@ -208,7 +208,7 @@ impl Db {
 
     /// The counters stay, since a later version may have more of them than a backup has.
     pub(crate) async fn empty_all_tables(&mut self) -> Result<()> {
-        let all = PASSING.into_iter().chain(HISTORY).chain(TABLES.into_iter().skip(1).rev());
+        let all = TRANSIENT.into_iter().chain(HISTORY).chain(TABLES.into_iter().skip(1).rev());
         self.execute(&all.map(|name| format!("DELETE FROM {name};")).collect::<String>()).await
     }
 

@@ -22,7 +22,7 @@ pub(crate) struct CodeTerms {
 
 /// A further resource that a grant covers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Onward {
+pub(crate) struct DownstreamAccess {
     pub(crate) resource_id: String,
     pub(crate) scope: Scopes,
 }
@@ -32,7 +32,8 @@ pub(crate) struct GrantTerms {
     /// `None` unless it began with an authorization code.
     pub(crate) code: Option<CodeTerms>,
     /// Where its tokens may be exchanged to.
-    pub(crate) onward: Vec<Onward>,
+    #[serde(rename = "onward")]
+    pub(crate) downstream: Vec<DownstreamAccess>,
     /// Made by a provider's assertion, which is presented again in place of a refresh token.
     pub(crate) asserted: bool,
     /// The key to which its refresh tokens are bound, and the generation of the first that was.

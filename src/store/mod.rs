@@ -8,13 +8,13 @@
 macro_rules! query {
     ($db:expr, |$conn:ident| $body:expr) => {
         match &mut $db.link {
-            $crate::store::Link::Sqlite($conn) => $body,
-            $crate::store::Link::Postgres(pooled) => {
+            $crate::store::db::Link::Sqlite($conn) => $body,
+            $crate::store::db::Link::Postgres(pooled) => {
                 let $conn = &mut ***pooled;
                 $body
             }
         }
-        .map_err($crate::store::failure)
+        .map_err($crate::store::db::failure)
     };
 }
 
@@ -48,6 +48,7 @@ macro_rules! filtered {
 }
 
 pub(crate) mod account_links;
+pub(crate) mod activity;
 pub(crate) mod admin_tokens;
 pub(crate) mod api_keys;
 mod assertions;
@@ -55,10 +56,12 @@ pub(crate) mod audit;
 pub(crate) mod badges;
 mod changes;
 pub(crate) mod clients;
+pub(crate) mod closure;
 mod column;
 mod connect;
 mod counters;
 pub(crate) mod credentials;
+mod db;
 pub(crate) mod devices;
 pub(crate) mod document_rules;
 mod dump;
@@ -71,6 +74,7 @@ mod page;
 mod peers;
 mod pending;
 mod postgres;
+mod prelude;
 mod prepared;
 pub(crate) mod refusals;
 pub(crate) mod resealing;
@@ -85,58 +89,32 @@ pub(crate) mod signals;
 mod sqlite;
 pub(crate) mod subscribers;
 mod sweep;
-pub(crate) mod tallies;
 pub(crate) mod tenants;
 mod transaction;
 pub(crate) mod users;
 pub(crate) mod vault;
-mod work;
 mod work_locks;
 
+pub(crate) use self::db::Db;
 use std::sync::Arc;
 use std::time::Duration;
 
-use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel_async::AsyncPgConnection;
-use diesel_async::pooled_connection::deadpool::{Object, Pool};
-
+use diesel_async::pooled_connection::deadpool::Pool;
 use tokio::sync::{Semaphore, oneshot};
 
 pub(crate) use self::changes::{Change, Changes};
+pub(crate) use self::closure::{DbClosure, DbClosureWith};
 pub(crate) use self::column::Json;
 pub(crate) use self::connect::{Location, Opening};
-use self::inline::AsyncSqlite;
+use self::db::{TIMEOUT, outage};
 pub(crate) use self::page::{Page, Paged};
 pub(crate) use self::runtime::StoreRuntime;
 use self::sqlite::{SqliteReaders, SqliteWriter};
 use self::transaction::Job;
-pub(crate) use self::work::{Work, WorkWith};
-use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::error::{Error, Result};
 
-/// What each file of queries needs.
-mod prelude {
-    pub(super) use diesel::prelude::*;
-    pub(super) use diesel_async::RunQueryDsl;
-
-    pub(super) use super::{Db, schema::*};
-    pub(super) use crate::protocol::Timestamp;
-    pub(super) use crate::protocol::error::Result;
-}
-
-/// A caller gets 503 after this long. It leaves a second of the promised five for waiting on others.
-const PATIENCE: Duration = Duration::from_millis(3800);
 const MAX_OPERATIONS: usize = 8192;
-
-enum Link {
-    Sqlite(AsyncSqlite),
-    Postgres(Box<Object<AsyncPgConnection>>),
-}
-
-/// A connection. In [`Store::write`] it is inside a transaction.
-pub(crate) struct Db {
-    link: Link,
-    changed: Vec<Change>,
-}
 
 enum Backend {
     /// An in-memory database has no readers: it is one connection, which the writer holds.
@@ -160,18 +138,18 @@ pub(crate) struct Store {
 
 impl Store {
     /// Each query sees what was committed before it. Several queries need not see one moment.
-    pub(crate) async fn read<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
-        self.long_read(PATIENCE, work).await
+    pub(crate) async fn read<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
+        self.long_read(TIMEOUT, closure).await
     }
 
     pub(crate) async fn long_read<T: Send + 'static>(
         &self,
-        patience: Duration,
-        work: impl Work<T>,
+        timeout: Duration,
+        closure: impl DbClosure<T>,
     ) -> Result<T> {
-        let (job, answer) = Job::new(work, self.admit()?);
-        self.spawn(job, false, patience);
-        within(patience, answer).await
+        let (job, answer) = Job::new(closure, self.admit()?);
+        self.spawn(job, false, timeout);
+        within(timeout, answer).await
     }
 
     /// Whether other nodes may be using the database.
@@ -183,25 +161,25 @@ impl Store {
     pub(crate) async fn catch_up(&self) -> Result<()> {
         if self.is_shared() {
             let asked_at = std::time::Instant::now();
-            self.changes.learn(self.read(async |db| db.news().await).await?);
+            self.changes.learn(self.read(async |db| db.update().await).await?);
             self.changes.confirm(asked_at);
         }
         Ok(())
     }
 
     /// Runs `work` in a transaction, which commits if it returns `Ok` and is durable when this returns.
-    pub(crate) async fn write<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
-        self.long_write(PATIENCE, work).await
+    pub(crate) async fn write<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
+        self.long_write(TIMEOUT, closure).await
     }
 
     pub(crate) async fn long_write<T: Send + 'static>(
         &self,
-        patience: Duration,
-        work: impl Work<T>,
+        timeout: Duration,
+        closure: impl DbClosure<T>,
     ) -> Result<T> {
-        let (job, answer) = Job::new(work, self.admit()?);
-        self.spawn(job, true, patience);
-        within(patience, answer).await
+        let (job, answer) = Job::new(closure, self.admit()?);
+        self.spawn(job, true, timeout);
+        within(timeout, answer).await
     }
 
     fn admit(&self) -> Result<tokio::sync::OwnedSemaphorePermit> {
@@ -210,7 +188,7 @@ impl Store {
             .map_err(|_| Error::unavailable("The database has too much waiting work. Try again in a moment."))
     }
 
-    fn spawn(&self, job: Job, writes: bool, patience: Duration) {
+    fn spawn(&self, job: Job, writes: bool, timeout: Duration) {
         match &*self.backend {
             Backend::Sqlite { readers: Some(readers), .. } if !writes => {
                 readers.enqueue(job);
@@ -220,34 +198,16 @@ impl Store {
                 let changes = writes.then(|| Arc::clone(&self.changes));
                 let run = transaction::run_on_postgres(pool.clone(), job, changes, *pooled);
                 // A connection that has gone silent must not keep its place in the pool.
-                self.runtime.spawn(async move { tokio::time::timeout(patience + PATIENCE, run).await.ok() });
+                self.runtime.spawn(async move { tokio::time::timeout(timeout + TIMEOUT, run).await.ok() });
             }
         }
     }
 }
 
-async fn within<T>(patience: Duration, answer: oneshot::Receiver<Result<T>>) -> Result<T> {
-    match tokio::time::timeout(patience, answer).await {
+async fn within<T>(timeout: Duration, answer: oneshot::Receiver<Result<T>>) -> Result<T> {
+    match tokio::time::timeout(timeout, answer).await {
         Ok(Ok(result)) => result,
         Ok(Err(_)) => Err(outage("the operation was abandoned")),
         Err(_) => Err(outage("the operation timed out")),
-    }
-}
-
-fn outage(cause: impl std::fmt::Display) -> Error {
-    tracing::error!(%cause, "the database failed");
-    Error::unavailable("The database is not available. Try again in a moment.")
-}
-
-fn failure(error: DieselError) -> Error {
-    match error {
-        DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _) => {
-            Code::Conflict.because("Another record already has that name. Choose another.")
-        }
-        DieselError::DatabaseError(DatabaseErrorKind::ForeignKeyViolation, _) => {
-            Code::Conflict.because("A record that this one refers to has just been deleted. Start again.")
-        }
-        DieselError::DeserializationError(cause) => Error::internal(cause),
-        other => outage(other),
     }
 }

@@ -5,33 +5,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use serde::{Deserialize, Serialize};
 use tokio_postgres::{AsyncMessage, SimpleQueryMessage};
 
-use super::connect::Fault;
+use super::changes::PeerUpdate;
 use super::counters::LOG_HEAD;
-use super::postgres::Connector;
+use super::postgres::{Connector, Fault};
 use super::prelude::*;
 use super::{Change, Changes};
 
 const POLL: Duration = Duration::from_millis(500);
-const POLL_PATIENCE: Duration = Duration::from_secs(3);
+const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 const CATALOG_EPOCH: &str = "catalog_epoch";
 const CLIENTS_EPOCH: &str = "clients_epoch";
 
-/// Where the counters stand. Those that are absent have not moved.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct News {
-    pub(super) catalog: Option<i64>,
-    pub(super) clients: Option<i64>,
-    /// The one client for whose sake `clients` rose.
-    pub(super) client: Option<String>,
-    pub(super) log: Option<i64>,
-}
-
 impl Db {
     /// The last thing that a transaction does, so that the counters' locks are held briefly and taken in one order.
-    pub(super) async fn tell_peers(&mut self) -> Result<Option<News>> {
+    pub(super) async fn notify_peers(&mut self) -> Result<Option<PeerUpdate>> {
         let (mut catalog, mut log, mut clients) = (false, false, Vec::new());
         for change in &self.changed {
             match change {
@@ -46,7 +35,7 @@ impl Db {
             return Ok(None);
         }
         clients.dedup();
-        let news = News {
+        let update = PeerUpdate {
             log: if log { Some(self.log_head().await?) } else { None },
             catalog: if catalog { Some(self.increment(CATALOG_EPOCH).await?) } else { None },
             clients: if clients.is_empty() { None } else { Some(self.increment(CLIENTS_EPOCH).await?) },
@@ -54,19 +43,19 @@ impl Db {
         };
         let notify = || {
             diesel::sql_query("SELECT pg_notify('hallpass', $1)")
-                .bind::<diesel::sql_types::Text, _>(serde_json::json!(news).to_string())
+                .bind::<diesel::sql_types::Text, _>(serde_json::json!(update).to_string())
         };
         query!(self, |conn| notify().execute(conn).await)?;
-        Ok(Some(news))
+        Ok(Some(update))
     }
 
-    pub(super) async fn news(&mut self) -> Result<News> {
+    pub(super) async fn update(&mut self) -> Result<PeerUpdate> {
         let counters: Vec<(String, i64)> = query!(self, |conn| counters::table.load(conn).await)?;
-        Ok(News::of(counters))
+        Ok(PeerUpdate::of(counters))
     }
 }
 
-impl News {
+impl PeerUpdate {
     fn of(counters: Vec<(String, i64)>) -> Self {
         let value = |wanted: &str| counters.iter().find(|(name, _)| name == wanted).map(|(_, value)| *value);
         Self {
@@ -109,17 +98,17 @@ async fn follow_once(
         loop {
             let listen = if is_first && !connector.pooled { "LISTEN hallpass;" } else { "" };
             let (asked_at, sql) = (Instant::now(), format!("{listen} SELECT name, value FROM counters"));
-            let rows = tokio::time::timeout(POLL_PATIENCE, client.simple_query(&sql))
+            let rows = tokio::time::timeout(POLL_TIMEOUT, client.simple_query(&sql))
                 .await
                 .map_err(|_| "it does not answer")??;
             let counter = |message: &SimpleQueryMessage| match message {
                 SimpleQueryMessage::Row(row) => Some((row.get(0)?.to_owned(), row.get(1)?.parse().ok()?)),
                 _ => None,
             };
-            let news = News::of(rows.iter().filter_map(counter).collect());
+            let update = PeerUpdate::of(rows.iter().filter_map(counter).collect());
             match std::mem::take(&mut is_first) {
-                true => changes.start_over(&news),
-                false => changes.learn(news),
+                true => changes.start_over(&update),
+                false => changes.learn(update),
             }
             changes.confirm(asked_at);
             if !std::mem::take(last_fault).is_empty() {

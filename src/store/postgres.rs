@@ -17,7 +17,6 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres::{AsyncMessage, Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::connect::Fault;
 use crate::startup::with_causes;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -179,3 +178,5 @@ impl ServerCertVerifier for AnyName {
         self.0.supported_schemes()
     }
 }
+
+pub(super) type Fault = Box<dyn std::error::Error + Send + Sync>;

@@ -94,24 +94,26 @@ impl Db {
     }
 
     /// Records that a user or a client has access at a resource. Its row must be locked.
-    pub(crate) async fn note_reach(&mut self, subject: &str, audience: &str) -> Result<()> {
-        let insert = diesel::insert_into(reach::table)
-            .values((reach::subject.eq(subject), reach::audience.eq(audience)));
+    pub(crate) async fn record_audience(&mut self, subject: &str, audience: &str) -> Result<()> {
+        let insert = diesel::insert_into(subject_audiences::table)
+            .values((subject_audiences::subject.eq(subject), subject_audiences::audience.eq(audience)));
         query!(self, |conn| insert.on_conflict_do_nothing().execute(conn).await).map(drop)
     }
 
-    pub(crate) async fn reach(&mut self, subject: &str) -> Result<Vec<String>> {
-        query!(self, |conn| reach::table
-            .filter(reach::subject.eq(subject))
-            .select(reach::audience)
+    pub(crate) async fn audiences(&mut self, subject: &str) -> Result<Vec<String>> {
+        query!(self, |conn| subject_audiences::table
+            .filter(subject_audiences::subject.eq(subject))
+            .select(subject_audiences::audience)
             .load(conn)
             .await)
     }
 
-    pub(super) async fn forget_reach(&mut self, subject: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(reach::table.filter(reach::subject.eq(subject)))
-            .execute(conn)
-            .await)
+    pub(super) async fn forget_audiences(&mut self, subject: &str) -> Result<()> {
+        query!(self, |conn| diesel::delete(
+            subject_audiences::table.filter(subject_audiences::subject.eq(subject))
+        )
+        .execute(conn)
+        .await)
         .map(drop)
     }
 }

@@ -345,7 +345,8 @@ diesel::table! {
 }
 
 diesel::table! {
-    reach (subject, audience) {
+    #[sql_name = "reach"]
+    subject_audiences (subject, audience) {
         subject -> Text,
         audience -> Text,
     }
@@ -416,7 +417,8 @@ diesel::table! {
 }
 
 diesel::table! {
-    tallies (at, tenant_id, kind) {
+    #[sql_name = "tallies"]
+    activity_counters (at, tenant_id, kind) {
         at -> BigInt,
         tenant_id -> Text,
         kind -> Text,

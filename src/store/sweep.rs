@@ -35,7 +35,7 @@ impl Db {
             sweep!(self, devices, grant_id: String, expires_at < now - SIGN_IN_TTL),
             sweep!(self, provider_sessions, id_digest: Vec<u8>, expires_at < now),
             sweep!(self, refusals, position: i64, at < now - audit_retention.min(7 * DAY)),
-            sweep!(self, tallies, at: i64, at < now - 90 * DAY),
+            sweep!(self, activity_counters, at: i64, at < now - 90 * DAY),
             // A grant outlasts the consent form that made it, so that the form cannot make it again.
             sweep!(self, grants, id: String, expires_at < now - SIGN_IN_TTL),
             sweep!(self, api_keys, id: String, expires_at < now - 30 * DAY),

@@ -67,8 +67,9 @@ impl Db {
     pub(crate) async fn rename_tenant_history(&mut self, id: &str, new_name: &str) -> Result<()> {
         let refusals = diesel::update(refusals::table.filter(refusals::tenant_id.eq(id)));
         query!(self, |conn| refusals.set(refusals::tenant_id.eq(new_name)).execute(conn).await)?;
-        let tallies = diesel::update(tallies::table.filter(tallies::tenant_id.eq(id)));
-        query!(self, |conn| tallies.set(tallies::tenant_id.eq(new_name)).execute(conn).await).map(drop)
+        let counters = diesel::update(activity_counters::table.filter(activity_counters::tenant_id.eq(id)));
+        query!(self, |conn| counters.set(activity_counters::tenant_id.eq(new_name)).execute(conn).await)
+            .map(drop)
     }
 
     /// Takes its clients, services, grants, keys and memberships with it.

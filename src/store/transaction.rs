@@ -4,19 +4,20 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use diesel_async::pooled_connection::deadpool::Pool;
-use diesel_async::{AnsiTransactionManager, AsyncPgConnection, SimpleAsyncConnection, TransactionManager};
+use diesel_async::{AnsiTransactionManager, AsyncPgConnection, TransactionManager};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tracing::Instrument;
 
-use super::{Changes, Db, Link, Work, outage};
+use super::db::{Link, outage};
+use super::{Changes, Db, DbClosure};
 use crate::protocol::error::{Error, Result};
 
 /// A caller's closure, with its result type hidden.
-pub(super) struct Job(Box<ErasedWork>);
+pub(super) struct Job(Box<ErasedClosure>);
 
-type ErasedWork = dyn for<'a> FnOnce(&'a mut Db) -> BoxFuture<'a, Done> + Send;
+type ErasedClosure = dyn for<'a> FnOnce(&'a mut Db) -> BoxFuture<'a, Done> + Send;
 
 /// A job that has run, and whose caller has not been answered.
 pub(super) struct Done {
@@ -26,13 +27,13 @@ pub(super) struct Done {
 
 impl Job {
     pub(super) fn new<T: Send + 'static>(
-        work: impl Work<T>,
+        closure: impl DbClosure<T>,
         permit: OwnedSemaphorePermit,
     ) -> (Self, oneshot::Receiver<Result<T>>) {
         let ((sender, receiver), span) = (oneshot::channel(), tracing::Span::current());
         let job = Self(Box::new(move |db| {
             Box::pin(async move {
-                let result = AssertUnwindSafe(work.start((db,))).catch_unwind().instrument(span).await;
+                let result = AssertUnwindSafe(closure.start((db,))).catch_unwind().instrument(span).await;
                 let result = result.unwrap_or_else(|_| Err(Error::internal("a database operation panicked")));
                 Done {
                     // A caller that has had its 503 will try again, and must not find its code or token used up.
@@ -58,21 +59,6 @@ impl Done {
     }
 }
 
-impl Db {
-    pub(super) fn new(link: Link) -> Self {
-        Self { link, changed: Vec::new() }
-    }
-
-    /// If so, a transaction need lock no row.
-    pub(super) fn is_only_writer(&self) -> bool {
-        matches!(self.link, Link::Sqlite(_))
-    }
-
-    pub(super) async fn execute(&mut self, sql: &str) -> Result<()> {
-        query!(self, |conn| conn.batch_execute(sql).await)
-    }
-}
-
 /// Runs `job` in a transaction if it has `changes` to publish to. A job that is dropped answers 503.
 pub(super) async fn run_on_postgres(
     pool: Pool<AsyncPgConnection>,
@@ -82,7 +68,7 @@ pub(super) async fn run_on_postgres(
 ) {
     // So that a node that dies holding the log's lock does not stop the others.
     const BEGIN: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'";
-    let mut pooled = match tokio::time::timeout(super::PATIENCE, pool.get()).await {
+    let mut pooled = match tokio::time::timeout(super::db::TIMEOUT, pool.get()).await {
         Ok(Ok(pooled)) => pooled,
         Ok(Err(cause)) => return tracing::error!(%cause, "cannot connect to the database"),
         // After a failover every idle connection is silent, and each would cost a request as long to find out.
@@ -96,9 +82,9 @@ pub(super) async fn run_on_postgres(
     }
     let mut db = Db::new(Link::Postgres(Box::new(pooled)));
     let done = job.run(&mut db).await;
-    let news = if done.succeeded { db.tell_peers().await } else { Ok(None) };
+    let update = if done.succeeded { db.notify_peers().await } else { Ok(None) };
     let Link::Postgres(pooled) = &mut db.link else { return };
-    let ended = match done.succeeded && news.is_ok() {
+    let ended = match done.succeeded && update.is_ok() {
         true => AnsiTransactionManager::commit_transaction(&mut ***pooled).await,
         false => AnsiTransactionManager::rollback_transaction(&mut ***pooled).await,
     };
@@ -106,9 +92,9 @@ pub(super) async fn run_on_postgres(
     if let Some(changes) = &changes {
         changes.publish(db.changed.drain(..));
     }
-    done.answer(ended.map_err(outage).and(news).map(|news| {
-        if let Some((changes, news)) = changes.zip(news) {
-            changes.learn(news);
+    done.answer(ended.map_err(outage).and(update).map(|update| {
+        if let Some((changes, update)) = changes.zip(update) {
+            changes.learn(update);
         }
     }));
 }

@@ -235,7 +235,7 @@ impl Db {
     }
 
     pub(crate) async fn delete_user(&mut self, id: &str) -> Result<()> {
-        self.forget_reach(id).await?;
+        self.forget_audiences(id).await?;
         query!(self, |conn| diesel::delete(users::table.find(id)).execute(conn).await).map(drop)
     }
 }

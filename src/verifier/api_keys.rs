@@ -1,45 +1,18 @@
 //! Asks the server about API keys, and remembers its answers for a minute.
 
-use std::collections::HashMap;
-use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use lru::LruCache;
-use parking_lot::Mutex;
-
-use super::{Refusal, Shared};
+use super::Refusal;
+use super::caches::{Answers, ApiKeys, Digest};
+use super::shared::Shared;
 use crate::crypto::secret::sha256;
 use crate::protocol::Timestamp;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, API_KEY_PREFIX, Credential};
 
-const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 /// For keys that have not proved good, so that wrong ones cannot make us flood the server.
 const CALLS_PER_SECOND: u32 = 20;
 const UNKNOWN: Refusal = Refusal::Invalid("the API key is not known here, has expired or was revoked");
-
-type Digest = [u8; 32];
-
-pub(super) struct ApiKeys(Mutex<Answers>);
-
-struct Answers {
-    /// Each with the time until which it holds. A stale one still shows that its key was good once.
-    good: LruCache<Digest, (Arc<Credential>, Timestamp)>,
-    /// Apart from `good`, which wrong keys must not push out.
-    wrong: LruCache<Digest, Timestamp>,
-    asking: HashMap<Digest, Weak<tokio::sync::Mutex<()>>>,
-    /// When the current second began, and the calls in it that have not proved good.
-    window: Option<(Instant, u32)>,
-    /// Rises when the feed connects or the resource changes, which an earlier answer must not outlive.
-    era: u64,
-}
-
-impl Default for ApiKeys {
-    fn default() -> Self {
-        let (good, wrong) = (LruCache::sparse(MAX_KEYS), LruCache::sparse(MAX_KEYS));
-        Self(Mutex::new(Answers { good, wrong, asking: HashMap::new(), window: None, era: 0 }))
-    }
-}
 
 impl ApiKeys {
     pub(super) async fn look_up(&self, shared: &Shared, key: &str) -> Result<Arc<Credential>, Refusal> {

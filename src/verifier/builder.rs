@@ -1,17 +1,21 @@
 //! Sets a verifier up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use reqwest::Certificate;
 use tokio::task::JoinSet;
 
-use super::server::Server;
+use super::caches::{ApiKeys, Keys};
+use super::server::{CONNECT_TIMEOUT, Server};
+use super::shared::Shared;
 use super::state::Progress;
-use super::{Shared, Verifier, feed, lease};
+use super::{Verifier, feed, lease};
 use crate::clock::Clock;
-use crate::crypto::secret::Secret;
+use crate::crypto::secret::{Secret, random_id};
 use crate::protocol::issuer::Issuer;
-use crate::startup::StartError;
+use crate::startup::{StartError, with_causes};
 
 /// The options of a [`Verifier`]. [`Verifier::builder`] makes one.
 #[must_use]
@@ -76,14 +80,55 @@ impl Builder {
             progress: tokio::sync::watch::Sender::new(Progress::Working),
             applied: tokio::sync::Notify::new(),
             acknowledging: tokio::sync::Mutex::default(),
-            keys: super::Keys::default(),
+            keys: Keys::default(),
             proofs: Mutex::default(),
-            api_keys: super::ApiKeys::default(),
+            api_keys: ApiKeys::default(),
         });
         let mut tasks = JoinSet::new();
         tasks.spawn_on(feed::follow(Arc::clone(&shared)), &runtime);
         tasks.spawn_on(lease::renew(Arc::clone(&shared)), &runtime);
         tasks.spawn_on(lease::watch(Arc::clone(&shared)), &runtime);
         Ok(Verifier { shared, tasks: Arc::new(Mutex::new(tasks)) })
+    }
+}
+
+impl Verifier {
+    /// `client_id` and `client_secret` are the resource's, as `hallpass resource add` printed them.
+    pub fn builder(
+        issuer: impl Into<String>,
+        client_id: impl Into<String>,
+        client_secret: impl Into<String>,
+    ) -> Builder {
+        Builder::new(issuer.into(), client_id.into(), client_secret.into())
+    }
+}
+
+impl Server {
+    pub(super) fn new(options: &Builder, issuer: &Issuer) -> Result<Self, StartError> {
+        let base = options.server_url.clone().unwrap_or_else(|| issuer.url(""));
+        let url = url::Url::parse(&base)
+            .map_err(|error| StartError::new(format!("the server's URL is malformed: {error}")))?;
+        let mut http = reqwest::Client::builder()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT);
+        if url.scheme() == "http" {
+            // No roots to load, and no proxy to show the secret to.
+            http = http.tls_certs_only([]).no_proxy();
+        } else {
+            http =
+                http.tls_certs_merge(Certificate::from_pem_bundle(&options.roots).map_err(StartError::new)?);
+        }
+        Ok(Self {
+            // Under the server's own keep-alive time, so that no request is sent on a connection that it is closing.
+            http: http
+                .pool_idle_timeout(Duration::from_secs(4))
+                .build()
+                .map_err(|error| StartError::new(with_causes(&error)))?,
+            base: base.trim_end_matches('/').to_owned(),
+            client_id: options.client_id.clone(),
+            client_secret: options.client_secret.clone(),
+            instance: random_id(),
+            name: options.name.clone(),
+        })
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use sse_stream::SseByteStream;
 
-use super::Shared;
 use super::server::Fault;
+use super::shared::Shared;
 use super::state::Progress;
 use crate::protocol::denylist::Denylist;
 use crate::protocol::feed::{Event, HEARTBEAT, Ready};
@@ -57,26 +57,26 @@ async fn follow_once(shared: &Shared, was_ready: &mut bool) -> Result<std::conve
 
     let unparsed = AtomicUsize::new(0);
     let bytes = response.bytes_stream().map(|chunk| {
-        let chunk = chunk.map_err(Fault::passing)?;
+        let chunk = chunk.map_err(Fault::transient)?;
         match unparsed.fetch_add(chunk.len(), Ordering::Relaxed) < MAX_EVENT_BYTES {
             true => Ok(chunk),
-            false => Err(Fault::Passing("an event is larger than 8 MiB".to_owned())),
+            false => Err(Fault::Transient("an event is larger than 8 MiB".to_owned())),
         }
     });
     let mut events = std::pin::pin!(SseByteStream::new(bytes));
     let mut snapshot = None;
     loop {
         let next = tokio::time::timeout(HEARTBEAT * 3, events.next()).await;
-        let next = next.map_err(|_| Fault::Passing("the stream has gone silent".to_owned()))?;
+        let next = next.map_err(|_| Fault::Transient("the stream has gone silent".to_owned()))?;
         let next = next
-            .ok_or_else(|| Fault::Passing("the server closed the stream".to_owned()))?
-            .map_err(Fault::passing)?;
+            .ok_or_else(|| Fault::Transient("the server closed the stream".to_owned()))?
+            .map_err(Fault::transient)?;
         unparsed.store(0, Ordering::Relaxed);
         let event = Event::decode(
             next.event.as_deref().unwrap_or_default(),
             next.data.as_deref().unwrap_or_default(),
         );
-        if let Some(event) = event.map_err(Fault::passing)? {
+        if let Some(event) = event.map_err(Fault::transient)? {
             *was_ready |= matches!(event, Event::Ready(_));
             apply(shared, event, &mut snapshot)?;
         }
@@ -87,7 +87,7 @@ fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Resu
     let (mut state, now) = (shared.state.lock(), shared.clock.now());
     if snapshot.as_ref().unwrap_or(&state.denylist).len() > MAX_DENYLIST {
         state.denylist.forget_expired(now);
-        return Err(Fault::Passing(format!("the denylist has more than {MAX_DENYLIST} entries")));
+        return Err(Fault::Transient(format!("the denylist has more than {MAX_DENYLIST} entries")));
     }
     let (position, is_news) = match event {
         Event::Snapshot(page) => {

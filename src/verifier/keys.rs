@@ -1,44 +1,17 @@
 //! The server's public keys, and the tokens whose signatures they have proved.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lru::LruCache;
-use parking_lot::{Mutex, RwLock};
-
+use super::Refusal;
+use super::caches::{Keys, Refetch};
 use super::server::Fault;
-use super::{Refusal, Shared};
+use super::shared::Shared;
 use crate::crypto::jwt::{KeySet, TokenFault};
 use crate::crypto::secret::sha256;
 use crate::protocol::claims::Credential;
 
 const REFETCH_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_PROVED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
-
-pub(super) struct Keys {
-    set: RwLock<KeySet>,
-    /// Spares the signature check only. Expiry and the denylist are checked on every request.
-    proved: Mutex<LruCache<[u8; 32], Arc<Credential>>>,
-    last_refetch: tokio::sync::Mutex<Option<Refetch>>,
-}
-
-struct Refetch {
-    began: Instant,
-    /// By the verifier's clock.
-    next_allowed: Instant,
-    succeeded: bool,
-}
-
-impl Default for Keys {
-    fn default() -> Self {
-        Self {
-            set: RwLock::default(),
-            proved: Mutex::new(LruCache::sparse(MAX_PROVED)),
-            last_refetch: tokio::sync::Mutex::default(),
-        }
-    }
-}
 
 impl Keys {
     pub(super) async fn refresh(&self, shared: &Shared) -> Result<(), Fault> {

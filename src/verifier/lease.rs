@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Shared;
 use super::feed::Backoff;
 use super::server::Fault;
+use super::shared::Shared;
 use super::state::{Progress, Term};
 
 pub(super) async fn renew(shared: Arc<Shared>) {
@@ -40,7 +40,7 @@ async fn acknowledge(shared: &Shared) -> Result<Duration, Fault> {
         let state = shared.state.lock();
         (state.position.filter(|_| !state.closed), state.era)
     };
-    let position = position.ok_or_else(|| Fault::Passing("the verifier is shutting down".to_owned()))?;
+    let position = position.ok_or_else(|| Fault::Transient("the verifier is shutting down".to_owned()))?;
     // Counted from before the request, so that it ends here no later than in the server's records.
     let term = Term::starting_now(&shared.clock);
     let answer = shared.server.acknowledge(position).await?;

@@ -22,10 +22,12 @@
 //!
 //! With the feature `actix-web`, a handler can take a [`Caller`] as an argument.
 
+mod access_ended;
 #[cfg(feature = "actix-web")]
 mod actix;
 mod api_keys;
 mod builder;
+mod caches;
 mod caller;
 mod exchange;
 mod feed;
@@ -35,31 +37,26 @@ mod proofs;
 mod refusal;
 mod resource;
 mod server;
+mod shared;
 mod state;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
-use self::api_keys::ApiKeys;
+pub use self::access_ended::AccessEnded;
 pub use self::builder::Builder;
 pub use self::caller::Caller;
 pub use self::exchange::{ExchangeError, Exchanged};
-use self::keys::Keys;
-use self::proofs::SpentProofs;
 pub use self::refusal::Refusal;
 pub use self::resource::Resource;
-use self::server::Server;
-pub use self::state::AccessEnded;
+use self::shared::Shared;
+use self::state::Progress;
 #[cfg(feature = "server")]
 pub(crate) use self::state::Transfer;
-use self::state::{Progress, State};
-use crate::clock::Clock;
 use crate::crypto::dpop::{self, Target};
 use crate::protocol::claims::{API_KEY_PREFIX, Credential};
-use crate::protocol::issuer::Issuer;
 use crate::startup::StartError;
 
 /// Checks credentials for one resource. Clones share one subscription, which ends when the last is dropped.
@@ -69,31 +66,7 @@ pub struct Verifier {
     tasks: Arc<Mutex<JoinSet<()>>>,
 }
 
-struct Shared {
-    issuer: Issuer,
-    server: Server,
-    clock: Clock,
-    state: Mutex<State>,
-    progress: watch::Sender<Progress>,
-    /// There is something new to acknowledge.
-    applied: Notify,
-    /// Held during an acknowledgement, so that giving the lease back comes after it.
-    acknowledging: tokio::sync::Mutex<()>,
-    keys: Keys,
-    api_keys: ApiKeys,
-    proofs: Mutex<SpentProofs>,
-}
-
 impl Verifier {
-    /// `client_id` and `client_secret` are the resource's, as `hallpass resource add` printed them.
-    pub fn builder(
-        issuer: impl Into<String>,
-        client_id: impl Into<String>,
-        client_secret: impl Into<String>,
-    ) -> Builder {
-        Builder::new(issuer.into(), client_id.into(), client_secret.into())
-    }
-
     /// Waits until the verifier holds a lease, for as long as the server cannot be reached.
     ///
     /// # Errors
@@ -254,15 +227,5 @@ impl Verifier {
     fn leased_resource(&self) -> Result<Resource, Refusal> {
         let state = self.shared.state.lock();
         state.resource.clone().filter(|_| state.holds_lease(&self.shared.clock)).ok_or(Refusal::Unavailable)
-    }
-}
-
-impl Shared {
-    /// The server no longer knows us, so it will tell us of nothing: the lease ends at once.
-    fn note_fault(&self, fault: &server::Fault) {
-        if let server::Fault::Misconfigured(why) = fault {
-            self.state.lock().forfeit_lease();
-            self.progress.send_replace(Progress::Stopped(why.clone()));
-        }
     }
 }

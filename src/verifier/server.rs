@@ -3,19 +3,17 @@
 use std::time::Duration;
 
 use jsonwebtoken::jwk::Jwk;
-use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::Builder;
-use crate::crypto::secret::{Secret, random_id};
+use crate::crypto::secret::Secret;
 use crate::protocol::claims::Introspection;
 use crate::protocol::feed::{Acknowledgement, Lease};
-use crate::protocol::issuer::Issuer;
-use crate::startup::{StartError, with_causes};
+use crate::startup::with_causes;
 
 /// Short, so that a server that has vanished is tried again within two seconds.
-const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
@@ -25,57 +23,29 @@ pub(super) enum Fault {
     #[error("{0}")]
     Misconfigured(String),
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
 }
 
 impl Fault {
-    pub(super) fn passing(error: impl std::error::Error + 'static) -> Self {
-        Self::Passing(with_causes(&error))
+    pub(super) fn transient(error: impl std::error::Error + 'static) -> Self {
+        Self::Transient(with_causes(&error))
     }
 }
 
 pub(super) struct Server {
-    http: reqwest::Client,
-    base: String,
-    client_id: String,
-    client_secret: Secret,
-    instance: String,
-    name: Option<String>,
+    pub(super) http: reqwest::Client,
+    pub(super) base: String,
+    pub(super) client_id: String,
+    pub(super) client_secret: Secret,
+    pub(super) instance: String,
+    pub(super) name: Option<String>,
 }
 
 impl Server {
-    pub(super) fn new(options: &Builder, issuer: &Issuer) -> Result<Self, StartError> {
-        let base = options.server_url.clone().unwrap_or_else(|| issuer.url(""));
-        let url = url::Url::parse(&base)
-            .map_err(|error| StartError::new(format!("the server's URL is malformed: {error}")))?;
-        let mut http = reqwest::Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(CONNECT_TIMEOUT);
-        if url.scheme() == "http" {
-            // No roots to load, and no proxy to show the secret to.
-            http = http.tls_certs_only([]).no_proxy();
-        } else {
-            http =
-                http.tls_certs_merge(Certificate::from_pem_bundle(&options.roots).map_err(StartError::new)?);
-        }
-        Ok(Self {
-            // Under the server's own keep-alive time, so that no request is sent on a connection that it is closing.
-            http: http
-                .pool_idle_timeout(Duration::from_secs(4))
-                .build()
-                .map_err(|error| StartError::new(with_causes(&error)))?,
-            base: base.trim_end_matches('/').to_owned(),
-            client_id: options.client_id.clone(),
-            client_secret: options.client_secret.clone(),
-            instance: random_id(),
-            name: options.name.clone(),
-        })
-    }
-
     pub(super) async fn stream(&self, position: Option<i64>) -> Result<Response, Fault> {
         let request = self.request(Method::GET, "/revocations/stream").header("accept", "text/event-stream");
         let request = position.into_iter().fold(request, |request, seq| request.header("last-event-id", seq));
-        tokio::time::timeout(CALL_TIMEOUT, send(request)).await.map_err(Fault::passing)?
+        tokio::time::timeout(CALL_TIMEOUT, send(request)).await.map_err(Fault::transient)?
     }
 
     pub(super) async fn acknowledge(&self, seq: i64) -> Result<Lease, Fault> {
@@ -102,11 +72,11 @@ impl Server {
         form: &[(&str, &str)],
     ) -> Result<Result<T, E>, Fault> {
         let request = self.request(Method::POST, "/oauth/token").form(form).timeout(CALL_TIMEOUT);
-        let response = request.send().await.map_err(Fault::passing)?;
+        let response = request.send().await.map_err(Fault::transient)?;
         match response.status() {
             StatusCode::OK => read_json(response).await.map(Ok),
             StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED => read_json(response).await.map(Err),
-            status => Err(Fault::Passing(format!("{} answered {status}", response.url()))),
+            status => Err(Fault::Transient(format!("{} answered {status}", response.url()))),
         }
     }
 
@@ -128,13 +98,13 @@ impl Server {
 }
 
 async fn send(request: RequestBuilder) -> Result<Response, Fault> {
-    let response = request.send().await.map_err(Fault::passing)?;
+    let response = request.send().await.map_err(Fault::transient)?;
     match response.status() {
         status if status.is_success() => Ok(response),
         StatusCode::UNAUTHORIZED => Err(Fault::Misconfigured(
             "the server refuses the resource's credentials; use the client id and secret that `hallpass resource add` printed".to_owned(),
         )),
-        status => Err(Fault::Passing(format!("{} answered {status}", response.url()))),
+        status => Err(Fault::Transient(format!("{} answered {status}", response.url()))),
     }
 }
 
@@ -144,11 +114,11 @@ async fn call<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Fault> 
 
 async fn read_json<T: DeserializeOwned>(mut response: Response) -> Result<T, Fault> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(Fault::passing)? {
+    while let Some(chunk) = response.chunk().await.map_err(Fault::transient)? {
         body.extend_from_slice(&chunk);
         if body.len() > MAX_ANSWER_BYTES {
-            return Err(Fault::Passing("the server's answer is larger than 1 MiB".to_owned()));
+            return Err(Fault::Transient("the server's answer is larger than 1 MiB".to_owned()));
         }
     }
-    serde_json::from_slice(&body).map_err(Fault::passing)
+    serde_json::from_slice(&body).map_err(Fault::transient)
 }

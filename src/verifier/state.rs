@@ -1,14 +1,12 @@
 //! What a verifier knows, under one lock: an entry is enforced, and open streams are told, before it is acknowledged.
 
 use std::collections::HashMap;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::{Refusal, Resource, Shared};
+use super::{Refusal, Resource};
 use crate::clock::Clock;
 use crate::protocol::Timestamp;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, Credential};
@@ -50,22 +48,22 @@ pub(crate) trait Transfer: Send + Sync {
     fn abort(&self, why: Refusal);
 }
 
-const NO_LONGER_TAKEN: Refusal = Refusal::Invalid("the resource no longer takes it");
+pub(super) const NO_LONGER_TAKEN: Refusal = Refusal::Invalid("the resource no longer takes it");
 
-struct Watcher {
-    credential: Arc<Credential>,
-    transfer: Option<Arc<dyn Transfer>>,
-    since: Timestamp,
-    ended: oneshot::Sender<Refusal>,
+pub(super) struct Watcher {
+    pub(super) credential: Arc<Credential>,
+    pub(super) transfer: Option<Arc<dyn Transfer>>,
+    pub(super) since: Timestamp,
+    pub(super) ended: oneshot::Sender<Refusal>,
 }
 
 impl Watcher {
-    fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
+    pub(super) fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
         profile.objection_to(&self.credential.claims).is_none()
             && self.transfer.as_ref().is_none_or(|transfer| transfer.is_allowed_by(profile))
     }
 
-    fn end(self, why: Refusal) {
+    pub(super) fn end(self, why: Refusal) {
         if let Some(transfer) = self.transfer {
             transfer.abort(why);
         }
@@ -85,8 +83,8 @@ pub(super) struct State {
     /// Rises when the lease is forfeited, so that an answer that was under way cannot bring it back.
     pub(super) era: u64,
     pub(super) closed: bool,
-    watchers: HashMap<u64, Watcher>,
-    last_watcher: u64,
+    pub(super) watchers: HashMap<u64, Watcher>,
+    pub(super) last_watcher: u64,
 }
 
 impl State {
@@ -168,59 +166,5 @@ impl State {
 fn end_access(watchers: &mut HashMap<u64, Watcher>, why: Refusal, applies: impl Fn(&Watcher) -> bool) {
     for (_, watcher) in watchers.extract_if(|_, watcher| applies(watcher)) {
         watcher.end(why);
-    }
-}
-
-/// The future of [`Verifier::access_ended`](super::Verifier::access_ended). Its output says why access ended.
-#[must_use]
-pub struct AccessEnded {
-    shared: Arc<Shared>,
-    id: u64,
-    ended: oneshot::Receiver<Refusal>,
-    outcome: Option<Refusal>,
-}
-
-impl AccessEnded {
-    pub(super) fn new(
-        shared: Arc<Shared>,
-        credential: Arc<Credential>,
-        transfer: Option<Arc<dyn Transfer>>,
-    ) -> Self {
-        let (sender, ended) = oneshot::channel();
-        let watcher = Watcher { credential, transfer, since: shared.clock.now(), ended: sender };
-        let mut state = shared.state.lock();
-        state.last_watcher += 1;
-        let id = state.last_watcher;
-        // The resource may have changed since the credential was checked.
-        let is_taken =
-            state.resource.as_ref().is_none_or(|resource| watcher.is_allowed_by(resource.profile()));
-        let outcome =
-            state.admit(&watcher.credential, &shared.clock).err().or((!is_taken).then_some(NO_LONGER_TAKEN));
-        match outcome {
-            Some(why) => watcher.end(why),
-            None => drop(state.watchers.insert(id, watcher)),
-        }
-        drop(state);
-        Self { shared, id, ended, outcome }
-    }
-}
-
-impl Future for AccessEnded {
-    type Output = Refusal;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Refusal> {
-        let outcome = match self.outcome {
-            Some(outcome) => outcome,
-            None => {
-                std::task::ready!(Pin::new(&mut self.ended).poll(context)).unwrap_or(Refusal::Unavailable)
-            }
-        };
-        Poll::Ready(*self.outcome.insert(outcome))
-    }
-}
-
-impl Drop for AccessEnded {
-    fn drop(&mut self) {
-        self.shared.state.lock().watchers.remove(&self.id);
     }
 }

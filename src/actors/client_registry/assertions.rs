@@ -5,40 +5,21 @@ use std::sync::Arc;
 
 use jsonwebtoken::jwk::Jwk;
 
-use super::Registry;
 use super::documents::{LAST_GOOD_COPY_TTL, fetch_failure};
+use super::state::{FetchedKeys, KeySource, Registry};
 use crate::actors::rate_limiter::Rule;
 use crate::crypto::foreign_jwt;
 use crate::crypto::jwt::TokenFault;
 use crate::crypto::secret::sha256;
 use crate::protocol::assertion::{self, AssertionClaims, Expected};
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
-use crate::protocol::{Timestamp, json};
 use crate::store::clients::{Client, Origin};
 
 const MAX_KEY_SET_BYTES: usize = 64 * 1024;
 /// An unknown `kid` fetches the keys again, but not more often than this.
 const REFETCH_INTERVAL: i64 = 10;
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct KeySource {
-    url: String,
-    chosen_by: ChosenBy,
-    client_id: String,
-}
-
-#[derive(Clone)]
-pub(super) struct FetchedKeys {
-    keys: Arc<Vec<Jwk>>,
-    /// Revoking the client raises its stamp, and so drops this copy on every node.
-    client_stamp: i64,
-    fetched_at: Timestamp,
-    fresh_until: Timestamp,
-    next_refetch_at: Timestamp,
-    /// The last fetch failed, and this is the copy from before.
-    unreachable: bool,
-}
 
 impl Registry {
     pub(super) async fn check_assertion(
@@ -70,14 +51,14 @@ impl Registry {
         })?;
         let expected = Expected {
             client_id: &client.id,
-            issuer: &self.node.issuer,
-            issuer_audience_only: self.node.settings.tokens.assertion_audience_issuer_only,
-            now: self.node.now(),
+            issuer: &self.app.issuer,
+            issuer_audience_only: self.app.settings.tokens.assertion_audience_issuer_only,
+            now: self.app.now(),
         };
         let remember_until = claims.check(typ.as_deref(), &expected)?;
         let id_digest = sha256(&format!("{} {}", client.id, claims.jti));
         let first_use =
-            self.node.store.write(async move |db| db.use_assertion(&id_digest, remember_until).await).await?;
+            self.app.store.write(async move |db| db.use_assertion(&id_digest, remember_until).await).await?;
         require!(
             first_use,
             InvalidClient,
@@ -93,10 +74,10 @@ impl Registry {
             return keys.map(Arc::new).map_err(|error| error.refusing_as(Code::InvalidClient));
         };
         let by_server_admin = *client.origin == Origin::Admin && client.tenant_id.is_none();
-        let chosen_by = if by_server_admin { ChosenBy::ServerAdmin } else { ChosenBy::Stranger };
+        let chosen_by = if by_server_admin { ChosenBy::ServerAdmin } else { ChosenBy::Untrusted };
         let source = KeySource { url: url.clone(), chosen_by, client_id: client.id.clone() };
         let is_current = |copy: &&FetchedKeys| copy.client_stamp == client.stamp;
-        let now = self.node.now();
+        let now = self.app.now();
         let cached = self.key_sets.lock().get(&source).filter(is_current).cloned();
         if let Some(cached) = &cached
             && now < if refetch { cached.next_refetch_at } else { cached.fresh_until }
@@ -125,7 +106,7 @@ impl Registry {
                 }
                 // Whoever holds a withdrawn key must not keep it alive by using up their own allowance.
                 (Err(error), _) if error.code == Code::RateLimited => {}
-                (Err(error), Some(copy)) if error.is_passing() => {
+                (Err(error), Some(copy)) if error.is_transient() => {
                     let copy = FetchedKeys {
                         fresh_until: copy.fresh_until.max(retry_at),
                         next_refetch_at: retry_at,
@@ -149,15 +130,15 @@ impl Registry {
         client: &Client,
         caller: IpAddr,
     ) -> Result<FetchedKeys> {
-        let now = self.node.now();
+        let now = self.app.now();
         let charge = self.limits.take(caller, now, &[Rule::Fetches.of(caller)]).await?;
-        let answer = self.node.outbound.get(url, *chosen_by, MAX_KEY_SET_BYTES).await;
+        let answer = self.app.outbound.get(url, *chosen_by, MAX_KEY_SET_BYTES).await;
         let answer = answer.map_err(|error| fetch_failure("key set", url, &error))?;
         let keys = json::parse_object(&answer.body).and_then(|jwks| assertion::public_keys(&jwks));
         let keys =
             keys.map_err(|error| error.within("The client's `jwks_uri`").refusing_as(Code::InvalidClient))?;
         if !is_unclaimed(client) {
-            self.limits.give_back(charge).await;
+            self.limits.refund(charge).await;
         }
         Ok(FetchedKeys {
             keys: Arc::new(keys),

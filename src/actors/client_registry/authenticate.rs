@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Registry;
+use super::state::Registry;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::crypto::secret::{Secret, same};
 use crate::protocol::client_auth::{ClientCredentials, Proof};
@@ -76,7 +76,7 @@ impl Registry {
             && match proof {
                 Proof::None => !row.metadata.is_confidential(),
                 Proof::Secret(_) => {
-                    self.remembered(row, readings).is_some_and(|secret| secret.is_live(self.node.now()))
+                    self.remembered(row, readings).is_some_and(|secret| secret.is_live(self.app.now()))
                 }
                 Proof::Assertion(_) => false,
             }
@@ -94,7 +94,7 @@ impl Registry {
             None => Box::pin(self.verify_slowly(client, readings, caller)).await?,
         };
         require!(
-            secret.is_live(self.node.now()),
+            secret.is_live(self.app.now()),
             InvalidClient,
             "The client secret expired at {}. Register again, or have an admin rotate it.",
             date(secret.expires_at)
@@ -123,13 +123,13 @@ impl Registry {
                 client.secrets.iter().flat_map(|secret| readings.iter().map(move |r| (secret, r)))
             {
                 if self
-                    .node
+                    .app
                     .client_secrets
                     .verify(&Secret::from(reading.text.to_owned()), Some(&secret.hash))
                     .await?
                 {
                     self.verified_secrets.lock().put(secret.hash.clone(), reading.digest);
-                    self.limits.give_back(charge).await;
+                    self.limits.refund(charge).await;
                     break;
                 }
             }
@@ -148,21 +148,21 @@ impl Registry {
     /// Counts by address and client, so that one client's failures do not stop others at a shared address.
     pub(super) async fn count_failure(&self, client: &Client, caller: IpAddr) -> Result<Charge> {
         let bucket = Rule::ClientFailures.keyed(&format!("{} {}", caller_key(caller), client.id));
-        self.limits.take(caller, self.node.now(), &[bucket]).await
+        self.limits.take(caller, self.app.now(), &[bucket]).await
     }
 
     async fn renew(&self, client: &Client, secret: &StoredSecret) -> Result<()> {
         let ttl = self
-            .node
+            .app
             .secret_ttl(*client.origin)
-            .filter(|_| self.node.settings.registration.renew_secret_on_use);
+            .filter(|_| self.app.settings.registration.renew_secret_on_use);
         let Some(ttl) = ttl else { return Ok(()) };
-        let expires_at = self.node.now() + ttl;
+        let expires_at = self.app.now() + ttl;
         if secret.expires_at == 0 || expires_at - secret.expires_at <= ttl / RENEWAL_STEPS {
             return Ok(());
         }
         let (id, hash) = (client.id.clone(), secret.hash.clone());
-        (self.node.store)
+        (self.app.store)
             .write(async move |db| {
                 let Some(mut client) = db.lock_client(&id).await? else { return Ok(()) };
                 let Some(current) = client.secrets.first_mut().filter(|current| current.hash == hash) else {

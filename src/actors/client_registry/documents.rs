@@ -3,18 +3,17 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Registry;
 use super::lookup::Found;
+use super::state::{Document, Flaw, Registry};
 use crate::actors::rate_limiter::Rule;
-use crate::node::revoke::Subject;
 use crate::outbound::FetchError;
-use crate::protocol::Timestamp;
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::metadata_document::{self, Fault, Verdict};
 use crate::protocol::network::{ChosenBy, caller_key};
 use crate::protocol::reason::Reason;
 use crate::protocol::text::quoted;
+use crate::revocation::Subject;
 use crate::settings::DocumentMode;
 use crate::store::Page;
 use crate::store::audit::Author;
@@ -28,15 +27,6 @@ const RETRY_INTERVAL: i64 = 30;
 /// An unchanged document's row is brought up to date this often.
 const ROW_REFRESH_INTERVAL: i64 = 3600;
 
-#[derive(Clone)]
-pub(super) struct Document {
-    metadata: Arc<ClientMetadata>,
-    /// That of the client's row when this copy was fetched, if it had a row.
-    client_stamp: Option<i64>,
-    fetched_at: Timestamp,
-    fresh_until: Timestamp,
-}
-
 impl Document {
     /// Revoking a client drops the copies from before, on every node.
     fn is_current_for(&self, row: Option<&Client>) -> bool {
@@ -46,12 +36,6 @@ impl Document {
             (stamp, row) => stamp == row.map(|row| row.stamp),
         }
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Flaw {
-    NamesAnotherClient,
-    Unusable,
 }
 
 /// An outage is never `invalid_client`, on which clients wipe their credentials.
@@ -74,9 +58,9 @@ impl Registry {
         caller: IpAddr,
     ) -> Result<Found> {
         let url = metadata_document::check_url(id)?;
-        metadata_document::check_not_issuer(id, &self.node.issuer)?;
-        let verdict = self.node.catalog().await?.document_verdict(&url);
-        let mode = self.node.settings.document_mode();
+        metadata_document::check_not_issuer(id, &self.app.issuer)?;
+        let verdict = self.app.catalog().await?.document_verdict(&url);
+        let mode = self.app.settings.document_mode();
         let acts_for_itself = row.as_ref().is_some_and(|row| !row.machine_access.resources.is_empty());
         require!(
             mode != DocumentMode::Off,
@@ -111,7 +95,7 @@ impl Registry {
                     id.to_owned(),
                     Origin::Document,
                     (*document.metadata).clone(),
-                    self.node.now(),
+                    self.app.now(),
                 );
                 (client.fetched_at, client.unclaimed_from) =
                     (Some(document.fetched_at), Some(caller_key(caller)));
@@ -122,7 +106,7 @@ impl Registry {
     }
 
     async fn document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
-        let now = self.node.now();
+        let now = self.app.now();
         let cached = || self.documents.lock().get(id).filter(|copy| copy.is_current_for(row)).cloned();
         if let Some(fresh) = cached().filter(|cached| now < cached.fresh_until) {
             return Ok(fresh);
@@ -144,7 +128,7 @@ impl Registry {
                 (Err(error), Some(copy)) if error.code == Code::RateLimited => {
                     return if copy.metadata.is_confidential() { Err(error) } else { Ok(copy) };
                 }
-                (Err(error), Some(copy)) if error.is_passing() => {
+                (Err(error), Some(copy)) if error.is_transient() => {
                     Ok(Document { fresh_until: now + RETRY_INTERVAL, ..copy })
                 }
                 (outcome, _) => outcome,
@@ -159,16 +143,16 @@ impl Registry {
     }
 
     async fn fetch_document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
-        let now = self.node.now();
+        let now = self.app.now();
         let charge = self.limits.take(caller, now, &[Rule::Fetches.of(caller)]).await?;
-        let parsed = match self.node.outbound.get(id, ChosenBy::Stranger, metadata_document::MAX_BYTES).await
+        let parsed = match self.app.outbound.get(id, ChosenBy::Untrusted, metadata_document::MAX_BYTES).await
         {
             Err(error @ FetchError::Unreachable(_)) => {
                 return Err(fetch_failure("metadata document", id, &error));
             }
             Err(error) => Err((Flaw::Unusable, fetch_failure("metadata document", id, &error))),
             Ok(answer) => {
-                metadata_document::parse(id, &answer.body, &self.node.client_policy(Origin::Document, true))
+                metadata_document::parse(id, &answer.body, &self.app.client_policy(Origin::Document, true))
                     .map(|metadata| Document {
                         metadata: Arc::new(metadata),
                         client_stamp: row.map(|row| row.stamp),
@@ -182,7 +166,7 @@ impl Registry {
             let seen = parsed.as_ref().map(|document| &*document.metadata).map_err(|(flaw, _)| *flaw);
             self.record(row, seen, caller).await?;
             if parsed.is_ok() {
-                self.limits.give_back(charge).await;
+                self.limits.refund(charge).await;
             }
         }
         parsed.map_err(|(_, error)| error)
@@ -190,7 +174,7 @@ impl Registry {
 
     /// Keeps the row as the last good copy.
     async fn record(&self, row: &Client, seen: Result<&ClientMetadata, Flaw>, caller: IpAddr) -> Result<()> {
-        let now = self.node.now();
+        let now = self.app.now();
         let up_to_date = match seen {
             Ok(metadata) => {
                 *row.metadata == *metadata && row.fetched_at.is_some_and(|at| now < at + ROW_REFRESH_INTERVAL)
@@ -201,8 +185,8 @@ impl Registry {
             return Ok(());
         }
         let (id, stamp, seen) = (row.id.clone(), row.stamp, seen.cloned());
-        (self.node)
-            .write(async move |node, db| {
+        (self.app)
+            .write(async move |app, db| {
                 // What was fetched before a revocation must not become the last good copy after it.
                 let client = db.lock_client(&id).await?.filter(|client| client.stamp == stamp);
                 let Some(mut client) = client else { return Ok(()) };
@@ -215,7 +199,8 @@ impl Registry {
                         let before = client.audited();
                         client.set_metadata(metadata);
                         if client.audited() != before {
-                            let event = by.did("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                            let event =
+                                by.audit_event("client.update", &id).in_tenant(client.tenant_id.as_deref());
                             db.audit(event.changing(&before, &client.audited())).await?;
                         }
                         lost_its_key
@@ -227,7 +212,7 @@ impl Registry {
                     }
                 };
                 if breaks_trust {
-                    return node
+                    return app
                         .revoke(db, &by, Subject::Client(&mut client), Reason::Changed)
                         .await
                         .map(drop);

@@ -3,9 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Registry;
-use crate::node::CACHE_STALENESS;
-use crate::protocol::Timestamp;
+use super::state::{CachedRow, Registry};
+use crate::app::CACHE_STALENESS;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::metadata_document;
 use crate::protocol::text::quoted;
@@ -23,12 +22,6 @@ pub(crate) struct Found {
     pub(crate) stored: bool,
     /// Whether an admin vouches for it.
     pub(crate) verified: bool,
-}
-
-pub(super) struct CachedRow {
-    client: Arc<Client>,
-    version: u64,
-    read_at: Timestamp,
 }
 
 pub(super) fn unknown_client(id: &str) -> Error {
@@ -54,15 +47,15 @@ impl Registry {
             return Box::pin(self.resolve_document(id, row, caller)).await;
         }
         let client = row.ok_or_else(|| unknown_client(id))?;
-        Ok(Found { verified: client.origin.is_vouched_for(), stored: true, client })
+        Ok(Found { verified: client.origin.is_trusted(), stored: true, client })
     }
 
     pub(super) fn cached_row(&self, id: &str) -> Option<Arc<Client>> {
         let mut rows = self.rows.lock();
         let row = rows.get(id)?;
-        let changes = &self.node.store.changes;
+        let changes = &self.app.store.changes;
         let current = row.version == changes.client_version(id) && changes.is_up_to_date();
-        (current && self.node.now() < row.read_at + CACHE_STALENESS).then(|| Arc::clone(&row.client))
+        (current && self.app.now() < row.read_at + CACHE_STALENESS).then(|| Arc::clone(&row.client))
     }
 
     pub(super) async fn read_row(&self, id: &str) -> Result<Option<Arc<Client>>> {
@@ -77,10 +70,10 @@ impl Registry {
             std::env::var_os("HALLPASS_PANIC_ON_CLIENT").is_none_or(|named| named != id),
             "a test asked for this panic"
         );
-        let (version, read_at) = (self.node.store.changes.client_version(id), self.node.now());
+        let (version, read_at) = (self.app.store.changes.client_version(id), self.app.now());
         let read = async {
             let key = id.to_owned();
-            let client = self.node.store.read(async move |db| db.client(&key).await).await?.map(Arc::new);
+            let client = self.app.store.read(async move |db| db.client(&key).await).await?.map(Arc::new);
             let mut rows = self.rows.lock();
             match &client {
                 Some(client) => {

@@ -5,17 +5,17 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::Registry;
 use super::register::ClientInformation;
+use super::state::Registry;
 use crate::actors::rate_limiter::Rule;
+use crate::app::AppState;
 use crate::crypto::secret::{Secret, same};
-use crate::node::Node;
-use crate::node::revoke::{Revoked, Subject};
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};
 use crate::protocol::client_update::updated_by_client;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
+use crate::revocation::{Revoked, Subject};
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
@@ -41,13 +41,13 @@ impl Registry {
         let row =
             self.read_row(&unverified_id).await.map_err(|error| error.refusing_as(Code::InvalidToken))?;
         let client = owned_by(&token, row.map(|row| Client::clone(&row)))?;
-        let by = Author::new("client", &client.id, caller, self.node.now());
+        let by = Author::new("client", &client.id, caller, self.app.now());
         let information = match action {
             Management::Read => ClientInformation::new(&client, None),
             Management::Update(body) => self.update(&client, &body, token.clone(), by, caller).await?,
             Management::Delete => return self.delete(client.id, token, by).await.map(|()| None),
         };
-        Ok(Some(information.managed_with(token, &self.node.issuer)))
+        Ok(Some(information.managed_with(token, &self.app.issuer)))
     }
 
     async fn update(
@@ -70,20 +70,20 @@ impl Registry {
         if let Some(secret) = body.get("client_secret") {
             let secret = Secret::from(Value::as_str(secret).unwrap_or_default().to_owned());
             let current = client.secrets.first().map(|secret| secret.hash.as_str());
-            let is_current = self.node.client_secrets.verify(&secret, current).await?;
+            let is_current = self.app.client_secrets.verify(&secret, current).await?;
             require!(is_current, InvalidRequest, "`client_secret` is not the current secret. Leave it out.");
         }
         let id = client.id.clone();
-        (self.node)
-            .write(async move |node, db| {
+        (self.app)
+            .write(async move |app, db| {
                 let mut client = owned_by(&token, db.lock_client(&id).await?)?;
-                let policy = node
+                let policy = app
                     .client_policy(*client.origin, client.metadata.has_grant(GrantType::ClientCredentials));
                 let metadata = updated_by_client(&client.metadata, body, &client.locked_fields(), &policy)?;
                 let before = client.audited();
                 keep_original_name(&mut client, &metadata);
-                let (secret, _) = replace_metadata(&node, db, &by, &mut client, metadata).await?;
-                let event = by.did("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                let (secret, _) = replace_metadata(&app, db, &by, &mut client, metadata).await?;
+                let event = by.audit_event("client.update", &id).in_tenant(client.tenant_id.as_deref());
                 db.audit(event.changing(&before, &client.audited())).await?;
                 Ok(ClientInformation::new(&client, secret))
             })
@@ -91,15 +91,15 @@ impl Registry {
     }
 
     async fn delete(&self, id: String, token: Secret, by: Author) -> Result<()> {
-        (self.node)
-            .write(async move |node, db| {
+        (self.app)
+            .write(async move |app, db| {
                 let mut client = owned_by(&token, db.lock_client(&id).await?)?;
                 // An unclaimed client has had no token, and strangers must not be able to write to every feed.
                 if client.unclaimed_from.is_none() {
-                    node.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted).await?;
+                    app.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted).await?;
                 }
                 db.delete_client(&id).await?;
-                let event = by.did("client.delete", &id).in_tenant(client.tenant_id.as_deref());
+                let event = by.audit_event("client.delete", &id).in_tenant(client.tenant_id.as_deref());
                 db.audit(event.deleting(&client.audited())).await
             })
             .await
@@ -118,7 +118,7 @@ fn keep_original_name(client: &mut Client, metadata: &ClientMetadata) {
 
 /// Saves a locked client with new metadata. Returns a new secret if it needs one, and what was revoked.
 pub(crate) async fn replace_metadata(
-    node: &Node,
+    app: &AppState,
     db: &mut Db,
     by: &Author,
     client: &mut Client,
@@ -126,9 +126,9 @@ pub(crate) async fn replace_metadata(
 ) -> Result<(Option<Secret>, Revoked)> {
     let voids_consent = metadata.outgrows_consent_to(&client.metadata);
     client.set_metadata(metadata);
-    let secret = node.fit_secret(client).await?;
+    let secret = app.fit_secret(client).await?;
     if voids_consent && client.unclaimed_from.is_none() {
-        return Ok((secret, node.revoke(db, by, Subject::Client(client), Reason::Changed).await?));
+        return Ok((secret, app.revoke(db, by, Subject::Client(client), Reason::Changed).await?));
     }
     // An unclaimed client has no tokens to revoke, but a sign-in under way must not go on.
     client.stamp += i64::from(voids_consent);

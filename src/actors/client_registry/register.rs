@@ -7,10 +7,10 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use super::Registry;
+use super::state::Registry;
 use crate::actors::rate_limiter::{Limits, Rule};
+use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::node::Node;
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::issuer::Issuer;
@@ -72,7 +72,7 @@ impl Registry {
         &self,
         Register { body, token, caller }: Register,
     ) -> Result<ClientInformation> {
-        match (self.node.settings.registration.mode, token) {
+        match (self.app.settings.registration.mode, token) {
             (RegistrationMode::Off, _) => {
                 Err(Code::AccessDenied.because("Registration is turned off here. Ask an admin to create the client."))
             }
@@ -84,31 +84,33 @@ impl Registry {
     }
 
     async fn register_open(&self, body: &[u8], caller: IpAddr) -> Result<ClientInformation> {
-        let now = self.node.now();
+        let now = self.app.now();
         self.limits.take(caller, now, &[Rule::RegistrationAttempts.of(caller)]).await?;
         let metadata = ClientMetadata::from_json(
             json::parse_object(body)?,
-            &self.node.client_policy(Origin::Open, false),
+            &self.app.client_policy(Origin::Open, false),
         )?;
         let unclaimed = self.limits.take(caller, now, &[Rule::UnclaimedRegistrations.of(caller)]).await?;
 
         let register = async {
             let mut client = Client::new(uuid(), Origin::Open, metadata, now);
-            let information = self.node.issue_credentials(&mut client).await?;
+            let information = self.app.issue_credentials(&mut client).await?;
             client.unclaimed_from = Some(caller_key(caller));
-            let max_unclaimed = self.node.settings.registration.max_unclaimed.into();
+            let max_unclaimed = self.app.settings.registration.max_unclaimed.into();
             let store = async move |db: &mut Db| {
                 make_room(db, max_unclaimed, now).await?;
                 db.insert_client(&client).await?;
                 let by = Author::anonymous(caller, now);
-                db.audit(by.did("client.register", &client.id).with(json!({"client_name": client.name()})))
-                    .await
+                db.audit(
+                    by.audit_event("client.register", &client.id).with(json!({"client_name": client.name()})),
+                )
+                .await
             };
-            self.node.store.write(store).await.map(|()| information)
+            self.app.store.write(store).await.map(|()| information)
         };
         let registered = register.await;
         if registered.is_err() {
-            self.limits.give_back(unclaimed).await;
+            self.limits.refund(unclaimed).await;
         }
         registered
     }
@@ -119,17 +121,17 @@ impl Registry {
         token: &Secret,
         caller: IpAddr,
     ) -> Result<ClientInformation> {
-        let now = self.node.now();
-        let token = find_initial_access_token(&self.node, &self.limits, token, caller).await?;
+        let now = self.app.now();
+        let token = find_initial_access_token(&self.app, &self.limits, token, caller).await?;
         require!(
             *token.registers == Registers::Clients,
             InvalidToken,
             "This token registers services. Send it to /services/register."
         );
-        let policy = self.node.client_policy(Origin::Protected, !token.machine_access.resources.is_empty());
+        let policy = self.app.client_policy(Origin::Protected, !token.machine_access.resources.is_empty());
         let metadata = ClientMetadata::from_json(json::parse_object(body)?, &policy)?;
         let mut client = Client::new(uuid(), Origin::Protected, metadata, now);
-        let information = self.node.issue_credentials(&mut client).await?;
+        let information = self.app.issue_credentials(&mut client).await?;
 
         let store = async move |db: &mut Db| {
             let token = use_initial_access_token(db, &token.id, now).await?;
@@ -140,16 +142,16 @@ impl Registry {
             }
             db.insert_client(&client).await?;
             let event = Author::new("initial-access-token", &token.id, caller, now)
-                .did("client.register", &client.id);
+                .audit_event("client.register", &client.id);
             let event =
                 event.in_tenant(client.tenant_id.as_deref()).with(json!({"client_name": client.name()}));
             db.audit(event.creating(&client.audited())).await
         };
-        self.node.store.write(store).await.map(|()| information)
+        self.app.store.write(store).await.map(|()| information)
     }
 }
 
-impl Node {
+impl AppState {
     /// Gives a new client its secret and its registration token, and returns the answer that shows them this once.
     pub(crate) async fn issue_credentials(&self, client: &mut Client) -> Result<ClientInformation> {
         let secret = self.fit_secret(client).await?;
@@ -170,17 +172,14 @@ impl Node {
 
 /// Counts the attempt against the caller's limit.
 pub(crate) async fn find_initial_access_token(
-    node: &Node,
+    app: &AppState,
     limits: &Limits,
     token: &Secret,
     caller: IpAddr,
 ) -> Result<InitialAccessToken> {
-    limits.take(caller, node.now(), &[Rule::ProtectedRegistrations.of(caller)]).await?;
+    limits.take(caller, app.now(), &[Rule::ProtectedRegistrations.of(caller)]).await?;
     let digest = token.digest();
-    usable(
-        node.store.read(async move |db| db.initial_access_token_by_secret(&digest).await).await?,
-        node.now(),
-    )
+    usable(app.store.read(async move |db| db.initial_access_token_by_secret(&digest).await).await?, app.now())
 }
 
 /// In the transaction that stores what it registered.
@@ -207,7 +206,7 @@ fn usable(token: Option<InitialAccessToken>, now: Timestamp) -> Result<InitialAc
 }
 
 async fn make_room(db: &mut Db, max_unclaimed: i64, now: Timestamp) -> Result<()> {
-    db.take_turn().await?;
+    db.take_global_lock().await?;
     if db.count_unclaimed_clients().await? >= max_unclaimed {
         let removed = db.delete_unclaimed_clients(now, now, 1).await?;
         require!(

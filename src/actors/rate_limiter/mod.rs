@@ -1,8 +1,10 @@
 //! Counts attempts in sliding windows. An attempt is counted before it is made, so that simultaneous ones
 //! cannot pass the limit together, and is given back if it turns out not to count.
 
+mod rules;
 mod shared;
 
+pub(crate) use self::rules::{Bucket, Charge, Rule};
 use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
@@ -13,141 +15,42 @@ use std::sync::Arc;
 use actix::{Actor, Context, Supervised};
 use lru::LruCache;
 
+use self::rules::Terms;
 use super::Mailbox;
-use crate::crypto::secret::sha256;
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result};
-use crate::protocol::network::{caller_key, is_listed};
+use crate::protocol::network::is_listed;
 use crate::settings::RateLimitSettings;
 
 /// For each rule, so that filling one rule's buckets cannot flush another's.
 const MAX_BUCKETS: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Rule {
-    RegistrationAttempts,
-    UnclaimedRegistrations,
-    ProtectedRegistrations,
-    Fetches,
-    ClientFailures,
-    ClientChanges,
-    SignInsFromAddress,
-    /// One account, from one address or one known browser.
-    SignInsToAccount,
-    /// One account, from all unknown browsers together.
-    SignInsFromAnywhere,
-    /// One-time codes for one account, by anyone who has its password.
-    CodesForAccount,
-    /// Requests that wait in the database for a person.
-    PendingRequests,
-    DeviceCodeGuesses,
-}
-
-struct Terms {
-    limit: usize,
-    window: i64,
-    setting: &'static str,
-    what: &'static str,
-}
-
-impl Rule {
-    fn terms(self, limits: &RateLimitSettings) -> Terms {
-        macro_rules! terms {
-            ($setting:ident * $times:literal, $window:literal, $what:literal) => {
-                Terms {
-                    limit: usize::from(limits.$setting).saturating_mul($times),
-                    window: $window,
-                    setting: stringify!($setting),
-                    what: $what,
-                }
-            };
-        }
-        match self {
-            Self::RegistrationAttempts => {
-                terms!(registration_attempts_per_minute * 1, 60, "registration attempts")
-            }
-            Self::UnclaimedRegistrations => terms!(
-                unclaimed_registrations_per_hour * 1,
-                3600,
-                "registrations that no user has authorized"
-            ),
-            Self::ProtectedRegistrations => {
-                terms!(protected_registrations_per_hour * 1, 3600, "registrations")
-            }
-            Self::Fetches => terms!(fetches_per_minute * 1, 60, "fetches of metadata documents or keys"),
-            Self::ClientFailures => {
-                terms!(client_failures_per_minute * 1, 60, "failed client authentications")
-            }
-            Self::ClientChanges => terms!(client_changes_per_hour * 1, 3600, "updates or token revocations"),
-            Self::SignInsFromAddress => terms!(sign_in_failures_per_address * 1, 300, "failed sign-ins"),
-            Self::SignInsToAccount => terms!(sign_in_failures_per_account * 1, 300, "failed sign-ins"),
-            Self::CodesForAccount => terms!(code_failures_per_hour * 1, 3600, "wrong codes"),
-            Self::PendingRequests => terms!(unfinished_sign_ins_per_address * 1, 600, "unfinished sign-ins"),
-            Self::DeviceCodeGuesses => terms!(device_code_failures_per_address * 1, 300, "wrong codes"),
-            Self::SignInsFromAnywhere => terms!(sign_in_failures_per_account * 3, 300, "failed sign-ins"),
-        }
-    }
-
-    fn guards_an_account(self) -> bool {
-        matches!(
-            self,
-            Self::SignInsToAccount
-                | Self::SignInsFromAnywhere
-                | Self::CodesForAccount
-                | Self::DeviceCodeGuesses
-        )
-    }
-
-    /// The bucket of an address.
-    pub(crate) fn of(self, caller: IpAddr) -> Bucket {
-        self.keyed(&caller_key(caller))
-    }
-
-    pub(crate) fn keyed(self, key: &str) -> Bucket {
-        // A digest has one size, whatever a stranger typed.
-        Bucket { rule: self, key: sha256(key) }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Bucket {
-    rule: Rule,
-    key: [u8; 32],
-}
-
-/// One attempt, as it counts in some buckets.
-#[derive(Clone)]
-pub(crate) struct Charge {
-    pub(crate) buckets: Vec<Bucket>,
-    pub(crate) at: Timestamp,
-}
-
 /// The limiter, as the other parts use it.
 #[derive(Clone)]
 pub(crate) struct Limits {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     limiter: Mailbox<RateLimiter>,
 }
 
 impl Limits {
-    pub(super) fn start(node: Arc<Node>) -> Self {
-        let redis = node.settings.redis().ok().flatten();
-        let shared = redis.map(|client| shared::SharedBuckets::new(Arc::clone(&node), client));
+    pub(super) fn start(app: Arc<AppState>) -> Self {
+        let redis = app.settings.redis().ok().flatten();
+        let shared = redis.map(|client| shared::SharedBuckets::new(Arc::clone(&app), client));
         let state = Rc::new(Buckets {
-            settings: node.settings.rate_limit.clone(),
+            settings: app.settings.rate_limit.clone(),
             attempts: RefCell::default(),
             shared,
         });
         let probe = Rc::clone(&state);
         // So that the log says at once if Redis cannot be used.
-        actix::spawn(async move { probe.give_back(GiveBack(Charge { buckets: Vec::new(), at: 0 })).await });
-        Self { limiter: Mailbox::start(RateLimiter(state), node.settings.server.mailbox_size), node }
+        actix::spawn(async move { probe.refund(Refund(Charge { buckets: Vec::new(), at: 0 })).await });
+        Self { limiter: Mailbox::start(RateLimiter(state), app.settings.server.mailbox_size), app }
     }
 
     /// Counts an attempt at `at` in all of the buckets, or refuses it and counts it in none.
     pub(crate) async fn take(&self, caller: IpAddr, at: Timestamp, buckets: &[Bucket]) -> Result<Charge> {
-        let exempt = is_listed(&self.node.exempt_networks, caller);
+        let exempt = is_listed(&self.app.exempt_networks, caller);
         let buckets =
             buckets.iter().copied().filter(|bucket| !exempt || bucket.rule.guards_an_account()).collect();
         let charge = Charge { buckets, at };
@@ -157,10 +60,10 @@ impl Limits {
         Ok(charge)
     }
 
-    pub(crate) async fn give_back(&self, charge: Charge) {
+    pub(crate) async fn refund(&self, charge: Charge) {
         if !charge.buckets.is_empty() {
             // If this fails, the attempt stays counted until its window has passed.
-            self.limiter.ask(GiveBack(charge)).await.ok();
+            self.limiter.ask(Refund(charge)).await.ok();
         }
     }
 }
@@ -178,11 +81,11 @@ struct Take {
     caller: IpAddr,
 }
 
-struct GiveBack(Charge);
+struct Refund(Charge);
 
 answers!(RateLimiter {
     Take => Buckets::take: (),
-    GiveBack => Buckets::give_back: (),
+    Refund => Buckets::refund: (),
 });
 
 type Attempts = LruCache<[u8; 32], VecDeque<Timestamp>>;
@@ -238,9 +141,9 @@ impl Buckets {
         None
     }
 
-    async fn give_back(&self, GiveBack(charge): GiveBack) -> Result<()> {
+    async fn refund(&self, Refund(charge): Refund) -> Result<()> {
         if let Some(shared) = &self.shared {
-            shared.give_back(&charge).await;
+            shared.refund(&charge).await;
         }
         let mut rules = self.attempts.borrow_mut();
         for Bucket { rule, key } in &charge.buckets {

@@ -9,10 +9,10 @@ use redis::{Client, FromRedisValue, Script, ScriptInvocation};
 use tokio::sync::Mutex;
 
 use super::{Bucket, Charge, Rule};
+use crate::app::AppState;
 use crate::crypto::secret::{hex, random_id, sha256};
-use crate::node::Node;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// ARGV: the time, a name for the attempt, and then each key's limit and window.
@@ -35,53 +35,45 @@ if refuser == 0 then
 end
 return {refuser, longest}";
 
-const GIVE_BACK: &str = "
+const REFUND: &str = "
 for _, key in ipairs(KEYS) do
   local attempt = redis.call('ZRANGEBYSCORE', key, ARGV[1], ARGV[1], 'LIMIT', 0, 1)[1]
   if attempt then redis.call('ZREM', key, attempt) end
 end";
 
 pub(super) struct SharedBuckets {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     client: Client,
     /// Keeps installations that share a Redis apart.
     prefix: String,
     take: Script,
-    give_back: Script,
+    refund: Script,
     connection: Mutex<Option<MultiplexedConnection>>,
     /// Set while Redis is away.
     retry_at: Cell<Option<Instant>>,
 }
 
 impl SharedBuckets {
-    pub(super) fn new(node: Arc<Node>, client: Client) -> Self {
+    pub(super) fn new(app: Arc<AppState>, client: Client) -> Self {
         let prefix =
-            format!("hallpass:{}", hex(&sha256(node.issuer.as_str())).chars().take(8).collect::<String>());
-        let (take, give_back) = (Script::new(TAKE), Script::new(GIVE_BACK));
-        Self {
-            node,
-            client,
-            prefix,
-            take,
-            give_back,
-            connection: Mutex::default(),
-            retry_at: Cell::default(),
-        }
+            format!("hallpass:{}", hex(&sha256(app.issuer.as_str())).chars().take(8).collect::<String>());
+        let (take, refund) = (Script::new(TAKE), Script::new(REFUND));
+        Self { app, client, prefix, take, refund, connection: Mutex::default(), retry_at: Cell::default() }
     }
 
     /// `None` if Redis is away. Otherwise the wait and the rule, if the attempt is refused.
     pub(super) async fn take(&self, charge: &Charge) -> Option<Option<(i64, Rule)>> {
         let mut call = self.about(&self.take, charge);
         call.arg(random_id());
-        for terms in charge.buckets.iter().map(|bucket| bucket.rule.terms(&self.node.settings.rate_limit)) {
+        for terms in charge.buckets.iter().map(|bucket| bucket.rule.terms(&self.app.settings.rate_limit)) {
             call.arg(terms.limit).arg(terms.window);
         }
         let (refuser, wait): (usize, i64) = self.run(&call).await?;
         Some(refuser.checked_sub(1).and_then(|at| charge.buckets.get(at)).map(|bucket| (wait, bucket.rule)))
     }
 
-    pub(super) async fn give_back(&self, charge: &Charge) {
-        self.run::<()>(&self.about(&self.give_back, charge)).await;
+    pub(super) async fn refund(&self, charge: &Charge) {
+        self.run::<()>(&self.about(&self.refund, charge)).await;
     }
 
     fn about<'a>(&self, script: &'a Script, charge: &Charge) -> ScriptInvocation<'a> {
@@ -99,15 +91,15 @@ impl SharedBuckets {
                 return None;
             }
             // One caller tries, and the rest do not wait for it.
-            self.retry_at.set(Some(Instant::now() + PATIENCE + RETRY_INTERVAL));
+            self.retry_at.set(Some(Instant::now() + TIMEOUT + RETRY_INTERVAL));
         }
         let attempt = async { call.invoke_async(&mut self.connected().await?).await };
-        let fault = match tokio::time::timeout(PATIENCE, attempt).await {
+        let fault = match tokio::time::timeout(TIMEOUT, attempt).await {
             Ok(Ok(answer)) => {
                 if self.retry_at.take().is_some() {
                     tracing::info!("Redis is back, and rate limits are shared again");
                 }
-                self.node.metrics.limits_shared.set(1);
+                self.app.metrics.limits_shared.set(1);
                 return Some(answer);
             }
             Ok(Err(error)) => error.to_string(),
@@ -116,7 +108,7 @@ impl SharedBuckets {
         if self.retry_at.replace(Some(Instant::now() + RETRY_INTERVAL)).is_none() {
             tracing::warn!(fault, "Redis cannot be used, so each node limits on its own until it is back");
         }
-        self.node.metrics.limits_shared.set(0);
+        self.app.metrics.limits_shared.set(0);
         self.connection.try_lock().map(|mut connection| connection.take()).ok();
         None
     }
@@ -126,7 +118,7 @@ impl SharedBuckets {
         match &*connection {
             Some(connection) => Ok(connection.clone()),
             None => {
-                let config = redis::AsyncConnectionConfig::new().set_response_timeout(Some(PATIENCE));
+                let config = redis::AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
                 Ok(connection
                     .insert(self.client.get_multiplexed_async_connection_with_config(&config).await?)
                     .clone())

@@ -14,8 +14,8 @@ const BATCH: i64 = 256;
 
 impl Broadcast {
     pub(super) async fn follow(&self) {
-        let clock = &self.node.clock;
-        let mut changes = self.node.store.changes.feed.subscribe();
+        let clock = &self.app.clock;
+        let mut changes = self.app.store.changes.feed.subscribe();
         let mut next_heartbeat = clock.instant() + HEARTBEAT;
         loop {
             tokio::select! {
@@ -37,7 +37,7 @@ impl Broadcast {
     /// A snapshot from before them would make it forget them.
     pub(super) async fn catch_up_with(&self, seq: i64) -> Result<()> {
         if self.head() < seq {
-            self.node.store.changes.feed.send_replace(());
+            self.app.store.changes.feed.send_replace(());
             let mut head = self.head.subscribe();
             let behind = |_| Error::unavailable("This server is behind the revocation log. Connect again.");
             tokio::time::timeout(HEARTBEAT, head.wait_for(|head| *head >= seq)).await.map_err(behind)?.ok();
@@ -48,7 +48,7 @@ impl Broadcast {
     async fn round(&self, heartbeat_due: bool) -> Result<()> {
         while self.forward_batch().await? {}
         self.check_audiences(heartbeat_due).await?;
-        self.node.metrics.revocation_seq.set(self.head());
+        self.app.metrics.revocation_seq.set(self.head());
         if heartbeat_due {
             let heartbeat = Event::Heartbeat(Heartbeat { seq: self.head() }).encode()?;
             self.audiences.borrow_mut().values_mut().for_each(|audience| audience.send(&heartbeat));
@@ -59,7 +59,7 @@ impl Broadcast {
     /// Returns whether the log has more.
     async fn forward_batch(&self) -> Result<bool> {
         let after = self.head();
-        let (head, entries, floor) = (self.node.store)
+        let (head, entries, floor) = (self.app.store)
             .read(async move |db| {
                 let head = db.log_head().await?;
                 Ok((head, db.log_between(after, head.min(after + BATCH)).await?, db.log_floor().await?))
@@ -90,7 +90,7 @@ impl Broadcast {
 
     /// Closes the streams whose credentials were withdrawn, and tells the rest of changes to their resource.
     async fn check_audiences(&self, all: bool) -> Result<()> {
-        let version = Some(self.node.store.changes.catalog_version());
+        let version = Some(self.app.store.changes.catalog_version());
         let mut due = Vec::new();
         for (client_id, audience) in self.audiences.borrow_mut().iter_mut() {
             if all || std::mem::replace(&mut audience.checked_version, version) != version {
@@ -103,14 +103,14 @@ impl Broadcast {
         if due.is_empty() {
             return Ok(());
         }
-        let catalog = self.node.catalog().await?;
+        let catalog = self.app.catalog().await?;
         let ids: Vec<String> =
             due.iter().map(|(id, _): &(String, std::collections::HashSet<String>)| id.clone()).collect();
-        let clients = self.node.store.read(async move |db| db.clients(&ids).await).await?;
+        let clients = self.app.store.read(async move |db| db.clients(&ids).await).await?;
         let clients: HashMap<&str, &Client> =
             clients.iter().filter(|client| !client.disabled).map(|client| (&*client.id, client)).collect();
 
-        let (now, mut audiences) = (self.node.now(), self.audiences.borrow_mut());
+        let (now, mut audiences) = (self.app.now(), self.audiences.borrow_mut());
         for (client_id, mut withdrawn) in due {
             let (Some(audience), Some(client), Some(resource)) = (
                 audiences.get_mut(&client_id),
@@ -125,7 +125,7 @@ impl Broadcast {
                 !client.secrets.iter().any(|secret| secret.hash == *hash && secret.is_live(now))
             });
             audience.subscribers.retain(|subscriber| !withdrawn.contains(&subscriber.secret_hash));
-            let profile = resource.spec.profile(&self.node.issuer);
+            let profile = resource.spec.profile(&self.app.issuer);
             if profile != audience.profile {
                 audience.send(&Event::Resource(profile.clone()).encode()?);
                 audience.profile = profile;

@@ -7,11 +7,11 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE};
-use crate::node::revoke::Revoked;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
 use crate::protocol::feed::{Acknowledgement, Lease};
 use crate::protocol::text::{is_plain_id, optional_label};
+use crate::revocation::Revoked;
 use crate::store::Db;
 use crate::store::subscribers::Subscriber;
 
@@ -91,7 +91,7 @@ impl Broadcast {
     ) -> Result<Lease> {
         let Acknowledgement { instance, name, seq } = acknowledgement;
         check_instance(&instance)?;
-        let (now, lease, known_head) = (self.node.now(), self.node.settings.revocation.lease.0, self.head());
+        let (now, lease, known_head) = (self.app.now(), self.app.settings.revocation.lease.0, self.head());
         let subscriber = Subscriber {
             audience: audience.clone(),
             instance,
@@ -119,15 +119,15 @@ impl Broadcast {
             );
             db.insert_lease(&subscriber).await
         };
-        self.node.store.write(record).await?;
+        self.app.store.write(record).await?;
         // Read after the commit: then each entry is either in this answer, or its receipt sees this lease.
-        let seq = self.node.store.read(async move |db| db.latest_seq_for(&audience).await).await?;
+        let seq = self.app.store.read(async move |db| db.latest_seq_for(&audience).await).await?;
         Ok(Lease { seq, lease: lease as u32 })
     }
 
     pub(super) async fn release(&self, Release { audience, instance }: Release) -> Result<()> {
         check_instance(&instance)?;
-        self.node.store.write(async move |db| db.release_lease(&audience, &instance).await).await
+        self.app.store.write(async move |db| db.release_lease(&audience, &instance).await).await
     }
 
     pub(super) async fn await_receipt(
@@ -136,12 +136,12 @@ impl Broadcast {
     ) -> Result<Option<Receipt>> {
         let Some(seq) = revoked.seq() else { return Ok(None) };
         let deadline = tokio::time::Instant::now() + wait;
-        let mut changes = self.node.store.changes.leases.subscribe();
-        let mut poll = if self.node.store.is_shared() { FIRST_SHARED_POLL } else { RECEIPT_POLL };
+        let mut changes = self.app.store.changes.leases.subscribe();
+        let mut poll = if self.app.store.is_shared() { FIRST_SHARED_POLL } else { RECEIPT_POLL };
         loop {
-            let (now, audiences) = (self.node.now(), revoked.audiences());
+            let (now, audiences) = (self.app.now(), revoked.audiences());
             let holders = self
-                .node
+                .app
                 .store
                 .read(async move |db| db.lease_holders(audiences.as_deref(), now).await)
                 .await?;

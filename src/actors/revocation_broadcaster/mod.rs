@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, watch};
 
 pub(crate) use self::leases::{Acknowledge, AwaitReceipt, Holder, Receipt, Release};
 pub(crate) use self::subscription::{DenylistPage, ReadDenylist, Subscribe, Subscription};
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::feed::{Lease, ResourceProfile};
 
@@ -24,7 +24,7 @@ const MAX_SUBSCRIBERS_PER_RESOURCE: usize = 20_000;
 pub(crate) struct RevocationBroadcaster(Rc<Broadcast>);
 
 struct Broadcast {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     /// Every entry up to here has been handed to the subscribers of the time.
     head: watch::Sender<i64>,
     /// By the id of the resource's own client.
@@ -53,9 +53,9 @@ impl Audience {
 }
 
 impl RevocationBroadcaster {
-    pub(super) async fn new(node: Arc<Node>) -> Result<Self> {
-        let head = watch::Sender::new(node.store.read(async |db| db.log_head().await).await?);
-        Ok(Self(Rc::new(Broadcast { node, head, audiences: RefCell::default(), closed: Cell::new(false) })))
+    pub(super) async fn new(app: Arc<AppState>) -> Result<Self> {
+        let head = watch::Sender::new(app.store.read(async |db| db.log_head().await).await?);
+        Ok(Self(Rc::new(Broadcast { app, head, audiences: RefCell::default(), closed: Cell::new(false) })))
     }
 }
 
@@ -92,7 +92,7 @@ impl Broadcast {
         if self.closed.get() {
             return Err(Error::unavailable("The server is stopping."));
         }
-        self.catch_up_with(self.node.store.read(async |db| db.log_head().await).await?).await
+        self.catch_up_with(self.app.store.read(async |db| db.log_head().await).await?).await
     }
 }
 

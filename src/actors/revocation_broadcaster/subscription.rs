@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use super::{Audience, Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE, Subscriber};
-use crate::node::Node;
+use crate::app::AppState;
 use crate::protocol::Timestamp;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::{Error, Result, require};
@@ -42,7 +42,7 @@ pub(crate) struct DenylistPage {
 }
 
 pub(crate) struct Subscription {
-    node: Arc<Node>,
+    app: Arc<AppState>,
     past: Option<Past>,
     present: mpsc::Receiver<Bytes>,
 }
@@ -67,8 +67,8 @@ impl Broadcast {
             InvalidRequest,
             "`limit` must be 1 to 1000."
         );
-        let (limit, now) = (limit.map_or(PAGE, |limit| limit as usize), self.node.now());
-        (self.node.store)
+        let (limit, now) = (limit.map_or(PAGE, |limit| limit as usize), self.app.now());
+        (self.app.store)
             .read(async move |db| {
                 let seq = db.log_head().await?;
                 let mut revocations = db.entries_for(&audience, (after, seq), now, limit + 1).await?;
@@ -81,7 +81,7 @@ impl Broadcast {
     }
 
     pub(super) async fn subscribe(&self, request: Subscribe) -> Result<Subscription> {
-        let head = self.node.store.read(async |db| db.log_head().await).await?;
+        let head = self.app.store.read(async |db| db.log_head().await).await?;
         self.catch_up_with(head).await?;
         if self.closed.get() {
             return Err(Error::unavailable("The server is stopping. Connect again."));
@@ -107,14 +107,14 @@ impl Broadcast {
             after: position.unwrap_or(0),
             through,
         };
-        self.node.metrics.streams.inc();
-        Ok(Subscription { node: Arc::clone(&self.node), past: Some(past), present })
+        self.app.metrics.streams.inc();
+        Ok(Subscription { app: Arc::clone(&self.app), past: Some(past), present })
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.node.metrics.streams.dec();
+        self.app.metrics.streams.dec();
     }
 }
 
@@ -131,9 +131,9 @@ impl Subscription {
 
     async fn read_page(&mut self, mut past: Past) -> Result<Bytes> {
         // One who resumes gets expired entries too, since streams may outlive their tokens.
-        let live_at = if past.resumes { Timestamp::MIN } else { self.node.now() };
+        let live_at = if past.resumes { Timestamp::MIN } else { self.app.now() };
         let (uri, range) = (past.profile.uri.clone(), (past.after, past.through));
-        let (entries, floor) = (self.node.store)
+        let (entries, floor) = (self.app.store)
             .read(async move |db| {
                 Ok((db.entries_for(&uri, range, live_at, PAGE).await?, db.log_floor().await?))
             })

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::Issuing;
+use super::issuing::Issuing;
+use crate::access::grants::usable_tenant;
 use crate::actors::rate_limiter::{Charge, Rule};
+use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret};
-use crate::node::standing::usable_tenant;
-use crate::node::{Catalog, Node};
 use crate::protocol::Timestamp;
 use crate::protocol::authorization::{CODE_TTL, DEVICE_TTL};
 use crate::protocol::error::{Code, Result, require};
@@ -18,7 +18,7 @@ use crate::protocol::scope::Scopes;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::devices::DeviceState;
-use crate::store::grants::{CodeTerms, Grant, GrantTerms, Onward};
+use crate::store::grants::{CodeTerms, DownstreamAccess, Grant, GrantTerms};
 use crate::store::{Db, Json};
 
 /// What was approved, with the stamps that were read when the person was asked.
@@ -35,13 +35,13 @@ pub(crate) struct Approve {
     pub(crate) tenant_stamp: i64,
     pub(crate) resource_id: Option<String>,
     pub(crate) scope: Scopes,
-    pub(crate) onward: Vec<Onward>,
-    pub(crate) pickup: Pickup,
+    pub(crate) downstream: Vec<DownstreamAccess>,
+    pub(crate) origin: GrantOrigin,
     pub(crate) caller: IpAddr,
 }
 
 /// With what the client gets its first tokens.
-pub(crate) enum Pickup {
+pub(crate) enum GrantOrigin {
     Code(CodeTerms),
     DeviceCode,
     Assertion,
@@ -49,20 +49,20 @@ pub(crate) enum Pickup {
 
 impl Issuing {
     pub(super) async fn approve(&self, approval: Approve) -> Result<Secret> {
-        let (catalog, code) = (self.node.catalog().await?, Secret::generate(Purpose::Code));
+        let (catalog, code) = (self.app.catalog().await?, Secret::generate(Purpose::Code));
         let code_digest = code.digest();
-        let recorded = self.node.write(async move |node, db| {
-            if matches!(approval.pickup, Pickup::DeviceCode) {
+        let recorded = self.app.write(async move |app, db| {
+            if matches!(approval.origin, GrantOrigin::DeviceCode) {
                 require!(
-                    db.decide_device(&approval.grant_id, DeviceState::Approved, node.now()).await?,
+                    db.decide_device(&approval.grant_id, DeviceState::Approved, app.now()).await?,
                     InvalidRequest,
                     "This code has expired, or is already decided. If the device still waits, start again there."
                 );
             }
-            record(&node, db, &catalog, approval, code_digest).await
+            record(&app, db, &catalog, approval, code_digest).await
         });
         if let (_, Some(claimed)) = recorded.await? {
-            self.limits.give_back(claimed).await;
+            self.limits.refund(claimed).await;
         }
         Ok(code)
     }
@@ -70,7 +70,7 @@ impl Issuing {
 
 /// Returns the grant, and what its client's registration still counts against a limit.
 pub(super) async fn record(
-    node: &Node,
+    app: &AppState,
     db: &mut Db,
     catalog: &Catalog,
     approval: Approve,
@@ -81,7 +81,7 @@ pub(super) async fn record(
     // The locks make a simultaneous revocation either come first, or see this grant's reach.
     let user = db.lock_user(&approval.user_id).await?.filter(|user| user.stamp == approval.user_stamp);
     let user = user.ok_or_else(|| changed("Your access was revoked while you were deciding"))?;
-    node.check_may_delegate(&user)?;
+    app.check_may_delegate(&user)?;
     let mut client = stored_client(db, &approval)
         .await?
         .ok_or_else(|| changed("The application was changed or removed"))?;
@@ -112,11 +112,11 @@ pub(super) async fn record(
         db.save_client(&client).await?;
     }
     let audience =
-        resource.map_or_else(|| node.issuer.userinfo_audience(), |resource| resource.spec.uri.clone());
-    db.note_reach(&user.id, &audience).await?;
-    db.note_reach(&client.id, &audience).await?;
-    let onward: Vec<Value> = approval
-        .onward
+        resource.map_or_else(|| app.issuer.userinfo_audience(), |resource| resource.spec.uri.clone());
+    db.record_audience(&user.id, &audience).await?;
+    db.record_audience(&client.id, &audience).await?;
+    let downstream: Vec<Value> = approval
+        .downstream
         .iter()
         .filter_map(|further| {
             Some(
@@ -124,19 +124,19 @@ pub(super) async fn record(
             )
         })
         .collect();
-    let (author, way) = match approval.pickup {
-        Pickup::Code(_) => (("user", &user.id), None),
-        Pickup::DeviceCode => (("user", &user.id), Some("device")),
-        Pickup::Assertion => (("sso", &approval.tenant_id), Some("assertion")),
+    let (author, way) = match approval.origin {
+        GrantOrigin::Code(_) => (("user", &user.id), None),
+        GrantOrigin::DeviceCode => (("user", &user.id), Some("device")),
+        GrantOrigin::Assertion => (("sso", &approval.tenant_id), Some("assertion")),
     };
     let detail = without_blanks(json!({
         "client_id": client.id, "client_name": client.name(), "resource": audience, "scope": approval.scope,
-        "onward": Some(onward).filter(|onward| !onward.is_empty()), "way": way, "user_id": way.map(|_| &user.id),
+        "onward": Some(downstream).filter(|downstream| !downstream.is_empty()), "way": way, "user_id": way.map(|_| &user.id),
     }));
-    let event =
-        Author::new(author.0, author.1, approval.caller, node.now()).did("consent", &approval.grant_id);
+    let event = Author::new(author.0, author.1, approval.caller, app.now())
+        .audit_event("consent", &approval.grant_id);
     db.audit(event.in_tenant(approval.tenant_id.as_str()).with(detail)).await?;
-    let grant = new_grant(approval, client.stamp, code_digest, node.now());
+    let grant = new_grant(approval, client.stamp, code_digest, app.now());
     db.put_grant(&grant).await?;
     Ok((grant, registration))
 }
@@ -154,10 +154,10 @@ async fn stored_client(db: &mut Db, approval: &Approve) -> Result<Option<Client>
 }
 
 fn new_grant(approval: Approve, client_stamp: i64, code_digest: Vec<u8>, now: Timestamp) -> Grant {
-    let asserted = matches!(approval.pickup, Pickup::Assertion);
-    let (code_terms, waits) = match approval.pickup {
-        Pickup::Code(terms) => (Some(terms), CODE_TTL),
-        Pickup::DeviceCode | Pickup::Assertion => (None, DEVICE_TTL),
+    let asserted = matches!(approval.origin, GrantOrigin::Assertion);
+    let (code_terms, waits) = match approval.origin {
+        GrantOrigin::Code(terms) => (Some(terms), CODE_TTL),
+        GrantOrigin::DeviceCode | GrantOrigin::Assertion => (None, DEVICE_TTL),
     };
     Grant {
         id: approval.grant_id,
@@ -171,7 +171,12 @@ fn new_grant(approval: Approve, client_stamp: i64, code_digest: Vec<u8>, now: Ti
         client_stamp,
         auth_time: approval.auth_time,
         code_digest,
-        terms: Json(GrantTerms { code: code_terms, onward: approval.onward, asserted, dpop_key: None }),
+        terms: Json(GrantTerms {
+            code: code_terms,
+            downstream: approval.downstream,
+            asserted,
+            dpop_key: None,
+        }),
         salt: rand::random::<[u8; 16]>().to_vec(),
         generation: 0,
         revoked: false,

@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use super::Request;
 use super::mint::{self, Outcome, Tokens};
+use super::request::Request;
+use crate::app::AppState;
 use crate::crypto::secret::sha256;
-use crate::node::Node;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::pkce;
 use crate::protocol::reason::Reason;
 use crate::store::Db;
 
-pub(super) async fn redeem(node: &Arc<Node>, request: Request) -> Result<Tokens> {
-    node.write(async move |node, db| check_and_use(&node, db, request).await).await?.into_tokens(node)
+pub(super) async fn redeem(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
+    app.write(async move |app, db| check_and_use(&app, db, request).await).await?.into_tokens(app)
 }
 
-async fn check_and_use(node: &Node, db: &mut Db, request: Request) -> Result<Outcome> {
+async fn check_and_use(app: &AppState, db: &mut Db, request: Request) -> Result<Outcome> {
     let (code, verifier) = (request.params.required("code")?, request.params.required("code_verifier")?);
     let grant =
         db.lock_grant_by_code(&sha256(code)).await?.filter(|grant| grant.client_id == request.client.id);
@@ -34,16 +34,16 @@ async fn check_and_use(node: &Node, db: &mut Db, request: Request) -> Result<Out
     mint::check_key(&request, terms.dpop_key.as_ref(), "code")?;
     // RFC 6749 §4.1.2
     if grant.generation > 0 {
-        return mint::replayed(node, db, &request, &grant, Reason::CodeReplayed).await;
+        return mint::replayed(app, db, &request, &grant, Reason::CodeReplayed).await;
     }
     require!(
         request.now < terms.expires_at,
         InvalidGrant,
         "The code has expired: it lasts 60 seconds. Send the user to sign in again."
     );
-    let standing = node.grant_standing(db, &request.catalog, &grant, &request.client).await?;
+    let valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
     mint::check_resource(&request, &grant)?;
 
-    mint::advance(node, db, &request, &mut grant).await?;
-    Ok(Outcome::granted(request, grant, standing, terms.nonce))
+    mint::advance(app, db, &request, &mut grant).await?;
+    Ok(Outcome::granted(request, grant, valid, terms.nonce))
 }

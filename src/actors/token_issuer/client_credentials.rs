@@ -1,9 +1,9 @@
 //! The `client_credentials` grant (RFC 6749 §4.4). It reaches only what an admin listed, and touches no database.
 
-use super::Request;
 use super::mint::{self, Tokens};
-use crate::node::Node;
-use crate::node::standing::usable_tenant;
+use super::request::Request;
+use crate::access::grants::usable_tenant;
+use crate::app::AppState;
 use crate::protocol::claims::Claims;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
@@ -11,7 +11,7 @@ use crate::protocol::{scope_policy, signals};
 use crate::store::clients::{Client, Origin};
 use crate::store::resources::Resource;
 
-pub(super) fn issue(node: &Node, request: &Request) -> Result<Tokens> {
+pub(super) fn issue(app: &AppState, request: &Request) -> Result<Tokens> {
     let Request { client, catalog, .. } = request;
     let asked = request.params.scopes()?;
     let (resource, scope) = if *client.origin == Origin::Resource {
@@ -25,11 +25,11 @@ pub(super) fn issue(node: &Node, request: &Request) -> Result<Tokens> {
             .because("This client's tenant is disabled, or the resource is not open to it. Ask an admin.")
     })?;
     let claims = Claims {
-        aud: resource.map_or_else(|| node.issuer.to_string(), |resource| resource.spec.uri.clone()),
+        aud: resource.map_or_else(|| app.issuer.to_string(), |resource| resource.spec.uri.clone()),
         scope,
         ..mint::claims_of_client(client, tenant)
     };
-    mint::access_token(node, request, resource, claims)
+    mint::access_token(app, request, resource, claims)
 }
 
 fn listed_resource(request: &Request) -> Result<&Resource> {

@@ -1,10 +1,11 @@
 //! The device code grant (RFC 8628 §3.4, §3.5).
 
+use super::issuing::Issuing;
 use super::mint::{self, Outcome, Tokens};
-use super::{Issuing, Request};
+use super::request::Request;
 use crate::actors::rate_limiter::{Charge, Rule};
+use crate::app::AppState;
 use crate::crypto::secret::sha256;
-use crate::node::Node;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::reason::Reason;
 use crate::store::Db;
@@ -16,21 +17,21 @@ const SLACK: i64 = 1;
 
 pub(super) async fn poll(issuing: &Issuing, request: Request) -> Result<Tokens> {
     let (digest, caller) = (sha256(request.params.required("device_code")?), request.caller);
-    let polled = issuing.node.write(async move |node, db| {
+    let polled = issuing.app.write(async move |app, db| {
         let device = db.lock_device(&digest).await?.filter(|device| device.client_id == request.client.id);
         let device = device.ok_or_else(|| {
             Code::InvalidGrant
                 .because("The device code is not known, or belongs to another client. Start again.")
         })?;
-        Ok((device.created_at, answer(&node, db, request, device).await?))
+        Ok((device.created_at, answer(&app, db, request, device).await?))
     });
     let (asked_at, outcome) = polled.await?;
-    let tokens = outcome.into_tokens(&issuing.node)?;
-    issuing.limits.give_back(Charge { buckets: vec![Rule::PendingRequests.of(caller)], at: asked_at }).await;
+    let tokens = outcome.into_tokens(&issuing.app)?;
+    issuing.limits.refund(Charge { buckets: vec![Rule::PendingRequests.of(caller)], at: asked_at }).await;
     Ok(tokens)
 }
 
-async fn answer(node: &Node, db: &mut Db, request: Request, mut device: Device) -> Result<Outcome> {
+async fn answer(app: &AppState, db: &mut Db, request: Request, mut device: Device) -> Result<Outcome> {
     require!(*device.state != DeviceState::Denied, Denied, "The user denied the request.");
     require!(request.now < device.expires_at, ExpiredToken, "The device code has expired. Start again.");
     if *device.state == DeviceState::Waiting {
@@ -49,10 +50,10 @@ async fn answer(node: &Node, db: &mut Db, request: Request, mut device: Device) 
         .await?
         .ok_or_else(|| Code::InvalidGrant.because("The authorization was revoked. Start again."))?;
     if grant.generation > 0 {
-        return mint::replayed(node, db, &request, &grant, Reason::CodeReplayed).await;
+        return mint::replayed(app, db, &request, &grant, Reason::CodeReplayed).await;
     }
-    let standing = node.grant_standing(db, &request.catalog, &grant, &request.client).await?;
+    let valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
     mint::check_resource(&request, &grant)?;
-    mint::advance(node, db, &request, &mut grant).await?;
-    Ok(Outcome::granted(request, grant, standing, None))
+    mint::advance(app, db, &request, &mut grant).await?;
+    Ok(Outcome::granted(request, grant, valid, None))
 }

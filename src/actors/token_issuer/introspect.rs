@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Introspect, Issuing, Request};
+use super::issuing::Issuing;
+use super::request::{ClientForm, Request};
 use crate::crypto::refresh_token::UnverifiedRefreshToken;
 use crate::crypto::secret::sha256;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, API_KEY_PREFIX, Claims, Introspection};
@@ -38,9 +39,9 @@ impl Issuing {
     }
 
     async fn access_token(&self, request: &Request, token: &str) -> Result<Option<Claims>> {
-        let Some(claims) = unless_refused(self.node.live_access_token(token).await)? else { return Ok(None) };
+        let Some(claims) = unless_refused(self.app.live_access_token(token).await)? else { return Ok(None) };
         let is_ours =
-            claims.aud == self.node.issuer.as_str() || claims.aud == self.node.issuer.userinfo_audience();
+            claims.aud == self.app.issuer.as_str() || claims.aud == self.app.issuer.userinfo_audience();
         let audience = request.catalog.find_resource(&claims.aud, |_| false).ok();
         let asked_by_audience = audience.is_some_and(|resource| {
             resource.client_id == request.client.id
@@ -54,7 +55,7 @@ impl Issuing {
     }
 
     async fn api_key(&self, request: Request, key: &str) -> Result<Option<Claims>> {
-        let (node, digest, now) = (Arc::clone(&self.node), sha256(key), request.now);
+        let (app, digest, now) = (Arc::clone(&self.app), sha256(key), request.now);
         let read = async move |db: &mut Db| {
             let resource_id = request
                 .catalog
@@ -64,30 +65,30 @@ impl Issuing {
             let key =
                 db.api_key_by_secret(&digest).await?.filter(|key| Some(&key.resource_id) == resource_id);
             let Some(key) = key else { return Ok(None) };
-            Ok(node.api_key_claims(db, &request.catalog, &key).await?.map(|claims| (key, claims)))
+            Ok(app.api_key_claims(db, &request.catalog, &key).await?.map(|claims| (key, claims)))
         };
-        let Some((key, claims)) = self.node.store.read(read).await? else { return Ok(None) };
+        let Some((key, claims)) = self.app.store.read(read).await? else { return Ok(None) };
         if key.last_used_at.is_none_or(|last| now >= last + API_KEY_CACHE_SECONDS) {
-            self.node.store.write(async move |db| db.note_api_key_use(&key.id, now).await).await?;
+            self.app.store.write(async move |db| db.note_api_key_use(&key.id, now).await).await?;
         }
         Ok(Some(claims))
     }
 
     async fn refresh_token(&self, request: Request, token: UnverifiedRefreshToken) -> Result<Option<Claims>> {
-        let node = Arc::clone(&self.node);
+        let app = Arc::clone(&self.app);
         let read = async move |db: &mut Db| {
             let grant = db.grant(&token.grant_id).await?.filter(|grant| {
                 grant.client_id == request.client.id
-                    && token.verify(&node.refresh_key, &grant.salt) == Some(grant.generation)
+                    && token.verify(&app.refresh_key, &grant.salt) == Some(grant.generation)
             });
             let Some(grant) = grant else { return Ok(None) };
-            let standing =
-                unless_refused(node.grant_standing(db, &request.catalog, &grant, &request.client).await)?;
-            Ok(standing.map(|standing| Claims {
-                iss: node.issuer.to_string(),
+            let valid =
+                unless_refused(app.validate_grant(db, &request.catalog, &grant, &request.client).await)?;
+            Ok(valid.map(|valid| Claims {
+                iss: app.issuer.to_string(),
                 sub: grant.user_id,
-                aud: node.issuer.to_string(),
-                scope: standing.scope,
+                aud: app.issuer.to_string(),
+                scope: valid.scope,
                 iat: grant.last_used_at,
                 exp: grant.expires_at,
                 tenant: grant.tenant_id,
@@ -97,14 +98,16 @@ impl Issuing {
                 ..Claims::default()
             }))
         };
-        self.node.store.read(read).await
+        self.app.store.read(read).await
     }
 }
 
 /// A refusal is "not active". An outage must not pass for one.
 fn unless_refused<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
-        Err(error) if error.is_passing() => Err(error),
+        Err(error) if error.is_transient() => Err(error),
         result => Ok(result.ok()),
     }
 }
+
+pub(crate) struct Introspect(pub(crate) ClientForm);

@@ -5,20 +5,19 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::Request;
-use super::approve::{self, Approve, Pickup};
+use super::approve::{self, Approve, GrantOrigin};
 use super::mint::{self, Outcome, Tokens};
+use super::request::Request;
+use crate::access::federation::{self, FederatedIdentity};
+use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
-use crate::node::Node;
-use crate::node::identities::{self, Vouched};
-use crate::protocol::Timestamp;
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::identity_assertion::IdentityAssertion;
 use crate::protocol::scope::Scopes;
-use crate::protocol::scope_policy;
 use crate::protocol::sign_in_rules::SsoProvider;
 use crate::protocol::sso::Profile;
+use crate::protocol::{Timestamp, identity_scopes, scope_policy};
 use crate::store::Db;
 use crate::store::clients::Origin;
 use crate::store::grants::Grant;
@@ -30,40 +29,40 @@ struct Asserted {
     digest: [u8; 32],
     ends: Timestamp,
     tenant: Tenant,
-    person: Vouched,
+    person: FederatedIdentity,
     resource_id: String,
     /// All that it allows, of which one request may ask for less.
     scope: Scopes,
 }
 
-pub(super) async fn redeem(node: &Arc<Node>, request: Request) -> Result<Tokens> {
-    let asserted = check(node, &request).await?;
+pub(super) async fn redeem(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
+    let asserted = check(app, &request).await?;
     let resource = request.catalog.resource(&asserted.resource_id).map(|resource| resource.spec.uri.clone());
-    let outcome = node.write(async move |node, db| present(&node, db, request, asserted).await).await?;
-    let mut tokens = outcome.into_tokens(node)?;
+    let outcome = app.write(async move |app, db| present(&app, db, request, asserted).await).await?;
+    let mut tokens = outcome.into_tokens(app)?;
     tokens.resource = resource;
     Ok(tokens)
 }
 
-async fn check(node: &Node, request: &Request) -> Result<Asserted> {
+async fn check(app: &AppState, request: &Request) -> Result<Asserted> {
     let jwt = request.params.required("assertion")?;
     let said: Value = unverified_part(jwt, 1).unwrap_or_default();
     let (tenant, provider) = trusting_tenant(request, &said)?;
-    let verified = node
+    let verified = app
         .outbound
         .issuer(&provider.issuer, provider.chosen_by, request.now)
         .verify::<IdentityAssertion>(jwt)
         .await?;
     let (typ, assertion) = verified
         .map_err(|fault| Code::InvalidGrant.because(format!("The assertion is refused: {}.", fault.why())))?;
-    let ends = assertion.check(typ.as_deref(), &node.issuer, &request.client.id, request.now)?;
+    let ends = assertion.check(typ.as_deref(), &app.issuer, &request.client.id, request.now)?;
     require!(
         assertion.cnf.as_ref().is_none_or(|bound| request.dpop_key.as_ref() == Some(&bound.jkt)),
         InvalidGrant,
         "The assertion is bound to a key. Send a DPoP proof by that key."
     );
     let resource = asserted_resource(request, &assertion)?;
-    let may_hold = |scope: &str| resource.spec.offers(scope, request.client.origin.is_vouched_for());
+    let may_hold = |scope: &str| resource.spec.offers(scope, request.client.origin.is_trusted());
     let scope =
         assertion.scope.unwrap_or_else(|| resource.spec.default_scopes.iter().collect()).keep(may_hold);
     require!(
@@ -78,7 +77,7 @@ async fn check(node: &Node, request: &Request) -> Result<Asserted> {
         digest: sha256(&json!(["identity assertion", provider.issuer, assertion.jti]).to_string()),
         ends,
         tenant: tenant.clone(),
-        person: Vouched {
+        person: FederatedIdentity {
             issuer: provider.namespace(),
             subject: subject.to_owned(),
             sub: assertion.sub,
@@ -129,10 +128,10 @@ fn asserted_resource<'a>(request: &'a Request, assertion: &IdentityAssertion) ->
     }
 }
 
-async fn present(node: &Node, db: &mut Db, request: Request, asserted: Asserted) -> Result<Outcome> {
+async fn present(app: &AppState, db: &mut Db, request: Request, asserted: Asserted) -> Result<Outcome> {
     // The record of its use outlasts the grant, which goes if its user is deleted.
     let grant = match db.use_assertion(&asserted.digest, asserted.ends + 60).await? {
-        true => first_grant(node, db, &request, &asserted)
+        true => first_grant(app, db, &request, &asserted)
             .await
             .map_err(|error| error.refusing_as(Code::InvalidGrant))?,
         false => db.lock_grant_by_code(&asserted.digest).await?,
@@ -145,26 +144,26 @@ async fn present(node: &Node, db: &mut Db, request: Request, asserted: Asserted)
                 .because("The user is disabled, or the access that this assertion gave was revoked."),
         ));
     };
-    let mut standing = node.grant_standing(db, &request.catalog, &grant, &request.client).await?;
+    let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
     mint::check_resource(&request, &grant)?;
     let asked = request.params.scopes()?;
-    standing.scope = scope_policy::narrow(&asked, &standing.scope, &standing.scope, |scope| {
-        !scope_policy::is_identity(scope)
+    valid.scope = scope_policy::narrow(&asked, &valid.scope, &valid.scope, |scope| {
+        !identity_scopes::is_identity(scope)
     })?;
-    let expires_at = mint::grant_expiry(node, &request, &grant).max(asserted.ends);
+    let expires_at = mint::grant_expiry(app, &request, &grant).max(asserted.ends);
     db.advance_grant(&mut grant, request.now, expires_at).await?;
-    Ok(Outcome::granted(request, grant, standing, None))
+    Ok(Outcome::granted(request, grant, valid, None))
 }
 
 /// `None` if the user is disabled.
 async fn first_grant(
-    node: &Node,
+    app: &AppState,
     db: &mut Db,
     request: &Request,
     asserted: &Asserted,
 ) -> Result<Option<Grant>> {
     let (client, tenant) = (&request.client, &asserted.tenant);
-    let Some(user) = identities::admit(node, db, tenant, &asserted.person, request.caller).await? else {
+    let Some(user) = federation::admit(app, db, tenant, &asserted.person, request.caller).await? else {
         return Ok(None);
     };
     let approval = Approve {
@@ -178,14 +177,14 @@ async fn first_grant(
         tenant_stamp: tenant.stamp,
         resource_id: Some(asserted.resource_id.clone()),
         scope: asserted.scope.clone(),
-        onward: request.catalog.onward_from(
+        downstream: request.catalog.downstream_of(
             request.catalog.resource(&asserted.resource_id),
             *client.origin,
             &[&tenant.id],
         ),
-        pickup: Pickup::Assertion,
+        origin: GrantOrigin::Assertion,
         caller: request.caller,
     };
-    let (grant, _) = approve::record(node, db, &request.catalog, approval, asserted.digest.to_vec()).await?;
+    let (grant, _) = approve::record(app, db, &request.catalog, approval, asserted.digest.to_vec()).await?;
     Ok(Some(grant))
 }

@@ -3,20 +3,20 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Request;
+use super::request::Request;
+use crate::access::grants::ValidGrant;
+use crate::app::AppState;
 use crate::crypto::refresh_token;
 use crate::crypto::secret::{Secret, random_id};
-use crate::node::Node;
-use crate::node::revoke::Subject;
-use crate::node::standing::Standing;
 use crate::protocol::Timestamp;
 use crate::protocol::claims::{ACCESS_TOKEN_TYPE, Claims, Confirmation};
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::identity_scopes::{OFFLINE_ACCESS, OPENID};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::SigningAlg;
 use crate::protocol::scope::Scopes;
-use crate::protocol::scope_policy::{OFFLINE_ACCESS, OPENID};
+use crate::revocation::Subject;
 use crate::store::Db;
 use crate::store::clients::Client;
 use crate::store::grants::Grant;
@@ -97,17 +97,17 @@ pub(super) enum Outcome {
 pub(super) struct Granted {
     request: Request,
     grant: Grant,
-    standing: Standing,
+    valid: ValidGrant,
     nonce: Option<String>,
 }
 
 impl Outcome {
-    pub(super) fn granted(request: Request, grant: Grant, standing: Standing, nonce: Option<String>) -> Self {
-        Self::Granted(Box::new(Granted { request, grant, standing, nonce }))
+    pub(super) fn granted(request: Request, grant: Grant, valid: ValidGrant, nonce: Option<String>) -> Self {
+        Self::Granted(Box::new(Granted { request, grant, valid, nonce }))
     }
 
-    pub(super) fn into_tokens(self, node: &Node) -> Result<Tokens> {
-        let Granted { request, grant, standing: Standing { user, scope }, nonce } = match self {
+    pub(super) fn into_tokens(self, app: &AppState) -> Result<Tokens> {
+        let Granted { request, grant, valid: ValidGrant { user, scope }, nonce } = match self {
             Self::Granted(granted) => *granted,
             Self::Refused(error) => return Err(error),
         };
@@ -115,7 +115,7 @@ impl Outcome {
         let claims = Claims {
             sub: user.id.clone(),
             aud: resource
-                .map_or_else(|| node.issuer.userinfo_audience(), |resource| resource.spec.uri.clone()),
+                .map_or_else(|| app.issuer.userinfo_audience(), |resource| resource.spec.uri.clone()),
             scope,
             tenant: grant.tenant_id.clone(),
             tenant_stamp: grant.tenant_stamp,
@@ -124,14 +124,14 @@ impl Outcome {
             stamp: Some(grant.user_stamp),
             ..Claims::default()
         };
-        let mut tokens = access_token(node, &request, resource, claims)?;
-        if is_refreshable(node, &request, &grant) {
+        let mut tokens = access_token(app, &request, resource, claims)?;
+        if is_refreshable(app, &request, &grant) {
             tokens.refresh_token =
-                Some(refresh_token::mint(&node.refresh_key, &grant.id, grant.generation, &grant.salt));
+                Some(refresh_token::mint(&app.refresh_key, &grant.id, grant.generation, &grant.salt));
         }
         if tokens.scope.contains(OPENID) {
             let id_token = IdToken {
-                iss: node.issuer.as_str(),
+                iss: app.issuer.as_str(),
                 aud: &request.client.id,
                 iat: request.now,
                 exp: request.now + tokens.expires_in,
@@ -159,25 +159,25 @@ pub(super) fn claims_of_client(client: &Client, tenant: &Tenant) -> Claims {
 
 /// Completes `claims` and signs them (RFC 9068 §2).
 pub(super) fn access_token(
-    node: &Node,
+    app: &AppState,
     request: &Request,
     resource: Option<&Resource>,
     claims: Claims,
 ) -> Result<Tokens> {
-    access_token_until(node, request, resource, claims, Timestamp::MAX)
+    access_token_until(app, request, resource, claims, Timestamp::MAX)
 }
 
 pub(super) fn access_token_until(
-    node: &Node,
+    app: &AppState,
     request: &Request,
     resource: Option<&Resource>,
     mut claims: Claims,
     latest: Timestamp,
 ) -> Result<Tokens> {
     check_binding(request, resource)?;
-    let expires_in = access_ttl(node, resource).min(latest - request.now);
+    let expires_in = access_ttl(app, resource).min(latest - request.now);
     claims.cnf = request.dpop_key.clone().map(|jkt| Confirmation { jkt });
-    claims.iss = node.issuer.to_string();
+    claims.iss = app.issuer.to_string();
     claims.client_id = Some(request.client.id.clone());
     claims.jti = Some(random_id());
     (claims.iat, claims.exp) = (request.now, request.now + expires_in);
@@ -186,8 +186,8 @@ pub(super) fn access_token_until(
         .keys
         .signer(resource.map(|resource| resource.spec.signing_alg).unwrap_or_default())?;
     let access_token = key.sign(ACCESS_TOKEN_TYPE, &claims)?.into();
-    node.journal.count_token(&claims.tenant);
-    node.metrics.tokens.inc();
+    app.statistics.count_token(&claims.tenant);
+    app.metrics.tokens.inc();
     Ok(Tokens {
         access_token,
         token_type: if claims.cnf.is_some() { "DPoP" } else { "Bearer" },
@@ -219,23 +219,23 @@ pub(super) fn check_key(request: &Request, bound_to: Option<&String>, what: &str
 }
 
 /// Moves a locked grant to its next refresh token, which for a public client is bound to its key (RFC 9449 §5).
-pub(super) async fn advance(node: &Node, db: &mut Db, request: &Request, grant: &mut Grant) -> Result<()> {
+pub(super) async fn advance(app: &AppState, db: &mut Db, request: &Request, grant: &mut Grant) -> Result<()> {
     if !request.client.metadata.is_confidential() && grant.terms.dpop_key.is_none() {
         grant.terms.dpop_key = request.dpop_key.clone().map(|key| (key, grant.generation + 1));
     }
-    db.advance_grant(grant, request.now, grant_expiry(node, request, grant)).await
+    db.advance_grant(grant, request.now, grant_expiry(app, request, grant)).await
 }
 
 /// A second use means that someone has a copy, and there is no telling who. So the grant ends.
 pub(super) async fn replayed(
-    node: &Node,
+    app: &AppState,
     db: &mut Db,
     request: &Request,
     grant: &Grant,
     reason: Reason,
 ) -> Result<Outcome> {
     if !grant.revoked {
-        node.revoke(db, &request.author(), Subject::Grant(grant), reason).await?;
+        app.revoke(db, &request.author(), Subject::Grant(grant), reason).await?;
     }
     let description =
         format!("{} The authorization is revoked; send the user to sign in again.", reason.sentence());
@@ -256,24 +256,24 @@ pub(super) fn check_resource<'a>(request: &'a Request, grant: &Grant) -> Result<
         .expecting("resource", granted.map_or("none", |resource| &resource.spec.uri)))
 }
 
-pub(super) fn grant_expiry(node: &Node, request: &Request, grant: &Grant) -> Timestamp {
+pub(super) fn grant_expiry(app: &AppState, request: &Request, grant: &Grant) -> Timestamp {
     request.now
-        + match is_refreshable(node, request, grant) {
-            true => node.settings.tokens.refresh_ttl.0,
-            false => access_ttl(node, resource_of(request, grant)),
+        + match is_refreshable(app, request, grant) {
+            true => app.settings.tokens.refresh_ttl.0,
+            false => access_ttl(app, resource_of(request, grant)),
         }
 }
 
-fn is_refreshable(node: &Node, request: &Request, grant: &Grant) -> bool {
+fn is_refreshable(app: &AppState, request: &Request, grant: &Grant) -> bool {
     request.client.metadata.has_grant(GrantType::RefreshToken)
         && !grant.terms.asserted
-        && (!node.settings.tokens.refresh_requires_offline_access || grant.scope.contains(OFFLINE_ACCESS))
+        && (!app.settings.tokens.refresh_requires_offline_access || grant.scope.contains(OFFLINE_ACCESS))
 }
 
 fn resource_of<'a>(request: &'a Request, grant: &Grant) -> Option<&'a Resource> {
     request.catalog.resource(grant.resource_id.as_deref()?)
 }
 
-fn access_ttl(node: &Node, resource: Option<&Resource>) -> i64 {
-    resource.and_then(|resource| resource.spec.access_ttl).unwrap_or(node.settings.tokens.access_ttl.0)
+fn access_ttl(app: &AppState, resource: Option<&Resource>) -> i64 {
+    resource.and_then(|resource| resource.spec.access_ttl).unwrap_or(app.settings.tokens.access_ttl.0)
 }

@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use super::Request;
 use super::mint::{self, Outcome, Tokens};
+use super::request::Request;
+use crate::app::AppState;
 use crate::crypto::refresh_token::UnverifiedRefreshToken;
-use crate::node::Node;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::reason::Reason;
 use crate::protocol::scope_policy;
 use crate::store::Db;
 
-pub(super) async fn rotate(node: &Arc<Node>, request: Request) -> Result<Tokens> {
-    node.write(async move |node, db| check_and_rotate(&node, db, request).await).await?.into_tokens(node)
+pub(super) async fn rotate(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
+    app.write(async move |app, db| check_and_rotate(&app, db, request).await).await?.into_tokens(app)
 }
 
-async fn check_and_rotate(node: &Node, db: &mut Db, request: Request) -> Result<Outcome> {
+async fn check_and_rotate(app: &AppState, db: &mut Db, request: Request) -> Result<Outcome> {
     let unknown = || {
         Code::InvalidGrant
             .because("The refresh token is not known, has expired, or belongs to another client. Send the user to sign in again.")
@@ -24,7 +24,7 @@ async fn check_and_rotate(node: &Node, db: &mut Db, request: Request) -> Result<
         UnverifiedRefreshToken::parse(request.params.required("refresh_token")?).ok_or_else(unknown)?;
     let grant = db.lock_grant(&token.grant_id).await?.filter(|grant| grant.client_id == request.client.id);
     let mut grant = grant.ok_or_else(unknown)?;
-    let generation = token.verify(&node.refresh_key, &grant.salt).ok_or_else(unknown)?;
+    let generation = token.verify(&app.refresh_key, &grant.salt).ok_or_else(unknown)?;
 
     let (key, bound_since) = grant.terms.dpop_key.clone().unzip();
     let has_key = mint::check_key(&request, key.as_ref(), "refresh token");
@@ -36,18 +36,18 @@ async fn check_and_rotate(node: &Node, db: &mut Db, request: Request) -> Result<
     // Two windows that refresh at once, or a retry after a lost answer, get the same successor.
     let in_grace = has_key.is_ok()
         && generation + 1 == grant.generation
-        && request.now < grant.last_used_at + node.settings.tokens.refresh_grace.0;
+        && request.now < grant.last_used_at + app.settings.tokens.refresh_grace.0;
     if !is_current && !in_grace {
-        return mint::replayed(node, db, &request, &grant, Reason::RefreshReplayed).await;
+        return mint::replayed(app, db, &request, &grant, Reason::RefreshReplayed).await;
     }
-    let mut standing = node.grant_standing(db, &request.catalog, &grant, &request.client).await?;
+    let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
     let resource = mint::check_resource(&request, &grant)?;
     let asked = request.params.scopes()?;
     let exists = |scope: &str| resource.is_some_and(|resource| resource.spec.has_scope(scope));
-    standing.scope = scope_policy::narrow(&asked, &standing.scope, &standing.scope, exists)?;
+    valid.scope = scope_policy::narrow(&asked, &valid.scope, &valid.scope, exists)?;
 
     if is_current {
-        mint::advance(node, db, &request, &mut grant).await?;
+        mint::advance(app, db, &request, &mut grant).await?;
     }
-    Ok(Outcome::granted(request, grant, standing, None))
+    Ok(Outcome::granted(request, grant, valid, None))
 }

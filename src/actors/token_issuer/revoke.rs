@@ -1,12 +1,13 @@
 //! Token revocation (RFC 7009). An unknown token is no error (§2.2); a failed write is.
 
-use super::{Issuing, Request, RevokeToken};
+use super::issuing::Issuing;
+use super::request::{ClientForm, Request};
 use crate::actors::rate_limiter::Rule;
 use crate::crypto::refresh_token::UnverifiedRefreshToken;
-use crate::node::revoke::Subject;
 use crate::protocol::claims::API_KEY_PREFIX;
 use crate::protocol::error::{Result, require};
 use crate::protocol::reason::Reason;
+use crate::revocation::Subject;
 
 impl Issuing {
     pub(super) async fn revoke_token(&self, RevokeToken(form): RevokeToken) -> Result<()> {
@@ -22,21 +23,21 @@ impl Issuing {
         );
         // An expired token counts too: a stream that was opened with it may still be open.
         let Ok(credential) =
-            request.catalog.keys.verifying.verify_access_token(token, self.node.issuer.as_str())
+            request.catalog.keys.verifying.verify_access_token(token, self.app.issuer.as_str())
         else {
             return Ok(());
         };
         check_holder(&request, credential.claims.client_id.as_deref())?;
-        if !request.client.origin.is_vouched_for() {
+        if !request.client.origin.is_trusted() {
             // Each entry costs every verifier an acknowledgement. Revoking the whole grant is never limited.
             let bucket =
                 Rule::ClientChanges.keyed(&format!("{} {}", request.client.id, credential.claims.sub));
             self.limits.take(request.caller, request.now, &[bucket]).await?;
         }
-        (self.node)
-            .write(async move |node, db| {
+        (self.app)
+            .write(async move |app, db| {
                 if !db.is_revoked(&credential).await? {
-                    node.revoke(db, &request.author(), Subject::Token(&credential.claims), Reason::Requested)
+                    app.revoke(db, &request.author(), Subject::Token(&credential.claims), Reason::Requested)
                         .await?;
                 }
                 Ok(())
@@ -46,16 +47,16 @@ impl Issuing {
 
     /// §2.1: the access tokens of the grant end with its refresh token.
     async fn revoke_grant(&self, request: Request, token: UnverifiedRefreshToken) -> Result<()> {
-        (self.node)
-            .write(async move |node, db| {
+        (self.app)
+            .write(async move |app, db| {
                 let grant = db.lock_grant(&token.grant_id).await?;
                 let Some(grant) = grant
-                    .filter(|grant| !grant.revoked && token.verify(&node.refresh_key, &grant.salt).is_some())
+                    .filter(|grant| !grant.revoked && token.verify(&app.refresh_key, &grant.salt).is_some())
                 else {
                     return Ok(());
                 };
                 check_holder(&request, Some(&grant.client_id))?;
-                node.revoke(db, &request.author(), Subject::Grant(&grant), Reason::Requested).await.map(drop)
+                app.revoke(db, &request.author(), Subject::Grant(&grant), Reason::Requested).await.map(drop)
             })
             .await
     }
@@ -69,3 +70,5 @@ fn check_holder(request: &Request, holder: Option<&str>) -> Result<()> {
     );
     Ok(())
 }
+
+pub(crate) struct RevokeToken(pub(crate) ClientForm);

@@ -2,10 +2,12 @@
 
 use std::net::Ipv4Addr;
 
-use super::{Issuing, Request, mint};
+use super::issuing::Issuing;
+use super::mint;
+use super::request::Request;
+use crate::access::grants::usable_tenant;
 use crate::actors::client_registry::{Authenticate, Lookup};
 use crate::crypto::secret::Secret;
-use crate::node::standing::usable_tenant;
 use crate::protocol::claims::Claims;
 use crate::protocol::client_auth::{ClientCredentials, Proof};
 use crate::protocol::error::{Code, Result};
@@ -26,8 +28,7 @@ impl Issuing {
         &self,
         ServiceToken { client_id: unverified_id, secret, resource_id, by }: ServiceToken,
     ) -> Result<Secret> {
-        let (caller, catalog) =
-            (by.address.unwrap_or(Ipv4Addr::LOCALHOST.into()), self.node.catalog().await?);
+        let (caller, catalog) = (by.address.unwrap_or(Ipv4Addr::LOCALHOST.into()), self.app.catalog().await?);
         let client = match secret.map(|secret| Proof::Secret(vec![secret.expose().to_owned()])) {
             Some(proof) => {
                 self.clients
@@ -44,7 +45,7 @@ impl Issuing {
             dpop_key: None,
             catalog,
             caller,
-            now: self.node.now(),
+            now: self.app.now(),
         };
         let resource = resource_id.and_then(|id| request.catalog.resource(&id));
         let tenant = usable_tenant(&request.catalog, request.client.machine_tenant(), resource);
@@ -53,10 +54,10 @@ impl Issuing {
         })?;
         let claims = Claims {
             aud: resource
-                .map_or_else(|| self.node.issuer.url("/services"), |resource| resource.spec.uri.clone()),
+                .map_or_else(|| self.app.issuer.url("/services"), |resource| resource.spec.uri.clone()),
             scope: resource.iter().flat_map(|resource| &resource.spec.default_scopes).collect(),
             ..mint::claims_of_client(&request.client, tenant)
         };
-        Ok(mint::access_token(&self.node, &request, resource, claims)?.access_token)
+        Ok(mint::access_token(&self.app, &request, resource, claims)?.access_token)
     }
 }

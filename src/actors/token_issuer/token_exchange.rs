@@ -2,22 +2,21 @@
 
 use std::sync::Arc;
 
-use super::Request;
 use super::mint::{self, Tokens};
-use crate::node::Node;
-use crate::node::onward::MAX_HOPS;
-use crate::node::standing::usable_tenant;
-use crate::protocol::claims::{ACCESS_TOKEN_URN, Actor, Ancestor, Claims, Credential};
-use crate::protocol::denylist::{self, Kind};
+use super::request::Request;
+use crate::access::downstream::MAX_HOPS;
+use crate::access::grants::usable_tenant;
+use crate::app::AppState;
+use crate::protocol::claims::{ACCESS_TOKEN_URN, Actor, Ancestor, Claims, Credential, Kind};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
-use crate::protocol::scope_policy;
+use crate::protocol::{denylist, scope_policy};
 use crate::store::clients::Origin;
 use crate::store::grants::Grant;
 use crate::store::resources::Resource;
 
-pub(super) async fn exchange(node: &Arc<Node>, request: Request) -> Result<Tokens> {
+pub(super) async fn exchange(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
     let source = request.catalog.resource_of_client(&request.client.id).ok_or_else(|| {
         Code::UnauthorizedClient
             .because("Only an enabled resource can exchange a token. Use its credentials.")
@@ -26,9 +25,9 @@ pub(super) async fn exchange(node: &Arc<Node>, request: Request) -> Result<Token
     let unacceptable = |error: crate::protocol::error::Error| {
         error.refusing_as(Code::InvalidRequest).within("`subject_token`")
     };
-    let parent = node.live_credential(subject_token(&request.params)?).await.map_err(unacceptable)?;
+    let parent = app.live_credential(subject_token(&request.params)?).await.map_err(unacceptable)?;
     check_parent(&request, source, &parent.claims).map_err(unacceptable)?;
-    let (grant, origin) = standing_grant(node, &request, &parent.claims).await.map_err(unacceptable)?;
+    let (grant, origin) = valid_grant(app, &request, &parent.claims).await.map_err(unacceptable)?;
     let (target, ceiling) = offer(&request, source, &grant, origin)?;
     let asked = request.params.scopes()?;
     let scope = scope_policy::narrow(&asked, &ceiling, &ceiling, |_| true)?;
@@ -43,7 +42,7 @@ pub(super) async fn exchange(node: &Arc<Node>, request: Request) -> Result<Token
         ancestors,
         ..parent
     };
-    let mut tokens = mint::access_token_until(node, &request, Some(target), claims, parent.exp)?;
+    let mut tokens = mint::access_token_until(app, &request, Some(target), claims, parent.exp)?;
     tokens.issued_token_type = Some(ACCESS_TOKEN_URN);
     Ok(tokens)
 }
@@ -84,17 +83,17 @@ fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result
 }
 
 /// The grant that the chain began with, and its client's origin.
-async fn standing_grant(node: &Arc<Node>, request: &Request, parent: &Claims) -> Result<(Grant, Origin)> {
+async fn valid_grant(app: &Arc<AppState>, request: &Request, parent: &Claims) -> Result<(Grant, Origin)> {
     let id = parent
         .sid
         .clone()
         .ok_or_else(|| Code::InvalidRequest.because("Only a token that acts for a user can be exchanged."))?;
     let catalog = Arc::clone(&request.catalog);
-    node.read(async move |node, db| {
+    app.read(async move |app, db| {
         let ended = || Code::InvalidRequest.because("Its authorization has ended.");
         let grant = db.grant(&id).await?.ok_or_else(ended)?;
         let client = db.client(&grant.client_id).await?.ok_or_else(ended)?;
-        node.grant_standing(db, &catalog, &grant, &client).await?;
+        app.validate_grant(db, &catalog, &grant, &client).await?;
         Ok((grant, *client.origin))
     })
     .await
@@ -123,7 +122,7 @@ fn offer<'a>(
         InvalidTarget,
         "That resource is not open to the user's tenant."
     );
-    let shown = grant.terms.onward.iter().find(|shown| shown.resource_id == target.id);
+    let shown = grant.terms.downstream.iter().find(|shown| shown.resource_id == target.id);
     let ceiling = offered.keep(|scope| shown.is_some_and(|shown| shown.scope.contains(scope)));
     require!(
         !ceiling.is_empty(),

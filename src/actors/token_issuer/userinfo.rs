@@ -1,10 +1,11 @@
 //! The UserInfo endpoint (OpenID Connect Core §5.3).
 
-use super::{Identity, Issuing};
+use super::Identity;
+use super::issuing::Issuing;
+use crate::access::dpop::Proofs;
 use crate::crypto::secret::Secret;
-use crate::node::proofs::Proofs;
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::scope_policy::OPENID;
+use crate::protocol::identity_scopes::OPENID;
 
 pub(crate) struct UserInfo {
     pub(crate) token: Secret,
@@ -14,9 +15,9 @@ pub(crate) struct UserInfo {
 
 impl Issuing {
     pub(super) async fn userinfo(&self, UserInfo { token, proofs }: UserInfo) -> Result<Identity> {
-        let claims = self.node.live_access_token(token.expose()).await?;
+        let claims = self.app.live_access_token(token.expose()).await?;
         let proved = match &proofs {
-            Some(proofs) => self.node.proved_key(proofs, Some(token.expose())).await?,
+            Some(proofs) => self.app.proved_key(proofs, Some(token.expose())).await?,
             None => None,
         };
         require!(
@@ -30,7 +31,7 @@ impl Issuing {
             "Userinfo needs a user's token with the scope `openid`."
         );
         let id = claims.sub.clone();
-        let user = self.node.store.read(async move |db| db.user(&id).await).await?;
+        let user = self.app.store.read(async move |db| db.user(&id).await).await?;
         let user = user.ok_or_else(|| Code::InvalidToken.because("The user no longer exists."))?;
         Ok(Identity::new(&user, &claims.tenant, &claims.scope))
     }

@@ -4,7 +4,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::json;
 use url::Url;
 
-use super::Doctor;
+use super::findings::Doctor;
 use super::probe::{Answer, Probe};
 use crate::protocol::issuer::is_loopback;
 use crate::protocol::text::quoted;
@@ -64,18 +64,18 @@ impl Doctor {
     }
 
     fn check_endpoints(&mut self, metadata: &Answer) {
-        let is_secure = |member: &&str| {
+        let is_secure = |field: &&str| {
             metadata
-                .text(member)
+                .text(field)
                 .and_then(|url| Url::parse(url).ok())
                 .is_some_and(|url| url.scheme() == "https" || is_loopback(&url))
         };
-        if let Some(member) =
-            ["authorization_endpoint", "token_endpoint"].into_iter().find(|member| !is_secure(member))
+        if let Some(field) =
+            ["authorization_endpoint", "token_endpoint"].into_iter().find(|field| !is_secure(field))
         {
             self.broken(
                 "endpoints",
-                format!("`{member}` is missing, or is not https"),
+                format!("`{field}` is missing, or is not https"),
                 "Give its public https URL. Behind a proxy, set the issuer to the URL that clients use.",
             );
         } else if !metadata.lists("response_types_supported", "code") {
@@ -117,11 +117,11 @@ impl Doctor {
 
     async fn check_server_cors(&mut self, metadata: &Answer) {
         let mut closed = Vec::from_iter((!metadata.allows_pages()).then_some("the metadata"));
-        for member in ["registration_endpoint", "token_endpoint"] {
-            if let Some(url) = metadata.text(member)
+        for field in ["registration_endpoint", "token_endpoint"] {
+            if let Some(url) = metadata.text(field)
                 && !self.probe.preflight("POST", url, &["content-type", "mcp-protocol-version"]).await
             {
-                closed.push(member);
+                closed.push(field);
             }
         }
         if closed.is_empty() {
@@ -174,7 +174,7 @@ impl Doctor {
         let has_blanks = answer
             .json
             .as_object()
-            .is_some_and(|members| members.values().any(|value| value.is_null() || value == ""));
+            .is_some_and(|fields| fields.values().any(|value| value.is_null() || value == ""));
         if has_blanks || answer.json.get("redirect_uris").is_none() {
             self.warn(
                 CHECK,

@@ -1,17 +1,18 @@
 //! `hallpass doctor`: walks an MCP server's discovery chain as a client would (MCP 2026-07-28, "Authorization").
 
 mod authorization_server;
+mod findings;
 mod probe;
 mod resource;
 
 use std::path::PathBuf;
 
-use serde::Serialize;
 use url::Url;
 
+use self::findings::{Doctor, Finding, Verdict};
 use self::probe::Probe;
+use super::failure::{Failure, Outcome};
 use super::output::say;
-use super::{Failure, Outcome};
 use crate::protocol::text::printable;
 
 #[derive(clap::Args)]
@@ -27,59 +28,6 @@ pub(super) struct Flags {
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Verdict {
-    Ok,
-    /// Some clients will fail.
-    Warning,
-    Broken,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: &'static str,
-    verdict: Verdict,
-    detail: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    mend: Option<String>,
-}
-
-struct Doctor {
-    probe: Probe,
-    findings: Vec<Finding>,
-}
-
-impl Doctor {
-    fn ok(&mut self, check: &'static str, detail: impl Into<String>) {
-        self.findings.push(Finding { check, verdict: Verdict::Ok, detail: detail.into(), mend: None });
-    }
-
-    fn warn(&mut self, check: &'static str, detail: impl Into<String>, mend: impl Into<String>) {
-        self.findings.push(Finding {
-            check,
-            verdict: Verdict::Warning,
-            detail: detail.into(),
-            mend: Some(mend.into()),
-        });
-    }
-
-    fn broken(&mut self, check: &'static str, detail: impl Into<String>, mend: impl Into<String>) {
-        self.findings.push(Finding {
-            check,
-            verdict: Verdict::Broken,
-            detail: detail.into(),
-            mend: Some(mend.into()),
-        });
-    }
-
-    /// Stops where a client could go no further.
-    async fn examine(&mut self, flags: &Flags) -> Option<()> {
-        let issuer = self.examine_resource(&flags.url).await?;
-        self.examine_authorization_server(&issuer, flags.register).await
-    }
 }
 
 pub(super) async fn run(flags: Flags) -> Outcome {

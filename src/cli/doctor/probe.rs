@@ -1,22 +1,19 @@
 //! The doctor's requests. Most come from a made-up page, so that their answers show whether CORS is right.
 
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use reqwest::header::{HeaderMap, ORIGIN};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::Value;
 
-use super::Doctor;
-use crate::cli::{Failure, Outcome};
-use crate::clock::Clock;
+use crate::cli::failure::{Failure, Outcome};
 use crate::outbound::tls::Roots;
 use crate::startup::with_causes;
 
 /// Where MCP Inspector runs.
 const PAGE_ORIGIN: &str = "http://localhost:6274";
 const MAX_BYTES: usize = 256 * 1024;
-const TOLERABLE_SKEW: i64 = 30;
 
 pub(super) struct Probe(reqwest::Client);
 
@@ -38,13 +35,13 @@ impl Answer {
             .join(", ")
     }
 
-    pub(super) fn text(&self, member: &str) -> Option<&str> {
-        self.json.get(member)?.as_str()
+    pub(super) fn text(&self, field: &str) -> Option<&str> {
+        self.json.get(field)?.as_str()
     }
 
-    pub(super) fn lists(&self, member: &str, value: &str) -> bool {
+    pub(super) fn lists(&self, field: &str, value: &str) -> bool {
         self.json
-            .get(member)
+            .get(field)
             .and_then(Value::as_array)
             .is_some_and(|items| items.iter().any(|item| item == value))
     }
@@ -117,32 +114,5 @@ impl Probe {
                 && answer.allows_pages()
                 && headers.iter().all(|name| answer.names_header("access-control-allow-headers", name))
         })
-    }
-}
-
-impl Doctor {
-    pub(super) fn check_clock(&mut self, whose: &str, answer: &Answer) {
-        let theirs = httpdate::parse_http_date(&answer.header("date"))
-            .ok()
-            .and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        match theirs.map(|theirs| theirs.as_secs().cast_signed() - Clock::system().now()) {
-            Some(skew) if skew.abs() <= TOLERABLE_SKEW => {
-                self.ok("clock", format!("the {whose}'s clock agrees with this machine's"))
-            }
-            Some(skew) => self.broken(
-                "clock",
-                format!(
-                    "clock skew: the {whose} is {} seconds {} this machine",
-                    skew.abs(),
-                    if skew > 0 { "ahead of" } else { "behind" }
-                ),
-                "Run NTP on both. Short-lived tokens look expired, or not yet valid, when clocks differ.",
-            ),
-            None => self.warn(
-                "clock",
-                format!("the {whose} sends no Date header, so its clock was not checked"),
-                "Compare the clocks yourself.",
-            ),
-        }
     }
 }

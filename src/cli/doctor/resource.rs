@@ -4,7 +4,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 use url::{Position, Url};
 
-use super::Doctor;
+use super::findings::Doctor;
 use super::probe::{Answer, Probe};
 use crate::protocol::resource_uri::UriKey;
 use crate::protocol::text::quoted;

@@ -8,9 +8,10 @@ use serde_json::json;
 
 use super::kinds::{CLIENTS, RESOURCES, RULES, SIGNAL_STREAMS};
 use super::session::Session;
-use super::words::{Browse, Common, Reach};
+use super::words::{Browse, Common, MachineAccessArgs};
+use crate::cli::failure::Outcome;
 use crate::cli::output::{cell, program, say};
-use crate::cli::{Outcome, transfer};
+use crate::cli::transfer;
 use crate::protocol::client_metadata::{AuthMethod, GrantType};
 use crate::protocol::guard_command::GuardCommand;
 use crate::protocol::json::patched;
@@ -81,7 +82,7 @@ pub(in crate::cli) enum Client {
         #[arg(long)]
         public: bool,
         #[command(flatten)]
-        reach: Reach,
+        access: MachineAccessArgs,
     },
     /// Revoke a client's tokens, for all its users
     Revoke { which: String },
@@ -113,16 +114,16 @@ pub(in crate::cli) enum Client {
 
 pub(super) async fn client(session: Session, verb: Client) -> Outcome {
     match verb {
-        Client::Add { name, redirect_uris, public, reach } => {
+        Client::Add { name, redirect_uris, public, access } => {
             let for_users = [GrantType::AuthorizationCode, GrantType::RefreshToken]
                 .into_iter()
                 .filter(|_| !redirect_uris.is_empty());
             let grant_types: Vec<_> = for_users
-                .chain((!reach.resources.is_empty()).then_some(GrantType::ClientCredentials))
+                .chain((!access.resources.is_empty()).then_some(GrantType::ClientCredentials))
                 .collect();
             let method = public.then_some(AuthMethod::None);
             let body = json!({"client_name": name, "redirect_uris": redirect_uris, "grant_types": grant_types, "token_endpoint_auth_method": method});
-            session.add(&CLIENTS, reach.with(body)).await
+            session.add(&CLIENTS, access.with(body)).await
         }
         Client::Revoke { which } => session.act(Method::POST, &CLIENTS, &which, "/revoke", json!({})).await,
         Client::Rotate { which, overlap } => {

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::kinds::{ADMIN_TOKENS, API_KEYS, IDPS, KEYS, SERVICES, TOKENS, USERS};
 use super::session::Session;
-use super::words::{Browse, Common, Reach, seconds};
-use crate::cli::Outcome;
+use super::words::{Browse, Common, MachineAccessArgs, seconds};
+use crate::cli::failure::Outcome;
 use crate::cli::output::{self, say};
 use crate::protocol::json::patched;
 use crate::settings::Seconds;
@@ -32,7 +32,7 @@ pub(in crate::cli) enum Token {
         #[arg(long)]
         idp: Option<String>,
         #[command(flatten)]
-        reach: Reach,
+        access: MachineAccessArgs,
     },
     /// Stop a token from registering more clients, and keep its record
     Revoke {
@@ -49,12 +49,12 @@ pub(in crate::cli) enum Token {
 
 pub(super) async fn token(session: Session, verb: Token) -> Outcome {
     match verb {
-        Token::Add { description, expires_in, max_uses, purpose, idp, reach } => {
+        Token::Add { description, expires_in, max_uses, purpose, idp, access } => {
             let body = json!({
                 "description": description, "expires_in": seconds(expires_in), "max_uses": max_uses,
                 "purpose": purpose, "idp": session.id_if_any(&IDPS, idp).await?,
             });
-            session.add(&TOKENS, reach.with(body)).await
+            session.add(&TOKENS, access.with(body)).await
         }
         Token::Revoke { which, delete_clients } => {
             let query = format!("?delete_clients={delete_clients}");

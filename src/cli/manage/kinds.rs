@@ -18,8 +18,8 @@ const fn kind(path: &'static str, plural: &'static str, columns: &'static [&'sta
 }
 
 impl Kind {
-    const fn named_by(self, member: &'static str) -> Self {
-        Self { name: Some(member), ..self }
+    const fn named_by(self, field: &'static str) -> Self {
+        Self { name: Some(field), ..self }
     }
 
     /// Anyone can register under any name, which must not hide a client that an admin named.

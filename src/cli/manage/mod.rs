@@ -15,8 +15,8 @@ mod words;
 use clap::{Args, Subcommand};
 
 use self::session::Session;
-use super::Outcome;
 use super::api::Connection;
+use super::failure::Outcome;
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -8,8 +8,8 @@ use super::kinds::{ADMIN_TOKENS, GRANTS, TENANTS, USERS};
 use super::prompt;
 use super::session::Session;
 use super::words::{Browse, Common, pair, seconds};
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, cell, say};
-use crate::cli::{Failure, Outcome};
 use crate::protocol::params;
 use crate::settings::Seconds;
 

@@ -3,7 +3,7 @@
 
 use std::io::{BufRead, IsTerminal, Read, Write};
 
-use crate::cli::{Failure, Outcome};
+use crate::cli::failure::{Failure, Outcome};
 
 pub(super) fn line(prompt: &str) -> Outcome<String> {
     if std::io::stdin().is_terminal() {

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use super::kinds::{AUDIT, REFUSALS, SUBSCRIBERS};
 use super::session::{Session, with_filters};
 use super::words::{Listing, pair};
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
-use crate::cli::{Failure, Outcome};
 use crate::protocol::json::patched;
 
 #[derive(Subcommand)]

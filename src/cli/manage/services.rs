@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::input::{read_json, read_text};
 use super::kinds::{IDPS, SERVICES};
 use super::session::{Session, without_unset};
-use super::words::{Common, Reach, pair, seconds};
-use crate::cli::Outcome;
+use super::words::{Common, MachineAccessArgs, pair, seconds};
+use crate::cli::failure::Outcome;
 use crate::protocol::json::patched;
 use crate::settings::Seconds;
 
@@ -34,7 +34,7 @@ pub(in crate::cli) enum Service {
         #[arg(long, value_name = "FILE")]
         jwks: Option<PathBuf>,
         #[command(flatten)]
-        reach: Reach,
+        access: MachineAccessArgs,
     },
     /// Replace its credential, at its provider and in the vault
     Rotate {
@@ -54,12 +54,12 @@ pub(in crate::cli) enum Service {
 
 pub(super) async fn service(session: Session, verb: Service) -> Outcome {
     match verb {
-        Service::Add { name, kind, at, idp, rotate_every, jwks, reach } => {
+        Service::Add { name, kind, at, idp, rotate_every, jwks, access } => {
             let body = json!({
                 "name": name, "kind": kind, "url": at, "idp": session.id_if_any(&IDPS, idp).await?,
                 "rotate_every": seconds(rotate_every), "jwks": read_json(jwks.as_deref())?,
             });
-            session.add(&SERVICES, reach.with(body)).await
+            session.add(&SERVICES, access.with(body)).await
         }
         Service::Rotate { which, overlap, jwks } => {
             let body =

@@ -6,8 +6,8 @@ use serde_json::{Map, Value, json};
 use super::kinds::Kind;
 use super::words::{Browse, Common, Listing};
 use crate::cli::api::{Api, Connection};
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
-use crate::cli::{Failure, Outcome};
 use crate::protocol::params;
 use crate::protocol::text::{name_key, quoted};
 
@@ -34,8 +34,8 @@ impl Session {
     pub(super) async fn common(&self, kind: &Kind, command: Common) -> Outcome {
         match command {
             Common::Browse(command) => self.browse(kind, command).await,
-            Common::Set { which, members } => {
-                self.act(Method::PATCH, kind, &which, "", Value::Object(members_from(members))).await
+            Common::Set { which, fields } => {
+                self.act(Method::PATCH, kind, &which, "", Value::Object(fields_from(fields))).await
             }
             Common::Remove { which } => self.act(Method::DELETE, kind, &which, "", json!({})).await,
         }
@@ -94,7 +94,7 @@ impl Session {
     /// An id wins over a name, so that nobody can draw an admin's command by taking another's id as their name.
     pub(super) async fn id_of(&self, kind: &Kind, which: &str) -> Outcome<String> {
         let by_id = self.api.get(&format!("{}/{}", kind.path, params::encode(which))).await;
-        let (Err(Failure::Refused(_)), Some(member)) = (&by_id, kind.name) else {
+        let (Err(Failure::Refused(_)), Some(field)) = (&by_id, kind.name) else {
             return Ok(which.to_owned());
         };
         let path = params::append(kind.path, kind.filter.map(|filter| (filter, which)));
@@ -104,7 +104,7 @@ impl Session {
                 let path = params::append(&path, *filter);
                 named.extend(self.api.list(Method::GET, &path, kind.plural, 10_000).await?);
             }
-            named.retain(|record| is_named(record, member, which));
+            named.retain(|record| is_named(record, field, which));
             if !named.is_empty() {
                 break;
             }
@@ -114,12 +114,12 @@ impl Session {
         match ids.as_slice() {
             [only] => Ok(only.clone()),
             [] => Err(Failure::refused(format!(
-                "none of the {} has the id or the {member} {}",
+                "none of the {} has the id or the {field} {}",
                 kind.plural.replace('_', " "),
                 quoted(which)
             ))),
             _ => Err(Failure::refused(format!(
-                "several have that {member}; give one of their ids: {}",
+                "several have that {field}; give one of their ids: {}",
                 ids.join(", ")
             ))),
         }
@@ -127,8 +127,8 @@ impl Session {
 }
 
 /// A resource also goes by its aliases.
-fn is_named(record: &Value, member: &str, which: &str) -> bool {
-    let name = record.get("original_name").or(record.get(member)).and_then(Value::as_str);
+fn is_named(record: &Value, field: &str, which: &str) -> bool {
+    let name = record.get("original_name").or(record.get(field)).and_then(Value::as_str);
     let aliases = record.get("aliases").and_then(Value::as_array);
     name.is_some_and(|name| name_key(name) == name_key(which))
         || aliases.is_some_and(|aliases| aliases.iter().any(|alias| alias == which))
@@ -139,7 +139,7 @@ pub(super) fn with_filters(path: &str, filters: &[(String, String)]) -> String {
 }
 
 /// A value is JSON if it reads as JSON, and otherwise text.
-fn members_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
+fn fields_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
     pairs
         .into_iter()
         .map(|(name, text)| (name, serde_json::from_str(&text).unwrap_or(Value::String(text))))
@@ -148,8 +148,8 @@ fn members_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
 
 /// Leaves out the flags that were not given, so that the server's defaults apply.
 pub(super) fn without_unset(mut body: Value) -> Value {
-    if let Some(members) = body.as_object_mut() {
-        members.retain(|_, value| !value.is_null() && !value.as_array().is_some_and(Vec::is_empty));
+    if let Some(fields) = body.as_object_mut() {
+        fields.retain(|_, value| !value.is_null() && !value.as_array().is_some_and(Vec::is_empty));
     }
     body
 }

@@ -23,7 +23,7 @@ pub(in crate::cli) enum Common {
     Set {
         which: String,
         #[arg(value_name = "MEMBER=VALUE", value_parser = pair, required = true)]
-        members: Vec<(String, String)>,
+        fields: Vec<(String, String)>,
     },
     /// Delete one, and revoke what rests on it
     #[command(alias = "delete")]
@@ -42,7 +42,7 @@ pub(in crate::cli) struct Listing {
 
 /// What a token without a user may reach.
 #[derive(Args)]
-pub(in crate::cli) struct Reach {
+pub(in crate::cli) struct MachineAccessArgs {
     /// A resource that it may reach without asking a user
     #[arg(long = "resource", value_name = "URI")]
     pub(super) resources: Vec<String>,
@@ -53,7 +53,7 @@ pub(in crate::cli) struct Reach {
     pub(super) tenant: Option<String>,
 }
 
-impl Reach {
+impl MachineAccessArgs {
     pub(super) fn with(self, body: Value) -> Value {
         patched(body, json!({"resources": self.resources, "scope": self.scope, "tenant": self.tenant}))
     }

@@ -34,11 +34,11 @@ impl<'a> Object<'a> {
 
     /// The members of all objects under `key`.
     pub(super) fn object(&self, key: &str) -> serde_json::Result<Self> {
-        let mut members = Vec::new();
+        let mut fields = Vec::new();
         for value in self.values(key) {
-            members.extend(Self::of(value)?.0);
+            fields.extend(Self::of(value)?.0);
         }
-        Ok(Self(members))
+        Ok(Self(fields))
     }
 
     pub(super) fn texts(&self, key: &str) -> Vec<String> {
@@ -56,11 +56,11 @@ impl<'de> Visitor<'de> for Members {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let mut members = Vec::new();
+        let mut fields = Vec::new();
         while let Some((key, value)) = map.next_entry::<String, _>()? {
-            members.push((as_read(&key), value));
+            fields.push((as_read(&key), value));
         }
-        Ok(Object(members))
+        Ok(Object(fields))
     }
 }
 

@@ -6,7 +6,7 @@ use super::json::{Object, items, text};
 use crate::guard::rules::folded;
 
 pub(super) struct Message<'a> {
-    members: Object<'a>,
+    fields: Object<'a>,
     params: Object<'a>,
     result: Object<'a>,
 }
@@ -24,27 +24,27 @@ impl<'a> Message<'a> {
     /// The message in `document`, or each of a batch.
     pub(super) fn all_in(document: &'a [u8]) -> serde_json::Result<Vec<Self>> {
         let read = |message| {
-            let members = Object::of(message)?;
-            Ok(Self { params: members.object("params")?, result: members.object("result")?, members })
+            let fields = Object::of(message)?;
+            Ok(Self { params: fields.object("params")?, result: fields.object("result")?, fields })
         };
         items(serde_json::from_slice(document)?).into_iter().map(read).collect()
     }
 
     pub(super) fn is_json_rpc(&self) -> bool {
-        !self.members.values("jsonrpc").is_empty() || self.has_method("tasks/")
+        !self.fields.values("jsonrpc").is_empty() || self.has_method("tasks/")
     }
 
     /// Whether it asks the server to do something. Other messages may speak of the client's own tasks.
     pub(super) fn is_request(&self) -> bool {
-        self.members.texts("method").iter().any(|method| !method.starts_with("notifications/"))
+        self.fields.texts("method").iter().any(|method| !method.starts_with("notifications/"))
     }
 
     pub(super) fn id(&self) -> serde_json::Value {
-        self.members.values("id").pop().and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default()
+        self.fields.values("id").pop().and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default()
     }
 
     fn has_method(&self, prefix: &str) -> bool {
-        self.members.texts("method").iter().any(|method| folded(method).starts_with(prefix))
+        self.fields.texts("method").iter().any(|method| folded(method).starts_with(prefix))
     }
 
     fn subscribed_tasks(&self) -> serde_json::Result<Vec<&'a RawValue>> {

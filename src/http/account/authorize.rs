@@ -4,18 +4,18 @@ use actix_web::HttpResponse;
 use actix_web::http::Method;
 use askama::Template;
 
-use super::device::DecidedPage;
 use super::sign_in::{self, Notes};
-use crate::accounts::authorization::{self, Step, Ticket, Told};
-use crate::accounts::consent::{self, Decision, Question};
-use crate::accounts::sessions::Visitor;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::forms;
 use crate::http::pages::{self, ErrorPage};
 use crate::http::routes::{Audience, Routes};
+use crate::login::authorization::{self, PendingAuthorization};
+use crate::login::consent::{self, Decision};
+use crate::login::sessions::Visitor;
+use crate::login::step::{ErrorAudience, Question, Step};
 use crate::protocol::attempt::{Attempt, Stage};
-use crate::protocol::discovery::AUTHORIZE_PATHS;
+use crate::protocol::endpoints::AUTHORIZE_PATHS;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::redirect_uri::Destination;
 use crate::store::clients::Origin;
@@ -66,15 +66,15 @@ async fn go_on(
     sealed: Option<&str>,
     decision: Option<Decision>,
 ) -> Result<HttpResponse> {
-    let ticket = Ticket::open(call.node(), visitor, sealed);
+    let pending = PendingAuthorization::open(call.app(), visitor, sealed);
     let attempt =
-        Attempt::new(Stage::Authorization, ticket.as_ref().ok().map(|ticket| ticket.client_id.as_str()));
-    show(call, async { consent::proceed(&call.actors, visitor, ticket?, decision).await }.await, attempt)
+        Attempt::new(Stage::Authorization, pending.as_ref().ok().map(|pending| pending.client_id.as_str()));
+    show(call, async { consent::proceed(&call.actors, visitor, pending?, decision).await }.await, attempt)
 }
 
 pub(super) fn show(call: &Call, step: Result<Step>, attempt: Attempt) -> Result<HttpResponse> {
-    let issuer = &call.node().issuer;
-    let (error, to, told) = match step {
+    let issuer = &call.app().issuer;
+    let (error, to, audience) = match step {
         Err(error) => return Err(call.refused(attempt, error)),
         Ok(Step::SignIn(form, why)) => return sign_in::show(call, form, Notes::about(why.as_ref())),
         Ok(Step::Consent(question)) => {
@@ -84,17 +84,24 @@ pub(super) fn show(call: &Call, step: Result<Step>, attempt: Attempt) -> Result<
         Ok(Step::DeviceDecided { approved }) => {
             return pages::render_with(None, &DecidedPage { base: issuer.path(), approved });
         }
-        Ok(Step::Refusal { error, to, told }) => (call.refused(attempt, error), to, told),
+        Ok(Step::Refusal { error, to, audience }) => (call.refused(attempt, error), to, audience),
     };
     let page = ErrorPage::new(issuer.path(), &error);
-    match (told, to) {
-        (Told::Client, Some(to)) => Ok(pages::see_other(&to.with_error(&error, issuer))),
-        (Told::Client | Told::Both, to) => {
+    match (audience, to) {
+        (ErrorAudience::Client, Some(to)) => Ok(pages::see_other(&to.with_error(&error, issuer))),
+        (ErrorAudience::Client | ErrorAudience::Both, to) => {
             page.with_links(to.map(|to| to.with_error(&error, issuer)), None).respond()
         }
-        (Told::Person { ticket }, to) => {
+        (ErrorAudience::Person { form_token }, to) => {
             let vague = Code::AccessDenied.because("This account cannot authorize the request.");
-            page.with_links(to.map(|to| to.with_error(&vague, issuer)), Some(ticket)).respond()
+            page.with_links(to.map(|to| to.with_error(&vague, issuer)), Some(form_token)).respond()
         }
     }
+}
+
+#[derive(Template)]
+#[template(path = "device_decided.html")]
+pub(super) struct DecidedPage<'a> {
+    pub(super) base: &'a str,
+    pub(super) approved: bool,
 }

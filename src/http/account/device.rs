@@ -5,11 +5,11 @@ use actix_web::http::Method;
 use askama::Template;
 
 use super::authorize;
-use crate::accounts::device;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::pages;
 use crate::http::routes::{Audience, Routes};
+use crate::login::device;
 use crate::protocol::attempt::{Attempt, Stage};
 use crate::protocol::error::{Result, require};
 
@@ -27,22 +27,15 @@ struct CodePage<'a> {
     problem: Option<&'a crate::protocol::error::Error>,
 }
 
-#[derive(Template)]
-#[template(path = "device_decided.html")]
-pub(super) struct DecidedPage<'a> {
-    pub(super) base: &'a str,
-    pub(super) approved: bool,
-}
-
 /// It only leads to the consent page, so a link may carry the code.
 async fn enter(mut call: Call) -> Result<HttpResponse> {
     require!(
-        call.node().settings.tokens.device_flow,
+        call.app().settings.tokens.device_flow,
         NotFound,
         "Connecting a device by a code is turned off here."
     );
     let params = if call.request.method() == Method::POST { call.form().await? } else { call.query()? };
-    let (jar, base) = (Jar::read(&call), call.node().issuer.path());
+    let (jar, base) = (Jar::read(&call), call.app().issuer.path());
     let Some(typed) = params.bounded("user_code", 100)? else {
         return pages::render_with(None, &CodePage { base, typed: "", problem: None });
     };

@@ -5,14 +5,14 @@ use actix_web::http::Method;
 use askama::Template;
 
 use super::sign_in;
-use crate::accounts::journey::{Errand, Journey};
-use crate::accounts::links;
 use crate::admin::first_admin;
 use crate::crypto::secret::Secret;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::routes::{Audience, Routes};
 use crate::http::{forms, pages};
+use crate::login::flow::{LoginFlow, PostLoginAction};
+use crate::login::links;
 use crate::protocol::error::{Error, Result};
 use crate::store::users::User;
 
@@ -27,7 +27,7 @@ pub(super) fn routes(routes: &mut Routes) {
 #[template(path = "choose_password.html")]
 struct ChoosePasswordPage<'a> {
     base: &'a str,
-    ticket: String,
+    form_token: String,
     token: &'a str,
     /// `None` for the first admin, who chooses a name too.
     user: Option<&'a User>,
@@ -44,15 +44,15 @@ fn show(
     user: Option<&User>,
     failure: Option<(&str, &Error)>,
 ) -> Result<HttpResponse> {
-    let (node, problem) = (call.node(), failure.map(|(_, problem)| problem));
+    let (app, problem) = (call.app(), failure.map(|(_, problem)| problem));
     let page = ChoosePasswordPage {
-        base: node.issuer.path(),
-        ticket: forms::ticket(call, jar)?,
+        base: app.issuer.path(),
+        form_token: forms::csrf_token(call, jar)?,
         token: token.expose(),
         user,
         typed_name: failure.map_or("", |(name, _)| name),
-        min_password_length: node.settings.accounts.min_password_length,
-        admins_may_delegate: node.settings.agents.allow_privileged_accounts,
+        min_password_length: app.settings.accounts.min_password_length,
+        admins_may_delegate: app.settings.agents.allow_privileged_accounts,
         problem,
     };
     jar.keep_browser(pages::render_with(problem, &page)?)
@@ -60,12 +60,12 @@ fn show(
 
 async fn setup_page(call: Call) -> Result<HttpResponse> {
     let token = forms::secret(&call.query()?, "token")?;
-    first_admin::check(call.node(), &token).await?;
+    first_admin::check(call.app(), &token).await?;
     show(&call, &Jar::read(&call), &token, None, None)
 }
 
 async fn set_up(mut call: Call) -> Result<HttpResponse> {
-    let (form, jar) = forms::with_ticket(&mut call).await?;
+    let (form, jar) = forms::with_csrf_token(&mut call).await?;
     let (token, username, password) =
         (forms::secret(&form, "token")?, forms::username(&form)?, forms::secret(&form, "password")?);
     match first_admin::create(&call.actors, &token, username.clone(), &password, call.caller()).await {
@@ -73,7 +73,7 @@ async fn set_up(mut call: Call) -> Result<HttpResponse> {
             sign_in::with_password(
                 &call,
                 &jar,
-                Journey::new(call.node(), Errand::Console),
+                LoginFlow::new(call.app(), PostLoginAction::Console),
                 &username,
                 &password,
             )
@@ -85,16 +85,17 @@ async fn set_up(mut call: Call) -> Result<HttpResponse> {
 
 async fn link_page(call: Call) -> Result<HttpResponse> {
     let token = forms::secret(&call.query()?, "token")?;
-    show(&call, &Jar::read(&call), &token, Some(&links::holder(call.node(), &token).await?), None)
+    show(&call, &Jar::read(&call), &token, Some(&links::holder(call.app(), &token).await?), None)
 }
 
 async fn redeem(mut call: Call) -> Result<HttpResponse> {
-    let (form, jar) = forms::with_ticket(&mut call).await?;
+    let (form, jar) = forms::with_csrf_token(&mut call).await?;
     let (token, password) = (forms::secret(&form, "token")?, forms::secret(&form, "password")?);
-    let user = links::holder(call.node(), &token).await?;
-    if let Err(problem) = links::redeem(call.node(), &jar.visitor, &token, &password).await {
+    let user = links::holder(call.app(), &token).await?;
+    if let Err(problem) = links::redeem(call.app(), &jar.visitor, &token, &password).await {
         return show(&call, &jar, &token, Some(&user), Some(("", &problem)));
     }
-    let errand = if user.is_any_admin() { Errand::Console } else { Errand::Account };
-    sign_in::with_password(&call, &jar, Journey::new(call.node(), errand), &user.username, &password).await
+    let post_login = if user.is_any_admin() { PostLoginAction::Console } else { PostLoginAction::Account };
+    sign_in::with_password(&call, &jar, LoginFlow::new(call.app(), post_login), &user.username, &password)
+        .await
 }

@@ -7,7 +7,9 @@ mod own;
 pub(super) mod sign_in;
 mod sso;
 
-pub(super) fn routes(routes: &mut super::Routes) {
+use super::routes::Routes;
+
+pub(super) fn routes(routes: &mut Routes) {
     authorize::routes(routes);
     device::routes(routes);
     sign_in::routes(routes);

@@ -7,22 +7,22 @@ use actix_web::http::Method;
 use askama::Template;
 
 use super::sign_in::{self, Notes, RecoveryCodesPage};
-use crate::accounts::journey::{Errand, Journey};
-use crate::accounts::own_account::{Overview, OwnAccount};
-use crate::accounts::second_factor::Enrolment;
 use crate::actors::revocation_broadcaster::AwaitReceipt;
 use crate::crypto::secret::Secret;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::routes::{Audience, Routes};
 use crate::http::{forms, pages};
-use crate::node::revoke::Revoked;
+use crate::login::flow::{LoginFlow, PostLoginAction};
+use crate::login::own_account::{Overview, OwnAccount};
+use crate::login::second_factor::Enrolment;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::params::Params;
 use crate::protocol::text::date;
+use crate::revocation::Revoked;
 use crate::store::Page;
 
-const RECEIPT_PATIENCE: Duration = Duration::from_secs(2);
+const RECEIPT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn routes(routes: &mut Routes) {
     routes.add(Audience::People, Method::GET, "/account", overview);
@@ -33,7 +33,7 @@ pub(super) fn routes(routes: &mut Routes) {
 #[template(path = "account.html")]
 struct AccountPage<'a> {
     base: &'a str,
-    ticket: String,
+    form_token: String,
     overview: Overview,
     min_password_length: u8,
     must_sign_in_again: bool,
@@ -45,7 +45,7 @@ struct AccountPage<'a> {
 #[template(path = "account_totp.html")]
 struct TotpPage<'a> {
     base: &'a str,
-    ticket: String,
+    form_token: String,
     sealed_key: &'a str,
     enrolment: Enrolment,
     problem: Option<&'a Error>,
@@ -72,12 +72,12 @@ async fn overview(call: Call) -> Result<HttpResponse> {
         Some(account) => {
             jar.keep_browser(Pages { call: &call, jar: &jar, account }.account(&query, notes, None).await?)
         }
-        None => sign_in::begin(&call, &jar, Errand::Account, notes).await,
+        None => sign_in::begin(&call, &jar, PostLoginAction::Account, notes).await,
     }
 }
 
 async fn act(mut call: Call) -> Result<HttpResponse> {
-    let (form, jar) = forms::with_ticket(&mut call).await?;
+    let (form, jar) = forms::with_csrf_token(&mut call).await?;
     let Some(account) = OwnAccount::open(&call.actors, &jar.visitor).await? else {
         return Ok(back_to_account(&call, ""));
     };
@@ -89,7 +89,7 @@ async fn act(mut call: Call) -> Result<HttpResponse> {
 }
 
 fn back_to_account(call: &Call, done: &str) -> HttpResponse {
-    pages::see_other(&format!("{}/account?done={done}", call.node().issuer.path()))
+    pages::see_other(&format!("{}/account?done={done}", call.app().issuer.path()))
 }
 
 struct Pages<'a> {
@@ -117,8 +117,8 @@ impl Pages<'_> {
                 return self.account(&Params::default(), Notes::default(), Some(key)).await;
             }
             "sign-in-again" => {
-                let journey = Journey::new(self.call.node(), Errand::Account).anew();
-                return sign_in::show_step(self.call, self.jar, &journey, Notes::default()).await;
+                let flow = LoginFlow::new(self.call.app(), PostLoginAction::Account).anew();
+                return sign_in::show_step(self.call, self.jar, &flow, Notes::default()).await;
             }
             "begin-totp" => return self.totp(&account.begin_totp(&password).await?, None),
             "finish-totp" => {
@@ -139,7 +139,7 @@ impl Pages<'_> {
 
     async fn confirmation(&self, revoked: Revoked) -> Result<&'static str> {
         let receipt =
-            self.call.actors.broadcaster.ask(AwaitReceipt { revoked, wait: RECEIPT_PATIENCE }).await?;
+            self.call.actors.broadcaster.ask(AwaitReceipt { revoked, wait: RECEIPT_TIMEOUT }).await?;
         Ok(if receipt.is_some_and(|receipt| !receipt.pending.is_empty()) { "pending" } else { "revoked" })
     }
 
@@ -149,12 +149,12 @@ impl Pages<'_> {
         notes: Notes<'_>,
         new_key: Option<Secret>,
     ) -> Result<HttpResponse> {
-        let node = self.call.node();
+        let app = self.call.app();
         let page = AccountPage {
-            base: node.issuer.path(),
-            ticket: forms::ticket(self.call, self.jar)?,
+            base: app.issuer.path(),
+            form_token: forms::csrf_token(self.call, self.jar)?,
             overview: self.account.overview(Page::read(query)?).await?,
-            min_password_length: node.settings.accounts.min_password_length,
+            min_password_length: app.settings.accounts.min_password_length,
             must_sign_in_again: self.account.must_sign_in_again(),
             new_key,
             notes,
@@ -163,15 +163,21 @@ impl Pages<'_> {
     }
 
     fn totp(&self, sealed_key: &str, problem: Option<&Error>) -> Result<HttpResponse> {
-        let (base, ticket) = (self.call.node().issuer.path(), forms::ticket(self.call, self.jar)?);
+        let (base, form_token) = (self.call.app().issuer.path(), forms::csrf_token(self.call, self.jar)?);
         pages::render_with(
             problem,
-            &TotpPage { base, ticket, sealed_key, enrolment: self.account.enrolment(sealed_key)?, problem },
+            &TotpPage {
+                base,
+                form_token,
+                sealed_key,
+                enrolment: self.account.enrolment(sealed_key)?,
+                problem,
+            },
         )
     }
 
     fn recovery_codes(&self, codes: &[String]) -> Result<HttpResponse> {
-        let base = self.call.node().issuer.path();
+        let base = self.call.app().issuer.path();
         pages::render_with(None, &RecoveryCodesPage { base, codes, next: &format!("{base}/account") })
     }
 }

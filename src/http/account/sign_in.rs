@@ -4,13 +4,13 @@ use actix_web::HttpResponse;
 use actix_web::http::Method;
 use askama::Template;
 
-use crate::accounts::journey::{Arrival, Ask, Errand, Form, Journey};
-use crate::accounts::sign_in::Progress;
 use crate::crypto::secret::Secret;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::routes::{Audience, Routes};
 use crate::http::{forms, pages};
+use crate::login::flow::{Ask, Form, LoginFlow, LoginResult, PostLoginAction};
+use crate::login::sign_in::Progress;
 use crate::protocol::error::{Error, Result};
 
 pub(super) fn routes(routes: &mut Routes) {
@@ -51,69 +51,67 @@ pub(super) struct RecoveryCodesPage<'a> {
 }
 
 pub(super) fn show(call: &Call, form: Form, notes: Notes) -> Result<HttpResponse> {
-    pages::render_with(notes.problem, &SignInPage { base: call.node().issuer.path(), form, notes })
+    pages::render_with(notes.problem, &SignInPage { base: call.app().issuer.path(), form, notes })
 }
 
 pub(super) async fn show_step(
     call: &Call,
     jar: &Jar,
-    journey: &Journey,
+    flow: &LoginFlow,
     notes: Notes<'_>,
 ) -> Result<HttpResponse> {
-    jar.keep_browser(show(call, journey.form(call.node(), &jar.visitor).await?, notes)?)
+    jar.keep_browser(show(call, flow.form(call.app(), &jar.visitor).await?, notes)?)
 }
 
 pub(in crate::http) async fn begin(
     call: &Call,
     jar: &Jar,
-    errand: Errand,
+    post_login: PostLoginAction,
     notes: Notes<'_>,
 ) -> Result<HttpResponse> {
-    show_step(call, jar, &Journey::new(call.node(), errand), notes).await
+    show_step(call, jar, &LoginFlow::new(call.app(), post_login), notes).await
 }
 
 async fn start_over(call: Call) -> Result<HttpResponse> {
     let jar = Jar::read(&call);
-    let journey = Journey::open(call.node(), &jar.visitor, call.query()?.get("request")?)?.anew();
-    show_step(&call, &jar, &journey, Notes::default()).await
+    let flow = LoginFlow::open(call.app(), &jar.visitor, call.query()?.get("request")?)?.anew();
+    show_step(&call, &jar, &flow, Notes::default()).await
 }
 
 async fn password(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::same_origin(&mut call).await?;
-    let journey = Journey::open(call.node(), &jar.visitor, form.get("request")?)?;
-    with_password(&call, &jar, journey, &forms::username(&form)?, &forms::secret(&form, "password")?).await
+    let flow = LoginFlow::open(call.app(), &jar.visitor, form.get("request")?)?;
+    with_password(&call, &jar, flow, &forms::username(&form)?, &forms::secret(&form, "password")?).await
 }
 
 pub(super) async fn with_password(
     call: &Call,
     jar: &Jar,
-    journey: Journey,
+    flow: LoginFlow,
     username: &str,
     password: &Secret,
 ) -> Result<HttpResponse> {
-    match journey.clone().with_password(&call.actors, &jar.visitor, username, password).await {
-        Ok(Progress::Arrived(arrival)) => arrive(call, jar, &arrival),
-        Ok(Progress::CodeOwed(journey)) => show_step(call, jar, &journey, Notes::default()).await,
-        Err(problem) => {
-            show_step(call, jar, &journey, Notes { username, ..Notes::about(Some(&problem)) }).await
-        }
+    match flow.clone().with_password(&call.actors, &jar.visitor, username, password).await {
+        Ok(Progress::Complete(login_result)) => complete_login(call, jar, &login_result),
+        Ok(Progress::CodeOwed(flow)) => show_step(call, jar, &flow, Notes::default()).await,
+        Err(problem) => show_step(call, jar, &flow, Notes { username, ..Notes::about(Some(&problem)) }).await,
     }
 }
 
 async fn code(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::same_origin(&mut call).await?;
-    let journey = Journey::open(call.node(), &jar.visitor, form.get("request")?)?;
-    match journey.clone().with_code(&call.actors, &jar.visitor, forms::secret(&form, "code")?).await {
-        Ok(arrival) => arrive(&call, &jar, &arrival),
-        Err(problem) => show_step(&call, &jar, &journey, Notes::about(Some(&problem))).await,
+    let flow = LoginFlow::open(call.app(), &jar.visitor, form.get("request")?)?;
+    match flow.clone().with_code(&call.actors, &jar.visitor, forms::secret(&form, "code")?).await {
+        Ok(login_result) => complete_login(&call, &jar, &login_result),
+        Err(problem) => show_step(&call, &jar, &flow, Notes::about(Some(&problem))).await,
     }
 }
 
-pub(super) fn arrive(call: &Call, jar: &Jar, arrival: &Arrival) -> Result<HttpResponse> {
-    let (base, next) = (call.node().issuer.path(), &arrival.next);
-    let response = match arrival.recovery_codes.as_slice() {
+pub(super) fn complete_login(call: &Call, jar: &Jar, login_result: &LoginResult) -> Result<HttpResponse> {
+    let (base, next) = (call.app().issuer.path(), &login_result.next);
+    let response = match login_result.recovery_codes.as_slice() {
         [] => pages::see_other(next),
         codes => pages::render_with(None, &RecoveryCodesPage { base, codes, next })?,
     };
-    jar.start_session(response, arrival)
+    jar.start_session(response, login_result)
 }

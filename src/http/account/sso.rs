@@ -4,12 +4,12 @@ use actix_web::HttpResponse;
 use actix_web::http::Method;
 
 use super::sign_in::{self, Notes};
-use crate::accounts::journey::Journey;
-use crate::accounts::sso;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
 use crate::http::routes::{Audience, Routes};
 use crate::http::{forms, pages};
+use crate::login::flow::LoginFlow;
+use crate::login::sso;
 use crate::protocol::attempt::{Attempt, Stage};
 use crate::protocol::error::{Error, Result};
 use crate::protocol::text::excerpt;
@@ -30,27 +30,26 @@ fn refused(call: &Call, tenant: &str, error: Error) -> Error {
 
 async fn leave(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::same_origin(&mut call).await?;
-    let (journey, tenant) =
-        (Journey::open(call.node(), &jar.visitor, form.get("request")?)?, form.required("tenant")?);
-    match journey.clone().leave_for_provider(&call.actors, &jar.visitor, tenant).await {
+    let (flow, tenant) =
+        (LoginFlow::open(call.app(), &jar.visitor, form.get("request")?)?, form.required("tenant")?);
+    match flow.clone().leave_for_provider(&call.actors, &jar.visitor, tenant).await {
         Ok(url) => Ok(pages::see_other(&url)),
         Err(error) => {
-            sign_in::show_step(&call, &jar, &journey, Notes::about(Some(&refused(&call, tenant, error))))
-                .await
+            sign_in::show_step(&call, &jar, &flow, Notes::about(Some(&refused(&call, tenant, error)))).await
         }
     }
 }
 
 async fn come_back(call: Call) -> Result<HttpResponse> {
     let (jar, tenant) = (Jar::read(&call), call.id()?);
-    let arrival = sso::come_back(&call.actors, &jar.visitor, &tenant, &call.query()?).await;
-    sign_in::arrive(&call, &jar, &arrival.map_err(|error| refused(&call, &tenant, error))?)
+    let login_result = sso::come_back(&call.actors, &jar.visitor, &tenant, &call.query()?).await;
+    sign_in::complete_login(&call, &jar, &login_result.map_err(|error| refused(&call, &tenant, error))?)
 }
 
 async fn log_out(mut call: Call) -> Result<HttpResponse> {
     let (form, tenant) = (call.form().await?, call.id()?);
     let outcome =
-        sso::logout::log_out(call.node(), &tenant, form.required("logout_token")?, call.caller()).await;
+        sso::logout::log_out(call.app(), &tenant, form.required("logout_token")?, call.caller()).await;
     outcome.map_err(|error| refused(&call, &tenant, error))?;
     Ok(HttpResponse::Ok().finish())
 }

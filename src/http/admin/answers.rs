@@ -11,9 +11,9 @@ use utoipa::ToSchema;
 use crate::actors::revocation_broadcaster::{AwaitReceipt, Receipt};
 use crate::http::call::Call;
 use crate::http::openapi::{Components, schema_of};
-use crate::node::revoke::Revoked;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::json::without_blanks;
+use crate::revocation::Revoked;
 use crate::store::Paged;
 
 pub(crate) const MAX_WAIT_SECONDS: f64 = 300.0;

@@ -26,7 +26,7 @@ pub(super) fn routes(routes: &mut Routes) {
         .body::<NewPassword>()
         .answers_with(200, receipt_schema::<UserView>);
     routes
-        .admin(Method::POST, "/users/{id}/link", make_link)
+        .admin(Method::POST, "/users/{id}/link", create_link)
         .describe("Make a one-time link at which a user chooses a password")
         .body::<NewLink>()
         .answers::<UserView>(200);
@@ -56,8 +56,8 @@ async fn set_password(admin: Admin, mut call: Call) -> Result<HttpResponse> {
     with_receipt(&call, StatusCode::OK, change).await
 }
 
-async fn make_link(admin: Admin, mut call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(Users::make_link(admin, call.id()?, call.json().await?).await?))
+async fn create_link(admin: Admin, mut call: Call) -> Result<HttpResponse> {
+    Ok(HttpResponse::Ok().json(Users::create_link(admin, call.id()?, call.json().await?).await?))
 }
 
 async fn remove_totp(admin: Admin, call: Call) -> Result<HttpResponse> {

@@ -41,23 +41,23 @@ pub(super) fn path_of(slug: &str, id: &Value) -> String {
     format!("{slug}/{}", params::encode(&plain(id)))
 }
 
-pub(super) fn cell(slug: &str, record: &Value, member: &str, label: &str) -> Cell {
+pub(super) fn cell(slug: &str, record: &Value, key: &str, label: &str) -> Cell {
     // An audit event's actor and target read better by name.
-    let value = record.get(format!("{member}_name")).filter(|_| slug == "audit").or(record.get(member));
+    let value = record.get(format!("{key}_name")).filter(|_| slug == "audit").or(record.get(key));
     let (text, class) = match value {
         None => (String::new(), ""),
         Some(Value::Bool(flag)) => (if *flag { "yes" } else { "no" }.to_owned(), ""),
-        Some(Value::Number(at)) if member == "at" || member.ends_with("_at") => {
+        Some(Value::Number(at)) if key == "at" || key.ends_with("_at") => {
             (at.as_i64().filter(|at| *at != 0).map_or("never".to_owned(), date), "time")
         }
-        Some(Value::Number(seconds)) if member.ends_with("_ttl") || member == "rotate_every" => {
+        Some(Value::Number(seconds)) if key.ends_with("_ttl") || key == "rotate_every" => {
             (crate::settings::Seconds(seconds.as_i64().unwrap_or_default()).to_string(), "")
         }
-        Some(value) if member == "max_uses" && value == 0 => ("no limit".to_owned(), ""),
-        Some(value) if member == "badge" => (plain(value), "copy long"),
-        Some(value) if member.ends_with("uri") => (printable(&plain(value)), "copy"),
-        Some(Value::Object(members)) => {
-            let stated = members.iter().filter(|(_, value)| !is_empty(value));
+        Some(value) if key == "max_uses" && value == 0 => ("no limit".to_owned(), ""),
+        Some(value) if key == "badge" => (plain(value), "copy long"),
+        Some(value) if key.ends_with("uri") => (printable(&plain(value)), "copy"),
+        Some(Value::Object(entries)) => {
+            let stated = entries.iter().filter(|(_, value)| !is_empty(value));
             (
                 stated
                     .map(|(name, value)| printable(&format!("{name}: {}", plain(value))))
@@ -68,12 +68,12 @@ pub(super) fn cell(slug: &str, record: &Value, member: &str, label: &str) -> Cel
         }
         Some(value) => (printable(&plain(value)), ""),
     };
-    let link = link_of(slug, record, member).filter(|_| !text.is_empty());
+    let link = link_of(slug, record, key).filter(|_| !text.is_empty());
     Cell { label: label.to_owned(), text, link, class }
 }
 
-fn link_of(slug: &str, record: &Value, member: &str) -> Option<String> {
-    let [_, section, id] = LINKS.into_iter().find(|[own, section, _]| *own == member && *section != slug)?;
+fn link_of(slug: &str, record: &Value, key: &str) -> Option<String> {
+    let [_, section, id] = LINKS.into_iter().find(|[own, section, _]| *own == key && *section != slug)?;
     // The client of a service with an outside provider is at that provider.
     if id == "client_id" && is(record, "idp") {
         return None;
@@ -82,31 +82,31 @@ fn link_of(slug: &str, record: &Value, member: &str) -> Option<String> {
 }
 
 fn is_empty(value: &Value) -> bool {
-    value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|members| members.is_empty())
+    value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|entries| entries.is_empty())
 }
 
 /// All that a record says, under the API's names.
 pub(super) fn facts(slug: &str, record: &Value) -> Vec<Cell> {
-    let members = record.as_object().into_iter().flatten();
-    let stated = members
-        .filter(|(member, value)| !is_empty(value) && SECRETS.iter().all(|(secret, _)| secret != member));
-    let stated = stated.filter(|(member, _)| *member != "tenant" || !is(record, "shared"));
-    stated.map(|(member, _)| cell(slug, record, member, &in_words(member))).collect()
+    let entries = record.as_object().into_iter().flatten();
+    let stated =
+        entries.filter(|(key, value)| !is_empty(value) && SECRETS.iter().all(|(secret, _)| secret != key));
+    let stated = stated.filter(|(key, _)| *key != "tenant" || !is(record, "shared"));
+    stated.map(|(key, _)| cell(slug, record, key, &in_words(key))).collect()
 }
 
-fn in_words(member: &str) -> String {
+fn in_words(key: &str) -> String {
     let word = |word: &str| match word {
         "sso" | "uri" | "url" | "totp" | "ttl" => word.to_uppercase(),
         "uris" => "URIs".to_owned(),
         "idp" => "provider".to_owned(),
         _ => word.to_owned(),
     };
-    member.split('_').map(word).collect::<Vec<_>>().join(" ")
+    key.split('_').map(word).collect::<Vec<_>>().join(" ")
 }
 
 /// What is unusual about a record, each with its colour.
 pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'static str)> {
-    let is_not = |member: &str| record.get(member).is_some_and(|value| value == false);
+    let is_not = |key: &str| record.get(key).is_some_and(|value| value == false);
     let expired = record.get("expires_at").and_then(Value::as_i64).is_some_and(|at| at <= now);
     let has_no_identity = record.get("sso_subjects").is_some_and(is_empty);
     [

@@ -9,7 +9,7 @@ const DAY: f64 = 86_400.0;
 
 #[derive(Clone, Copy)]
 pub(super) struct Field {
-    pub(super) member: &'static str,
+    pub(super) key: &'static str,
     pub(super) label: &'static str,
     pub(super) help: &'static str,
     pub(super) kind: Kind,
@@ -37,8 +37,8 @@ pub(super) enum Kind {
     NameIn(&'static str),
 }
 
-pub(super) const fn field(kind: Kind, member: &'static str, label: &'static str) -> Field {
-    Field { member, label, help: "", kind, required: false, preset: "" }
+pub(super) const fn field(kind: Kind, key: &'static str, label: &'static str) -> Field {
+    Field { key, label, help: "", kind, required: false, preset: "" }
 }
 
 impl Field {
@@ -55,7 +55,7 @@ impl Field {
     }
 
     pub(super) fn text_in(&self, record: &Value) -> String {
-        let Some(value) = record.get(self.member) else { return String::new() };
+        let Some(value) = record.get(self.key) else { return String::new() };
         match (self.kind, value) {
             (Kind::Flag, _) => if value == true { "on" } else { "" }.to_owned(),
             (Kind::Days, _) => (value.as_f64().unwrap_or_default() / DAY).to_string(),
@@ -71,7 +71,7 @@ impl Field {
 
     /// As it was typed, with a browser's line ends made plain.
     pub(super) fn text_from(&self, form: &Params, prefix: &str) -> Result<String> {
-        Ok(form.get(&format!("{prefix}{}", self.member))?.unwrap_or_default().replace("\r\n", "\n"))
+        Ok(form.get(&format!("{prefix}{}", self.key))?.unwrap_or_default().replace("\r\n", "\n"))
     }
 
     fn value_of(&self, text: &str) -> Result<Value> {
@@ -116,7 +116,7 @@ pub(super) fn plain(value: &Value) -> String {
 pub(super) fn filled(fields: &[Field], form: &Params) -> Result<Map<String, Value>> {
     let mut body = Map::new();
     for field in fields {
-        body.insert(field.member.to_owned(), field.value_of(&field.text_from(form, "")?)?);
+        body.insert(field.key.to_owned(), field.value_of(&field.text_from(form, "")?)?);
     }
     body.retain(|_, value| !value.is_null());
     Ok(body)
@@ -129,7 +129,7 @@ pub(super) fn changed(fields: &[Field], form: &Params) -> Result<Map<String, Val
     for field in fields {
         let text = field.text_from(form, "")?;
         if text != field.text_from(form, "was.")? {
-            patch.insert(field.member.to_owned(), field.value_of(&text)?);
+            patch.insert(field.key.to_owned(), field.value_of(&text)?);
         }
     }
     Ok(patch)

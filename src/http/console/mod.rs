@@ -2,6 +2,7 @@
 //! allow more than the API does.
 
 mod cells;
+mod context;
 mod fields;
 mod overview;
 mod records;
@@ -13,18 +14,17 @@ mod snippets;
 use actix_web::HttpResponse;
 use actix_web::http::Method;
 
+use self::context::{Console, Frame};
 use super::account::sign_in::{self, Notes};
 use super::call::Call;
 use super::cookies::Jar;
 use super::routes::{Audience, Routes};
 use super::{forms, pages};
-use crate::accounts::journey::Errand;
-use crate::accounts::own_account::OwnAccount;
-use crate::accounts::sessions::{self, SignedIn};
 use crate::admin::Admin;
+use crate::login::flow::PostLoginAction;
+use crate::login::own_account::OwnAccount;
+use crate::login::sessions;
 use crate::protocol::error::{Code, Result};
-use crate::protocol::params::Params;
-use crate::store::tenants::Tenant;
 
 pub(super) fn routes(routes: &mut Routes) {
     page(routes, Method::GET, "", overview::show);
@@ -46,31 +46,6 @@ pub(super) fn routes(routes: &mut Routes) {
     }
 }
 
-/// One request of a signed-in admin.
-struct Console {
-    call: Call,
-    jar: Jar,
-    admin: Admin,
-    signed_in: SignedIn,
-    /// The query, or the checked form of a POST.
-    params: Params,
-    frame: Frame,
-}
-
-/// What surrounds every page.
-struct Frame {
-    base: String,
-    ticket: String,
-    username: String,
-    /// Whether a sensitive step asks for the password, rather than for a recent single sign-on.
-    has_password: bool,
-    /// `None` for the whole server.
-    tenant: Option<String>,
-    tenants: Vec<Tenant>,
-    /// Each section's slug and title.
-    menu: Vec<(&'static str, &'static str)>,
-}
-
 /// Nobody but an admin reaches `handler`, and no form but one of our own.
 fn page(
     routes: &mut Routes,
@@ -81,26 +56,26 @@ fn page(
     routes.add(Audience::People, method, &format!("/console{path}"), async move |mut call: Call| {
         let (params, jar) = match call.request.method().is_safe() {
             true => (call.query()?, Jar::read(&call)),
-            false => forms::with_ticket(&mut call).await?,
+            false => forms::with_csrf_token(&mut call).await?,
         };
-        let node = call.node();
-        let Some(signed_in) = sessions::current(node, &jar.visitor).await? else {
-            return sign_in::begin(&call, &jar, Errand::Console, Notes::default()).await;
+        let app = call.app();
+        let Some(signed_in) = sessions::current(app, &jar.visitor).await? else {
+            return sign_in::begin(&call, &jar, PostLoginAction::Console, Notes::default()).await;
         };
-        let wish = jar.console_tenant.as_ref().map(|tenant| tenant.expose());
+        let preferred = jar.console_tenant.as_ref().map(|tenant| tenant.expose());
         let Some((admin, tenants)) =
-            Admin::of_session(&call.actors, &*node.catalog().await?, &signed_in, wish, call.caller())
+            Admin::of_session(&call.actors, &*app.catalog().await?, &signed_in, preferred, call.caller())
         else {
             let problem = Code::AccessDenied.because(match signed_in.user.is_any_admin() {
                 true => "The way that you signed in does not open the console. Sign in again.",
                 false => "This account is not an admin. Sign in with one that is.",
             });
-            return sign_in::begin(&call, &jar, Errand::Console, Notes::about(Some(&problem))).await;
+            return sign_in::begin(&call, &jar, PostLoginAction::Console, Notes::about(Some(&problem))).await;
         };
         let shown = sections::ALL.iter().filter(|section| !section.server_only || admin.tenant().is_none());
         let frame = Frame {
-            base: node.issuer.path().to_owned(),
-            ticket: forms::ticket(&call, &jar)?,
+            base: app.issuer.path().to_owned(),
+            form_token: forms::csrf_token(&call, &jar)?,
             username: signed_in.user.username.clone(),
             has_password: signed_in.used_password(),
             tenant: admin.tenant().map(str::to_owned),
@@ -117,8 +92,8 @@ fn page(
 /// Chooses another tenant, or signs out.
 async fn change_session(Console { call, jar, params, frame, .. }: Console) -> Result<HttpResponse> {
     let home = pages::see_other(&format!("{}/console", frame.base));
-    if let Some(wish) = params.get("tenant")? {
-        let tenant = frame.tenants.iter().find(|tenant| tenant.id == wish);
+    if let Some(preferred) = params.get("tenant")? {
+        let tenant = frame.tenants.iter().find(|tenant| tenant.id == preferred);
         let tenant =
             tenant.ok_or_else(|| Code::AccessDenied.because("You do not administer that tenant."))?;
         return jar.choose_console_tenant(home, &tenant.id);

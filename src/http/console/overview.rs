@@ -3,7 +3,7 @@
 use actix_web::HttpResponse;
 use askama::Template;
 
-use super::{Console, Frame};
+use super::context::{Console, Frame};
 use crate::admin::Collection;
 use crate::admin::activity::{self, Activity};
 use crate::admin::grants::Grants;

@@ -7,10 +7,11 @@ use askama::Template;
 use serde_json::Value;
 
 use super::cells::{self, Cell, SECRETS};
+use super::context::{Console, Frame};
 use super::fields::{self, Field, Kind, plain};
 use super::section::{Action, Section, Style};
+use super::sections;
 use super::snippets::{self, Snippet};
-use super::{Console, Frame, sections};
 use crate::actors::revocation_broadcaster::{AwaitReceipt, Receipt};
 use crate::http::pages;
 use crate::protocol::error::{Code, Error, Result};
@@ -19,7 +20,7 @@ use crate::protocol::text::{date, name_key, printable, quoted};
 use crate::store::Page;
 
 const PAGE: i64 = 50;
-const RECEIPT_PATIENCE: Duration = Duration::from_secs(3);
+const RECEIPT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// What came of a form.
 #[derive(Default)]
@@ -98,7 +99,7 @@ impl Outcome {
     }
 
     fn secrets(&self) -> Vec<(&'static str, String)> {
-        SECRETS.iter().filter_map(|(member, label)| Some((*label, plain(self.answer.get(member)?)))).collect()
+        SECRETS.iter().filter_map(|(key, label)| Some((*label, plain(self.answer.get(key)?)))).collect()
     }
 
     /// What a comparison with a live server found.
@@ -164,7 +165,7 @@ async fn run(console: &Console, section: &Section, action: &'static Action, id: 
         let read = if action.style == Style::Edit { fields::changed } else { fields::filled };
         let mut body = read(action.fields, &console.params)?;
         for field in action.fields {
-            if let (Kind::NameIn(slug), Some(name)) = (field.kind, body.get_mut(field.member)) {
+            if let (Kind::NameIn(slug), Some(name)) = (field.kind, body.get_mut(field.key)) {
                 *name = id_of(console, slug, &plain(name)).await?;
             }
         }
@@ -177,7 +178,7 @@ async fn run(console: &Console, section: &Section, action: &'static Action, id: 
     match change.await {
         Ok((answer, revoked)) => {
             let receipt =
-                console.call.actors.broadcaster.ask(AwaitReceipt { revoked, wait: RECEIPT_PATIENCE }).await;
+                console.call.actors.broadcaster.ask(AwaitReceipt { revoked, wait: RECEIPT_TIMEOUT }).await;
             let failed = receipt
                 .as_ref()
                 .err()
@@ -214,8 +215,8 @@ async fn id_of(console: &Console, slug: &str, name: &str) -> Result<Value> {
 }
 
 fn name_of(section: &Section, record: &Value) -> Cell {
-    let (member, label) = section.columns.first().copied().unwrap_or_default();
-    let name = cells::cell(section.slug, record, member, label);
+    let (key, label) = section.columns.first().copied().unwrap_or_default();
+    let name = cells::cell(section.slug, record, key, label);
     let link =
         record.get(section.id).filter(|_| section.get.is_some()).map(|id| cells::path_of(section.slug, id));
     Cell { link, text: if name.text.is_empty() { "(unnamed)".to_owned() } else { name.text }, ..name }
@@ -251,12 +252,12 @@ async fn list_page(
         (section.list)(console.admin.clone(), query.clone(), Page::at(PAGE, query.get("cursor")?)?).await?;
     let row = |record: &Value| Row {
         name: name_of(section, record),
-        badges: cells::badges(record, console.call.node().now()),
+        badges: cells::badges(record, console.call.app().now()),
         cells: section
             .columns
             .iter()
             .skip(1)
-            .map(|(member, label)| cells::cell(section.slug, record, member, label))
+            .map(|(key, label)| cells::cell(section.slug, record, key, label))
             .collect(),
         stop: section.actions.iter().find(|action| action.style == Style::Stop && (action.when)(record)),
     };
@@ -285,9 +286,9 @@ fn record_page(
     record: &Value,
     outcome: &Outcome,
 ) -> Result<HttpResponse> {
-    let (node, name) = (console.call.node(), name_of(section, record));
-    let related = |[label, slug, filter, member]: &[&'static str; 4]| {
-        Some((*label, params::append(slug, [(*filter, record.get(member)?.as_str()?)])))
+    let (app, name) = (console.call.app(), name_of(section, record));
+    let related = |[label, slug, filter, key]: &[&'static str; 4]| {
+        Some((*label, params::append(slug, [(*filter, record.get(key)?.as_str()?)])))
     };
     let is_in_menu = |[_, slug, ..]: &&[&str; 4]| console.frame.menu.iter().any(|(own, _)| own == slug);
     // A tenant's admin only looks at resources.
@@ -299,10 +300,10 @@ fn record_page(
         outcome,
         path: name.link.unwrap_or_default(),
         name: name.text,
-        badges: cells::badges(record, node.now()),
+        badges: cells::badges(record, app.now()),
         facts: cells::facts(section.slug, record),
         related: section.related.iter().filter(is_in_menu).filter_map(related).collect(),
-        snippets: snippets::for_resource(&node.issuer, record, &outcome.answer)
+        snippets: snippets::for_resource(&app.issuer, record, &outcome.answer)
             .filter(|_| own && section.slug == "resources")
             .unwrap_or_default(),
         forms: actions.map(|action| form(console, action, record, outcome)).collect(),

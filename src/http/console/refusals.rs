@@ -3,7 +3,7 @@
 use actix_web::HttpResponse;
 use askama::Template;
 
-use super::{Console, Frame};
+use super::context::{Console, Frame};
 use crate::admin::refusals::{self, RefusalView};
 use crate::http::pages;
 use crate::protocol::client_metadata::name_of;

@@ -6,10 +6,10 @@ use serde_json::{Value, json};
 
 use super::fields::Field;
 use crate::admin::{Admin, Collection, Editable};
-use crate::node::revoke::Revoked;
 use crate::protocol::error::Result;
 use crate::protocol::json;
 use crate::protocol::params::Params;
+use crate::revocation::Revoked;
 use crate::store::{Page, Paged};
 
 type Later<T> = LocalBoxFuture<'static, Result<T>>;
@@ -180,6 +180,6 @@ pub(super) fn not_revoking<T: Serialize>(
 }
 
 /// Whether the member is there, and is not `false`.
-pub(super) fn is(record: &Value, member: &str) -> bool {
-    record.get(member).is_some_and(|value| value != false)
+pub(super) fn is(record: &Value, key: &str) -> bool {
+    record.get(key).is_some_and(|value| value != false)
 }

@@ -3,7 +3,9 @@
 mod revocations;
 mod signals;
 
-pub(super) fn routes(routes: &mut super::Routes) {
+use super::routes::Routes;
+
+pub(super) fn routes(routes: &mut Routes) {
     revocations::routes(routes);
     signals::routes(routes);
 }

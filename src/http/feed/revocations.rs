@@ -43,7 +43,7 @@ pub(super) fn routes(routes: &mut Routes) {
 async fn authenticate(call: &Call) -> Result<(Resource, String)> {
     let credentials = ClientCredentials::read(call.header(header::AUTHORIZATION), &Params::default())?;
     let proved = call.actors.clients.ask(Authenticate { credentials, caller: call.caller() }).await?;
-    let resource = call.node().catalog().await?.resource_of_client(&proved.client.id).cloned();
+    let resource = call.app().catalog().await?.resource_of_client(&proved.client.id).cloned();
     resource.zip(proved.secret_hash).ok_or_else(|| {
         Code::InvalidClient.because(
             "These are not the credentials of an enabled resource. Use those from `hallpass resource add`.",
@@ -54,7 +54,7 @@ async fn authenticate(call: &Call) -> Result<(Resource, String)> {
 async fn subscribe(call: Call) -> Result<HttpResponse> {
     let (resource, secret_hash) = authenticate(&call).await?;
     let message = Subscribe {
-        profile: resource.spec.profile(&call.node().issuer),
+        profile: resource.spec.profile(&call.app().issuer),
         client_id: resource.client_id,
         secret_hash,
         last_event_id: call.header("last-event-id").and_then(|id| id.parse().ok()),

@@ -9,9 +9,9 @@ use crate::http::openapi::{Components, Description, any_object, schema_of};
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::signals;
-use crate::signals::Receiver;
-use crate::signals::poll::{Poll, Polled};
-use crate::signals::streams::{Status, StreamConfiguration, StreamRequest, VerificationRequest};
+use crate::revocation::signals::Receiver;
+use crate::revocation::signals::poll::{Poll, Polled};
+use crate::revocation::signals::streams::{Status, StreamConfiguration, StreamRequest, VerificationRequest};
 
 pub(super) fn routes(routes: &mut Routes) {
     routes
@@ -59,7 +59,7 @@ fn add<'a>(
             .bearer()
             .ok_or_else(|| Code::InvalidToken.because("Send a Bearer token of scope `ssf.manage`."))?;
         let receiver = Receiver::authenticate(
-            call.node(),
+            call.app(),
             token.expose(),
             !call.request.method().is_safe(),
             call.caller(),
@@ -77,11 +77,11 @@ fn one_or_all(components: &mut Components) -> Value {
 
 async fn metadata(call: Call) -> Result<HttpResponse> {
     require!(
-        call.node().settings.tokens.client_credentials,
+        call.app().settings.tokens.client_credentials,
         NotFound,
         "Shared Signals is off, because `tokens.client_credentials` is."
     );
-    Ok(HttpResponse::Ok().json(signals::transmitter_metadata(&call.node().issuer)))
+    Ok(HttpResponse::Ok().json(signals::transmitter_metadata(&call.app().issuer)))
 }
 
 fn stream_id(call: &Call) -> Result<String> {

@@ -8,7 +8,7 @@ use crate::http::openapi::any_object;
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::discovery::{self, Offer};
 use crate::protocol::error::Result;
-use crate::protocol::scope_policy::IDENTITY_SCOPES;
+use crate::protocol::identity_scopes::IDENTITY_SCOPES;
 use crate::settings::{DocumentMode, RegistrationMode};
 
 /// RFC 8414 §2 lets a server leave some out, and each resource advertises its own.
@@ -29,20 +29,20 @@ pub(super) fn routes(routes: &mut Routes) {
 }
 
 async fn metadata(call: Call) -> Result<HttpResponse> {
-    let (node, catalog) = (call.node(), call.node().catalog().await?);
+    let (app, catalog) = (call.app(), call.app().catalog().await?);
     let resource_scopes =
         catalog.enabled_resources().flat_map(|resource| &resource.spec.scopes).map(String::as_str);
     let mut seen = std::collections::HashSet::new();
     let offer = Offer {
-        grant_types: node.settings.grant_types(),
+        grant_types: app.settings.grant_types(),
         scopes: IDENTITY_SCOPES
             .into_iter()
             .chain(resource_scopes)
             .filter(|scope| seen.insert(*scope))
             .take(MAX_ADVERTISED_SCOPES)
             .collect(),
-        registration: node.settings.registration.mode != RegistrationMode::Off,
-        metadata_documents: match node.settings.document_mode() {
+        registration: app.settings.registration.mode != RegistrationMode::Off,
+        metadata_documents: match app.settings.document_mode() {
             DocumentMode::Off => false,
             DocumentMode::Listed => catalog.lists_any_document(),
             DocumentMode::Any | DocumentMode::Auto => true,
@@ -50,12 +50,12 @@ async fn metadata(call: Call) -> Result<HttpResponse> {
     };
     Ok(HttpResponse::Ok()
         .insert_header((header::CACHE_CONTROL, "max-age=60"))
-        .json(discovery::metadata(&node.issuer, &offer)))
+        .json(discovery::metadata(&app.issuer, &offer)))
 }
 
 /// Never cached on the way: a verifier asks again just because it has met a new key.
 async fn jwks(call: Call) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok()
         .insert_header((header::CACHE_CONTROL, "no-cache"))
-        .json(&call.node().catalog().await?.keys.published))
+        .json(&call.app().catalog().await?.keys.published))
 }

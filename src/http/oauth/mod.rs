@@ -4,7 +4,9 @@ mod discovery;
 mod registration;
 mod tokens;
 
-pub(super) fn routes(routes: &mut super::Routes) {
+use super::routes::Routes;
+
+pub(super) fn routes(routes: &mut Routes) {
     discovery::routes(routes);
     registration::routes(routes);
     tokens::routes(routes);

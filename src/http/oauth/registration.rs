@@ -8,20 +8,20 @@ use crate::crypto::secret::{Purpose, Secret};
 use crate::http::call::Call;
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::attempt::Attempt;
-use crate::protocol::client_metadata::Wishes;
-use crate::protocol::discovery::REGISTER_PATHS;
+use crate::protocol::client_metadata::RegistrationRequest;
+use crate::protocol::endpoints::REGISTER_PATHS;
 use crate::protocol::error::Result;
 
 pub(super) fn routes(routes: &mut Routes) {
     (routes.add(Audience::Anyone, Method::POST, "/oauth/register", register).also_at(&REGISTER_PATHS))
         .describe("Register a client (RFC 7591)")
         .secured_by(&["", "initial_access_token"])
-        .body::<Wishes>()
+        .body::<RegistrationRequest>()
         .answers::<ClientInformation>(201);
     (routes.add(Audience::Anyone, Method::POST, "/admin/register", register_protected))
         .describe("Register a client with an initial access token (RFC 7591)")
         .secured_by(&["initial_access_token"])
-        .body::<Wishes>()
+        .body::<RegistrationRequest>()
         .answers::<ClientInformation>(201);
 
     let paths = REGISTER_PATHS.map(|path| format!("{path}/{{client_id}}"));
@@ -32,7 +32,7 @@ pub(super) fn routes(routes: &mut Routes) {
             .describe(format!("{verb} a registration (RFC 7592)"));
         match method {
             Method::DELETE => description.answers_empty(204),
-            Method::PUT => description.body::<Wishes>().answers::<ClientInformation>(200),
+            Method::PUT => description.body::<RegistrationRequest>().answers::<ClientInformation>(200),
             _ => description.answers::<ClientInformation>(200),
         }
         .secured_by(&["registration_token"]);

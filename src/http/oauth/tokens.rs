@@ -3,8 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::http::{Method, header};
 
-use crate::accounts::device::{self, DeviceCodes};
-use crate::accounts::pushed::{self, Pushed};
+use crate::access::dpop::Proofs;
 use crate::actors::token_issuer::{
     ClientForm, Identity, Introspect, IssueTokens, RevokeToken, Tokens, UserInfo,
 };
@@ -12,10 +11,11 @@ use crate::crypto::dpop;
 use crate::http::call::Call;
 use crate::http::reply;
 use crate::http::routes::{Audience, Routes};
-use crate::node::proofs::Proofs;
+use crate::login::device::{self, DeviceCodes};
+use crate::login::pushed::{self, Pushed};
 use crate::protocol::attempt::Attempt;
 use crate::protocol::claims::Introspection;
-use crate::protocol::discovery::TOKEN_PATHS;
+use crate::protocol::endpoints::TOKEN_PATHS;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
 

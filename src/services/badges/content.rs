@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use crate::actors::Actors;
 use crate::actors::token_issuer::ServiceToken;
+use crate::app::AppState;
 use crate::crypto::secret::Secret;
-use crate::node::Node;
 use crate::outbound::FetchError;
 use crate::outbound::mcp::Listing;
 use crate::protocol::badge::MAX_CONTENT_BYTES;
@@ -32,7 +32,7 @@ pub(super) async fn of(
             json!({"name": service.name, "url": url, "tools": tools, "resources": resources})
         }
         (ServiceKind::Agent, Some(document), _) => document,
-        (ServiceKind::Agent, None, Some(url)) => agent_card(&actors.node, service, url).await?,
+        (ServiceKind::Agent, None, Some(url)) => agent_card(&actors.app, service, url).await?,
         (ServiceKind::Agent, None, None) => json!({"name": service.name}),
     };
     require!(
@@ -50,7 +50,7 @@ pub(crate) async fn live_listing(
     service: &Service,
     mut token: Option<Secret>,
 ) -> Result<Listing> {
-    let (url, catalog) = (service.url.as_deref().unwrap_or_default(), actors.node.catalog().await?);
+    let (url, catalog) = (service.url.as_deref().unwrap_or_default(), actors.app.catalog().await?);
     if let (None, Ok(resource)) = (&token, catalog.find_resource(url, |_| false)) {
         let request = ServiceToken {
             client_id: service.client_id.clone(),
@@ -61,7 +61,7 @@ pub(crate) async fn live_listing(
         token =
             Some(actors.tokens.ask(request).await.map_err(|error| error.refusing_as(Code::InvalidRequest))?);
     }
-    actors.node.outbound.list_mcp_server(url, *service.url_chosen_by, token.as_ref()).await.map_err(|error| {
+    actors.app.outbound.list_mcp_server(url, *service.url_chosen_by, token.as_ref()).await.map_err(|error| {
         match error.code {
             Code::AccessDenied => {
                 Code::BadGateway.because(format!("{error} Give a token that it takes as `server_token`."))
@@ -72,7 +72,7 @@ pub(crate) async fn live_listing(
 }
 
 /// Below the agent's URL, or else at its host's root, where A2A puts it.
-async fn agent_card(node: &Node, service: &Service, url: &str) -> Result<Value> {
+async fn agent_card(app: &AppState, service: &Service, url: &str) -> Result<Value> {
     const CARD: &str = "/.well-known/agent-card.json";
     let at_root = format!(
         "{}{CARD}",
@@ -80,7 +80,7 @@ async fn agent_card(node: &Node, service: &Service, url: &str) -> Result<Value> 
     );
     let nearest =
         if url.ends_with(".json") { url.to_owned() } else { format!("{}{CARD}", url.trim_end_matches('/')) };
-    let get = async |url: &str| node.outbound.get(url, *service.url_chosen_by, MAX_CONTENT_BYTES).await;
+    let get = async |url: &str| app.outbound.get(url, *service.url_chosen_by, MAX_CONTENT_BYTES).await;
     let answer = match get(&nearest).await {
         Err(FetchError::Refused(_)) if nearest != at_root => get(&at_root).await,
         answer => answer,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use jsonwebtoken::jwk::JwkSet;
 use serde_json::json;
 
+use crate::app::AppState;
 use crate::crypto::signing_key::{PortableKey, SigningKey};
-use crate::node::Node;
 use crate::protocol::badge::STATUS_LIST_TTL;
 use crate::protocol::error::{Code, Error, Result};
 use crate::services::vault::Entry;
@@ -24,11 +24,11 @@ pub(crate) enum Replace {
 }
 
 /// Returns the key that now signs. The private halves of earlier ones are destroyed.
-pub(crate) async fn make(node: &Arc<Node>, tenant: &str, replace: Replace) -> Result<BadgeKey> {
+pub(crate) async fn generate(app: &Arc<AppState>, tenant: &str, replace: Replace) -> Result<BadgeKey> {
     let private = PortableKey::generate()?;
     let SigningKey { kid, public, .. } = SigningKey::from_portable(&private)?;
     let entry = Entry::badge_key(tenant, &kid);
-    entry.write(node, &private).await?;
+    entry.write(app, &private).await?;
     let new = BadgeKey {
         id: kid,
         tenant_id: tenant.to_owned(),
@@ -36,18 +36,18 @@ pub(crate) async fn make(node: &Arc<Node>, tenant: &str, replace: Replace) -> Re
         retired_at: None,
         needed_until: 0,
     };
-    node.write(async move |node, db| {
-        let (tenant, now) = (&new.tenant_id, node.now());
+    app.write(async move |app, db| {
+        let (tenant, now) = (&new.tenant_id, app.now());
         db.lock_tenant(tenant).await?.ok_or_else(no_such_tenant)?;
         let earlier = db.badge_keys_of(tenant).await?;
         let compromised = matches!(replace, Replace::Compromised(_));
         match (&replace, earlier.iter().find(|key| key.retired_at.is_none())) {
             (Replace::Nothing, Some(signing)) => {
-                return entry.discard(&node, db).await.map(|()| signing.clone());
+                return entry.discard(&app, db).await.map(|()| signing.clone());
             }
             (Replace::Nothing, None) => {}
             (Replace::Retired(by) | Replace::Compromised(by), _) => {
-                let event = by.did("badge_key.rotate", tenant).in_tenant(tenant.as_str());
+                let event = by.audit_event("badge_key.rotate", tenant).in_tenant(tenant.as_str());
                 db.audit(event.with(json!({"kid": new.id, "compromised": compromised}))).await?;
                 if compromised {
                     super::revoke(
@@ -60,7 +60,7 @@ pub(crate) async fn make(node: &Arc<Node>, tenant: &str, replace: Replace) -> Re
             }
         }
         for key in earlier {
-            Entry::badge_key(tenant, &key.id).discard(&node, db).await?;
+            Entry::badge_key(tenant, &key.id).discard(&app, db).await?;
             if compromised {
                 db.delete_badge_key(&key.id).await?;
             } else if key.retired_at.is_none() {
@@ -79,29 +79,29 @@ pub(crate) async fn make(node: &Arc<Node>, tenant: &str, replace: Replace) -> Re
 }
 
 /// The signing key first. One is made now if that failed when the tenant was made.
-async fn keys_of(node: &Arc<Node>, tenant: &str) -> Result<Vec<BadgeKey>> {
-    node.catalog().await?.enabled_tenant(tenant).ok_or_else(no_such_tenant)?;
+async fn keys_of(app: &Arc<AppState>, tenant: &str) -> Result<Vec<BadgeKey>> {
+    app.catalog().await?.enabled_tenant(tenant).ok_or_else(no_such_tenant)?;
     let id = tenant.to_owned();
-    let mut keys = node.store.read(async move |db| db.badge_keys_of(&id).await).await?;
+    let mut keys = app.store.read(async move |db| db.badge_keys_of(&id).await).await?;
     if keys.is_empty() {
-        keys.push(make(node, tenant, Replace::Nothing).await?);
+        keys.push(generate(app, tenant, Replace::Nothing).await?);
     }
     keys.sort_by_key(|key| key.retired_at);
     Ok(keys)
 }
 
-pub(crate) async fn published(node: &Arc<Node>, tenant: &str) -> Result<JwkSet> {
-    Ok(JwkSet { keys: keys_of(node, tenant).await?.into_iter().map(|key| key.public_key.0).collect() })
+pub(crate) async fn published(app: &Arc<AppState>, tenant: &str) -> Result<JwkSet> {
+    Ok(JwkSet { keys: keys_of(app, tenant).await?.into_iter().map(|key| key.public_key.0).collect() })
 }
 
 /// Kept in memory, since anyone can ask for a status list, and must not thereby load an external vault.
-pub(super) async fn signer(node: &Arc<Node>, tenant: &str) -> Result<Arc<SigningKey>> {
-    let kid = keys_of(node, tenant).await?.into_iter().next().ok_or_else(no_such_tenant)?.id;
-    if let Some(signer) = node.badge_signers.lock().get(&kid) {
+pub(super) async fn signer(app: &Arc<AppState>, tenant: &str) -> Result<Arc<SigningKey>> {
+    let kid = keys_of(app, tenant).await?.into_iter().next().ok_or_else(no_such_tenant)?.id;
+    if let Some(signer) = app.badge_signers.lock().get(&kid) {
         return Ok(Arc::clone(signer));
     }
-    let signer = Arc::new(SigningKey::from_portable(&Entry::badge_key(tenant, &kid).require(node).await?)?);
-    node.badge_signers.lock().put(kid, Arc::clone(&signer));
+    let signer = Arc::new(SigningKey::from_portable(&Entry::badge_key(tenant, &kid).require(app).await?)?);
+    app.badge_signers.lock().put(kid, Arc::clone(&signer));
     Ok(signer)
 }
 

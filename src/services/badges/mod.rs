@@ -4,22 +4,24 @@ pub(crate) mod content;
 pub(crate) mod keys;
 mod proof;
 pub(crate) mod public;
+mod revocation;
 
+pub(crate) use self::revocation::revoke;
 use std::collections::HashSet;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::own::home_of;
+use super::urls::home_of;
 use crate::actors::Actors;
+use crate::app::AppState;
 use crate::crypto::secret::{Secret, hex, sha256, uuid};
-use crate::node::Node;
 use crate::protocol::badge::{AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result, require};
 use crate::store::Db;
 use crate::store::audit::Author;
-use crate::store::badges::{Badge, BadgeFilter};
+use crate::store::badges::Badge;
 use crate::store::services::{Service, ServiceKind};
 
 const DAY: i64 = 24 * 3600;
@@ -47,21 +49,21 @@ pub(crate) async fn issue(
     service: Service,
     new: NewBadge,
 ) -> Result<(Badge, String)> {
-    let (node, lasts) = (&actors.node, new.expires_in.unwrap_or(90 * DAY));
+    let (app, lasts) = (&actors.app, new.expires_in.unwrap_or(90 * DAY));
     require!(
         (1..=365 * DAY).contains(&lasts),
         InvalidRequest,
         "`expires_in` must be 1 to {} seconds (a year).",
         365 * DAY
     );
-    super::own::find(node, service.id.clone()).await.map_err(|error| match error.code {
+    super::own::find(app, service.id.clone()).await.map_err(|error| match error.code {
         Code::NotFound => Code::Conflict.because("The service or its tenant is disabled. Enable it first."),
         _ => error,
     })?;
     let (issuer, client_id) = proof::obtain(actors, &by, &service, new.token).await?;
     let content = content::of(actors, &by, &service, new.document, new.server_token).await?;
-    let signer = keys::signer(node, &service.tenant_id).await?;
-    node.write(async move |node, db| {
+    let signer = keys::signer(app, &service.tenant_id).await?;
+    app.write(async move |app, db| {
         // The tenant's lock orders this with a change of its key, and with its other badges.
         let changed =
             || Code::Conflict.because("The service or the tenant's key was changed just now. Try again.");
@@ -86,11 +88,11 @@ pub(crate) async fn issue(
             id: &badge.id,
             badge_type: if *service.kind == ServiceKind::Agent { AGENT_BADGE } else { MCP_SERVER_BADGE },
             issuer: &badge.issuer,
-            subject: &home_of(&node, &badge.service_id),
+            subject: &home_of(&app, &badge.service_id),
             client_id: &client_id,
             tenant: &badge.tenant_id,
             content: &content,
-            status_list_url: &list_url(&node, &badge.tenant_id, &badge.list_id),
+            status_list_url: &list_url(&app, &badge.tenant_id, &badge.list_id),
             status_index: badge.status_index,
             valid_from: badge.created_at,
             valid_until: badge.expires_at,
@@ -99,23 +101,15 @@ pub(crate) async fn issue(
         key.needed_until = key.needed_until.max(badge.expires_at);
         db.save_badge_key(&key).await?;
         db.insert_badge(&badge, &jwt).await?;
-        let event = by.did("badge.create", &badge.id).in_tenant(badge.tenant_id.as_str());
+        let event = by.audit_event("badge.create", &badge.id).in_tenant(badge.tenant_id.as_str());
         db.audit(event.with(json!({"service_id": badge.service_id, "issuer": badge.issuer}))).await?;
         Ok((badge, jwt))
     })
     .await
 }
 
-/// `filter` must name a tenant.
-pub(crate) async fn revoke(db: &mut Db, by: &Author, filter: &BadgeFilter) -> Result<()> {
-    for id in db.revoke_badges(filter).await? {
-        db.audit(by.did("badge.revoke", &id).in_tenant(filter.tenant.as_deref())).await?;
-    }
-    Ok(())
-}
-
-fn list_url(node: &Node, tenant: &str, list_id: &str) -> String {
-    node.issuer.url(&format!("/tenants/{tenant}/status/{list_id}"))
+fn list_url(app: &AppState, tenant: &str, list_id: &str) -> String {
+    app.issuer.url(&format!("/tenants/{tenant}/status/{list_id}"))
 }
 
 /// At random, so that a place says nothing about when a badge was issued.

@@ -20,13 +20,13 @@ pub(super) async fn obtain(
     service: &Service,
     supplied: Option<Secret>,
 ) -> Result<(String, String)> {
-    let node = &actors.node;
+    let app = &actors.app;
     require!(
         service.own_keys == supplied.is_some(),
         InvalidRequest,
         "`token` is needed for a service with its own keys, and only for one: an access token that it got from its provider."
     );
-    let credential = credentials::current(node, &service.id)
+    let credential = credentials::current(app, &service.id)
         .await?
         .ok_or_else(|| Code::NotFound.because("The service has just been deleted."))?;
     let Some(idp_id) = &service.idp_id else {
@@ -37,24 +37,23 @@ pub(super) async fn obtain(
             by: by.clone(),
         };
         let token = actors.tokens.ask(request).await.map_err(|error| error.refusing_as(Code::Conflict))?;
-        let claims = node
-            .live_access_token(token.expose())
-            .await
-            .map_err(|error| error.refusing_as(Code::Conflict))?;
+        let claims =
+            app.live_access_token(token.expose()).await.map_err(|error| error.refusing_as(Code::Conflict))?;
         return Ok((claims.iss, claims.sub));
     };
-    let (idp, settings) = providers::stored(node, idp_id).await?;
-    let provider = node.outbound.issuer(&credential.issuer, *idp.chosen_by, node.now());
-    let assertion = credential.assertion(node.now())?;
+    let (idp, settings) = providers::stored(app, idp_id).await?;
+    let provider = app.outbound.issuer(&credential.issuer, *idp.chosen_by, app.now());
+    let assertion = credential.assertion(app.now())?;
     let token = match supplied {
         Some(token) => token,
         None => {
-            let wishes = [
+            let requested = [
                 ("grant_type", Some("client_credentials")),
                 ("scope", settings.scope.as_deref()),
                 ("resource", settings.resource.as_deref()),
             ];
-            let form: Vec<_> = wishes.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+            let form: Vec<_> =
+                requested.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
             let tokens = provider
                 .request_tokens(&credential.client_id, proof_by(&credential, assertion.as_ref()), &form)
                 .await?;
@@ -65,8 +64,8 @@ pub(super) async fn obtain(
         let code = if service.own_keys { Code::InvalidRequest } else { Code::BadGateway };
         code.because(format!("The provider's token for this service is refused: {why}."))
     };
-    let claims = claims_of(provider, &credential, &token, node.now()).await?.map_err(refused)?;
-    if let Some(why) = objection_to(&claims, &credential, node.now()) {
+    let claims = claims_of(provider, &credential, &token, app.now()).await?.map_err(refused)?;
+    if let Some(why) = objection_to(&claims, &credential, app.now()) {
         return Err(refused(why));
     }
     Ok((credential.issuer, credential.client_id))

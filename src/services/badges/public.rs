@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::{keys, list_url};
+use crate::app::AppState;
 use crate::crypto::jwt;
-use crate::node::Node;
 use crate::protocol::badge::{self, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result};
 use crate::services::own;
@@ -31,10 +31,10 @@ pub(crate) struct BadgeVerdict {
 }
 
 /// A service's newest good badges, in AGNTCY's envelope.
-pub(crate) async fn published(node: &Arc<Node>, id: String) -> Result<Value> {
-    let service = own::find(node, id).await?;
-    let jwts = node
-        .read(async move |node, db| db.published_badges(&service.id, node.now(), MOST_PUBLISHED).await)
+pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> {
+    let service = own::find(app, id).await?;
+    let jwts = app
+        .read(async move |app, db| db.published_badges(&service.id, app.now(), MOST_PUBLISHED).await)
         .await?;
     let envelopes: Vec<Value> = jwts
         .into_iter()
@@ -44,14 +44,14 @@ pub(crate) async fn published(node: &Arc<Node>, id: String) -> Result<Value> {
 }
 
 /// As a `vc+jwt`, made anew each time.
-pub(crate) async fn status_list(node: &Arc<Node>, tenant: String, list_id: String) -> Result<String> {
-    let (signer, url) = (keys::signer(node, &tenant).await?, list_url(node, &tenant, &list_id));
-    let list = node.store.read(async move |db| db.status_list(&tenant, &list_id).await).await?;
+pub(crate) async fn status_list(app: &Arc<AppState>, tenant: String, list_id: String) -> Result<String> {
+    let (signer, url) = (keys::signer(app, &tenant).await?, list_url(app, &tenant, &list_id));
+    let list = app.store.read(async move |db| db.status_list(&tenant, &list_id).await).await?;
     let (issuer, revoked) = list.ok_or_else(|| Code::NotFound.because("No badge is on that status list."))?;
-    signer.sign(TOKEN_TYPE, &badge::status_list(&url, &issuer, &revoked, node.now())?)
+    signer.sign(TOKEN_TYPE, &badge::status_list(&url, &issuer, &revoked, app.now())?)
 }
 
-pub(crate) async fn verify(node: &Arc<Node>, Question { badge: token }: Question) -> Result<BadgeVerdict> {
+pub(crate) async fn verify(app: &Arc<AppState>, Question { badge: token }: Question) -> Result<BadgeVerdict> {
     let refused = |reason, credential| Ok(BadgeVerdict { valid: false, reason, credential });
     let header = jsonwebtoken::decode_header(token.trim())
         .ok()
@@ -59,7 +59,7 @@ pub(crate) async fn verify(node: &Arc<Node>, Question { badge: token }: Question
     let Some(kid) = header.and_then(|header| header.kid).filter(|kid| !kid.contains('\0')) else {
         return refused("It is not a badge: a JWT of the type vc+jwt that names its key.", None);
     };
-    let Some(key) = node.store.read(async move |db| db.badge_key(&kid).await).await? else {
+    let Some(key) = app.store.read(async move |db| db.badge_key(&kid).await).await? else {
         return refused("It is not signed with a key of any tenant here.", None);
     };
     let Some(credential) = jwt::verify_es256::<Value>(token.trim(), &key.public_key) else {
@@ -68,18 +68,16 @@ pub(crate) async fn verify(node: &Arc<Node>, Question { badge: token }: Question
     let Some(id) = badge::id_of(&credential).map(str::to_owned) else {
         return refused("It is a credential of another kind than a badge.", None);
     };
-    let stored = node
+    let stored = app
         .store
         .read(async move |db| db.badge(&id).await)
         .await?
         .filter(|badge| badge.tenant_id == key.tenant_id);
     let objection = match stored {
         Some(badge) if badge.revoked => "It was revoked.",
-        _ if credential.get("exp").and_then(Value::as_i64) <= Some(node.now()) => "It has expired.",
+        _ if credential.get("exp").and_then(Value::as_i64) <= Some(app.now()) => "It has expired.",
         None => "This server has no record of it.",
-        Some(_) if node.catalog().await?.enabled_tenant(&key.tenant_id).is_none() => {
-            "Its tenant is disabled."
-        }
+        Some(_) if app.catalog().await?.enabled_tenant(&key.tenant_id).is_none() => "Its tenant is disabled.",
         Some(_) => {
             let reason = "Its tenant's key signed it, and it has neither expired nor been revoked.";
             return Ok(BadgeVerdict { valid: true, reason, credential: Some(credential) });

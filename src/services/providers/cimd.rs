@@ -7,7 +7,7 @@ use super::remote::Remote;
 use super::{Credential, Order, Provider, Withdrawn};
 use crate::crypto::signing_key::{PortableKey, SigningKey};
 use crate::protocol::error::Result;
-use crate::services::own::home_of;
+use crate::services::urls::home_of;
 
 pub(super) struct DocumentReader {
     pub(super) remote: Remote,
@@ -32,7 +32,7 @@ impl Provider for DocumentReader {
             Some(key) => vec![SigningKey::from_portable(key)?.public],
             None => order.own_keys.to_vec(),
         };
-        let client_id = format!("{}/client.json", home_of(&self.remote.node, &order.service.id));
+        let client_id = format!("{}/client.json", home_of(&self.remote.app, &order.service.id));
         Ok(Credential {
             client_id,
             private_key,

@@ -110,7 +110,7 @@ impl Duo {
     /// Signed as version 5 of Duo's Admin API wants. `query` must be sorted and encoded.
     async fn api(&self, method: Method, below: &str, query: &str, body: Option<Value>) -> Result<Answer> {
         let (path, body) = (format!("{INTEGRATIONS}{below}"), body.map(|body| body.to_string()));
-        let now = UNIX_EPOCH + Duration::from_secs(self.remote.node.now().unsigned_abs());
+        let now = UNIX_EPOCH + Duration::from_secs(self.remote.app.now().unsigned_abs());
         let date = httpdate::fmt_http_date(now).replace("GMT", "-0000");
         let host = url::Url::parse(&self.remote.url)
             .ok()

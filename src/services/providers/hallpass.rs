@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::contract::SECRET_HASH;
 use super::{Credential, Order, Provider, Withdrawn};
+use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret};
-use crate::node::Node;
 use crate::protocol::error::Result;
 
-pub(super) const SECRET_HASH: &str = "secret_hash";
-
-pub(super) struct Hallpass(pub(super) Arc<Node>);
+pub(super) struct Hallpass(pub(super) Arc<AppState>);
 
 #[async_trait(?Send)]
 impl Provider for Hallpass {

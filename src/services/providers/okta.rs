@@ -180,11 +180,8 @@ impl Okta {
     }
 
     async fn sign_in(&self) -> Result<Secret> {
-        let (url, id, now) = (
-            format!("{}/oauth2/v1/token", self.remote.url),
-            &self.settings.client_id,
-            self.remote.node.now(),
-        );
+        let (url, id, now) =
+            (format!("{}/oauth2/v1/token", self.remote.url), &self.settings.client_id, self.remote.app.now());
         let mut header = Header::new(self.key.0);
         header.kid.clone_from(&self.settings.key_id);
         let claims =

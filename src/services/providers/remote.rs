@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Credential;
-use crate::node::Node;
+use crate::app::AppState;
 use crate::outbound::issuers::RemoteIssuer;
 use crate::outbound::{Answer, FetchError};
 use crate::protocol::error::{Code, Error, Result};
@@ -23,7 +23,7 @@ const MAX_BYTES: usize = 2 << 20;
 pub(super) struct NoSettings {}
 
 pub(super) struct Remote {
-    pub(super) node: Arc<Node>,
+    pub(super) app: Arc<AppState>,
     /// As the admin gave it, without a last slash.
     pub(super) url: String,
     pub(super) scope: Option<String>,
@@ -36,9 +36,9 @@ pub(super) fn after_acting(error: Error) -> Error {
 }
 
 impl Remote {
-    pub(super) fn new(node: &Arc<Node>, idp: &Idp, scope: Option<String>) -> Self {
+    pub(super) fn new(app: &Arc<AppState>, idp: &Idp, scope: Option<String>) -> Self {
         Self {
-            node: Arc::clone(node),
+            app: Arc::clone(app),
             url: idp.url.trim_end_matches('/').to_owned(),
             scope,
             chosen_by: *idp.chosen_by,
@@ -46,7 +46,7 @@ impl Remote {
     }
 
     pub(super) fn issuer<'a>(&'a self, url: &'a str) -> RemoteIssuer<'a> {
-        self.node.outbound.issuer(url, self.chosen_by, self.node.now())
+        self.app.outbound.issuer(url, self.chosen_by, self.app.now())
     }
 
     /// An outage or a 429 is an error. Any other answer is the caller's to judge.
@@ -56,7 +56,7 @@ impl Remote {
         url: &str,
         complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Answer> {
-        match self.node.outbound.send(method, url, self.chosen_by, MAX_BYTES, complete).await {
+        match self.app.outbound.send(method, url, self.chosen_by, MAX_BYTES, complete).await {
             Err(FetchError::Refused(why)) => Err(self.refusal(&why)),
             Err(FetchError::Unreachable(why)) => Err(self.outage(&why)),
             Ok(answer) if answer.status.is_server_error() => {

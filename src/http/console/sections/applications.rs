@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{DISABLED, HISTORY, NAME, RESOURCES as REACH, SCOPE, TENANT};
+use super::common::{DISABLED, HISTORY, NAME, RESOURCES as LISTED_RESOURCES, SCOPE, TENANT};
 use crate::admin::Collection;
 use crate::admin::clients::Clients;
 use crate::admin::resources::Resources;
@@ -42,14 +42,21 @@ pub(super) const CLIENTS: Section = Section {
                 "Authentication",
             )
             .help("With a secret, users are not asked for consent to the resources and scopes below."),
-            REACH,
+            LISTED_RESOURCES,
             SCOPE,
             GRANT_TYPES.help("Empty means sign-in with redirect URIs, and otherwise client_credentials."),
             TENANT.help("Empty means that all tenants share it, or yours."),
         ],
     )),
     actions: &[
-        Action::edit::<Clients>(&[CLIENT_NAME, REDIRECT_URIS, GRANT_TYPES, REACH, SCOPE, DISABLED]),
+        Action::edit::<Clients>(&[
+            CLIENT_NAME,
+            REDIRECT_URIS,
+            GRANT_TYPES,
+            LISTED_RESOURCES,
+            SCOPE,
+            DISABLED,
+        ]),
         Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
             not_revoking(async { Clients::rotate_secret(admin, id, convert(body)?).await })
         })

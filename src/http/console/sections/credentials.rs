@@ -1,6 +1,6 @@
 //! API keys, initial access tokens and admin tokens.
 
-use super::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
+use super::common::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
 use crate::admin::Collection;
 use crate::admin::admin_tokens::AdminTokens;
 use crate::admin::api_keys::ApiKeys;

@@ -1,11 +1,11 @@
 //! What the console shows of each collection, and which forms it offers.
 
 mod applications;
+mod common;
 mod credentials;
 mod people;
 mod services;
 
-use super::fields::{Field, Kind, field};
 use super::section::{Section, listed};
 use crate::admin::audit;
 
@@ -47,14 +47,3 @@ const AUDIT: Section = Section {
         |admin, params, page| listed(audit::list(admin, params, page)),
     )
 };
-
-const HISTORY: [&str; 4] = ["History", "audit", "target", "id"];
-const NAME: Field = field(Kind::Text, "name", "Name");
-const TENANT: Field = field(Kind::Text, "tenant", "Tenant");
-const DISABLED: Field = field(Kind::Flag, "disabled", "Disabled")
-    .help("Revokes its access, and refuses it until this is cleared.");
-const EXPIRES_IN: Field = field(Kind::Days, "expires_in", "Days until it expires");
-const RESOURCES: Field = field(Kind::Lines, "resources", "Resources that it may reach without asking a user")
-    .help("Their URIs, one on each line.");
-const SCOPE: Field = field(Kind::Text, "scope", "Scopes")
-    .help("Divided by spaces. Empty means each resource's default scopes.");

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{DISABLED, HISTORY, NAME};
+use super::common::{DISABLED, HISTORY, NAME};
 use crate::admin::admin_tokens::AdminTokens;
 use crate::admin::grants::Grants;
 use crate::admin::tenants::Tenants;
@@ -94,7 +94,7 @@ pub(super) const USERS: Section = Section {
         ])
         .asking_for_password("Needed only to give an admin role, or to change an admin's identity."),
         Action::new("link", "Make a password link", "The link is made.", |admin, id, body| {
-            not_revoking(async { Users::make_link(admin, id, convert(body)?).await })
+            not_revoking(async { Users::create_link(admin, id, convert(body)?).await })
         })
         .help("It works once, and replaces any earlier link. Using it revokes their access.")
         .asking_for_password("Needed only if they are an admin."),

@@ -1,6 +1,6 @@
 //! Services, their providers and their badges.
 
-use super::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
+use super::common::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
 use crate::admin::badges::Badges;
 use crate::admin::idps::Idps;
 use crate::admin::services::Services;

@@ -1,0 +1,59 @@
+//! What a client may be and hold, by where it came from.
+
+use crate::app::AppState;
+use crate::crypto::secret::{Purpose, Secret};
+use crate::protocol::client_metadata::{GrantType, Policy};
+use crate::protocol::error::Result;
+use crate::store::clients::{Client, Origin, StoredSecret};
+
+impl AppState {
+    /// What a client of this origin may register.
+    pub(crate) fn client_policy(&self, origin: Origin, machine: bool) -> Policy<'_> {
+        let mut grant_types = self.settings.grant_types();
+        grant_types.retain(|grant_type| match grant_type {
+            GrantType::ClientCredentials => machine,
+            // A provider's admin names clients by ids that last.
+            GrantType::JwtBearer => origin != Origin::Open,
+            // A person decides each time.
+            GrantType::AuthorizationCode | GrantType::DeviceCode | GrantType::RefreshToken => true,
+            // A resource's own credentials have it, under an admin's rule.
+            GrantType::TokenExchange => false,
+        });
+        Policy {
+            native_schemes: &self.settings.registration.native_schemes,
+            grant_types,
+            secrets: origin != Origin::Document,
+            plain_http: !self.settings.outbound.allow_networks.0.is_empty(),
+        }
+    }
+
+    /// How long a secret of a client of this origin lasts. `None` is for ever.
+    pub(crate) fn secret_ttl(&self, origin: Origin) -> Option<i64> {
+        match origin {
+            Origin::Open => Some(self.settings.registration.open_secret_ttl.0),
+            Origin::Protected => Some(self.settings.registration.protected_secret_ttl.0),
+            Origin::Document | Origin::Admin | Origin::Resource | Origin::Service => None,
+        }
+    }
+
+    /// Gives the client a secret if its method needs one and it has none, and takes away any that it does not need.
+    pub(crate) async fn fit_secret(&self, client: &mut Client) -> Result<Option<Secret>> {
+        if !client.metadata.token_endpoint_auth_method.uses_secret() {
+            client.secrets.clear();
+        } else if client.secrets.is_empty() && *client.origin != Origin::Service {
+            return self.renew_secret(client, 0).await.map(Some);
+        }
+        Ok(None)
+    }
+
+    pub(crate) async fn renew_secret(&self, client: &mut Client, overlap: i64) -> Result<Secret> {
+        let (secret, now) = (Secret::generate(Purpose::ClientSecret), self.now());
+        let expires_at = self.secret_ttl(*client.origin).map_or(0, |ttl| now + ttl);
+        client.replace_secret(
+            StoredSecret { hash: self.client_secrets.hash(&secret).await?, expires_at },
+            now,
+            overlap,
+        );
+        Ok(secret)
+    }
+}

@@ -1,0 +1,50 @@
+//! Whether one of our own access tokens still holds.
+
+use std::sync::Arc;
+
+use crate::app::token_cache::Live;
+use crate::app::{AppState, CACHE_STALENESS};
+use crate::crypto::secret::sha256;
+use crate::protocol::claims::{Claims, Credential};
+use crate::protocol::error::{Code, Error, Result};
+
+fn refused(why: &str) -> Error {
+    Code::InvalidToken.because(format!("The access token is refused: {why}. Get a new one."))
+}
+
+impl AppState {
+    /// An access token of ours that has neither expired nor been revoked. Its audience is the caller's to check.
+    pub(crate) async fn live_access_token(&self, token: &str) -> Result<Claims> {
+        Ok(self.live_credential(token).await?.claims.clone())
+    }
+
+    pub(crate) async fn live_credential(&self, token: &str) -> Result<Arc<Credential>> {
+        // This also brings the log's version up to date with other nodes.
+        let keys = &self.catalog().await?.keys.verifying;
+        let (digest, log_version, now) = (sha256(token), self.store.changes.log_version(), self.now());
+        let known = self.live_tokens.0.lock().get(&digest).cloned();
+        let known = known.filter(|live| keys.has_key_of(&live.credential));
+        let credential = match &known {
+            Some(live) => Arc::clone(&live.credential),
+            None => Arc::new(
+                keys.verify_access_token(token, self.issuer.as_str())
+                    .map_err(|fault| refused(fault.why()))?,
+            ),
+        };
+        if now >= credential.claims.exp {
+            return Err(refused("it has expired"));
+        }
+        if known
+            .is_some_and(|live| live.log_version == log_version && now < live.checked_at + CACHE_STALENESS)
+        {
+            return Ok(credential);
+        }
+        let asked = Arc::clone(&credential);
+        if self.store.read(async move |db| db.is_revoked(&asked).await).await? {
+            return Err(refused("it was revoked"));
+        }
+        let live = Live { credential: Arc::clone(&credential), log_version, checked_at: now };
+        self.live_tokens.0.lock().put(digest, live);
+        Ok(credential)
+    }
+}

@@ -1,0 +1,71 @@
+//! What all clones of the registry share: its caches, and the loads that are under way.
+
+use std::sync::Arc;
+
+use jsonwebtoken::jwk::Jwk;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::single_flight::SingleFlight;
+use crate::actors::rate_limiter::Limits;
+use crate::app::AppState;
+use crate::crypto::mac::MacKey;
+use crate::protocol::Timestamp;
+use crate::protocol::client_metadata::ClientMetadata;
+use crate::protocol::network::ChosenBy;
+use crate::store::clients::Client;
+
+pub(super) struct Registry {
+    pub(super) app: Arc<AppState>,
+    pub(super) limits: Limits,
+    pub(super) rows: Mutex<LruCache<String, CachedRow>>,
+    /// For each bcrypt hash that a secret has matched, a keyed digest of that secret, which spares bcrypt.
+    pub(super) verified_secrets: Mutex<LruCache<String, [u8; 32]>>,
+    pub(super) digest_key: MacKey,
+    pub(super) documents: Mutex<LruCache<String, Document>>,
+    pub(super) key_sets: Mutex<LruCache<KeySource, FetchedKeys>>,
+    pub(super) row_reads: SingleFlight<(String, u64), Option<Arc<Client>>>,
+    pub(super) secret_checks: SingleFlight<[u8; 32], ()>,
+    pub(super) document_fetches: SingleFlight<(String, Option<i64>), Document>,
+    pub(super) key_fetches: SingleFlight<(KeySource, i64), FetchedKeys>,
+}
+
+pub(super) struct CachedRow {
+    pub(super) client: Arc<Client>,
+    pub(super) version: u64,
+    pub(super) read_at: Timestamp,
+}
+
+#[derive(Clone)]
+pub(super) struct Document {
+    pub(super) metadata: Arc<ClientMetadata>,
+    /// That of the client's row when this copy was fetched, if it had a row.
+    pub(super) client_stamp: Option<i64>,
+    pub(super) fetched_at: Timestamp,
+    pub(super) fresh_until: Timestamp,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Flaw {
+    NamesAnotherClient,
+    Unusable,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct KeySource {
+    pub(super) url: String,
+    pub(super) chosen_by: ChosenBy,
+    pub(super) client_id: String,
+}
+
+#[derive(Clone)]
+pub(super) struct FetchedKeys {
+    pub(super) keys: Arc<Vec<Jwk>>,
+    /// Revoking the client raises its stamp, and so drops this copy on every node.
+    pub(super) client_stamp: i64,
+    pub(super) fetched_at: Timestamp,
+    pub(super) fresh_until: Timestamp,
+    pub(super) next_refetch_at: Timestamp,
+    /// The last fetch failed, and this is the copy from before.
+    pub(super) unreachable: bool,
+}

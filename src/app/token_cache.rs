@@ -1,0 +1,28 @@
+//! The access tokens that were verified lately.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::protocol::Timestamp;
+use crate::protocol::claims::Credential;
+
+pub(crate) const MAX_LIVE_TOKENS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+
+/// By the token's digest. Being here spares the signature check, and the query too while the log has not grown.
+pub(crate) struct LiveTokens(pub(crate) Mutex<LruCache<[u8; 32], Live>>);
+
+#[derive(Clone)]
+pub(crate) struct Live {
+    pub(crate) credential: Arc<Credential>,
+    pub(crate) log_version: u64,
+    pub(crate) checked_at: Timestamp,
+}
+
+impl Default for LiveTokens {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_LIVE_TOKENS)))
+    }
+}

@@ -1,0 +1,18 @@
+//! What all of a guard's workers share.
+
+use std::sync::Arc;
+
+use super::exchange::Exchanges;
+use super::metrics::Metrics;
+use super::sessions::Sessions;
+use super::tasks::Tasks;
+use crate::verifier::Verifier;
+
+/// What all of a guard's workers share.
+pub(super) struct Gate {
+    pub(super) verifier: Verifier,
+    pub(super) sessions: Sessions,
+    pub(super) tasks: Arc<Tasks>,
+    pub(super) exchanges: Option<Exchanges>,
+    pub(super) metrics: Metrics,
+}

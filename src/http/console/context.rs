@@ -1,0 +1,33 @@
+//! One request of a signed-in admin.
+
+use crate::admin::Admin;
+use crate::http::call::Call;
+use crate::http::cookies::Jar;
+use crate::login::sessions::SignedIn;
+use crate::protocol::params::Params;
+use crate::store::tenants::Tenant;
+
+/// One request of a signed-in admin.
+pub(super) struct Console {
+    pub(super) call: Call,
+    pub(super) jar: Jar,
+    pub(super) admin: Admin,
+    pub(super) signed_in: SignedIn,
+    /// The query, or the checked form of a POST.
+    pub(super) params: Params,
+    pub(super) frame: Frame,
+}
+
+/// What surrounds every page.
+pub(super) struct Frame {
+    pub(super) base: String,
+    pub(super) form_token: String,
+    pub(super) username: String,
+    /// Whether a sensitive step asks for the password, rather than for a recent single sign-on.
+    pub(super) has_password: bool,
+    /// `None` for the whole server.
+    pub(super) tenant: Option<String>,
+    pub(super) tenants: Vec<Tenant>,
+    /// Each section's slug and title.
+    pub(super) menu: Vec<(&'static str, &'static str)>,
+}

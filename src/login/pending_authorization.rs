@@ -1,0 +1,146 @@
+//! A client's request while a person signs in and decides. It is not stored: the browser carries it, sealed.
+
+use serde::{Deserialize, Serialize};
+
+use super::sessions::{SignedIn, Visitor};
+use crate::access::grants::usable_tenant;
+use crate::actors::Actors;
+use crate::actors::client_registry::{Found, Lookup};
+use crate::app::{AppState, Catalog};
+use crate::crypto::secret::uuid;
+use crate::protocol::Timestamp;
+use crate::protocol::authorization::{Prompt, ReturnAddress};
+use crate::protocol::error::{Result, require};
+use crate::protocol::scope::Scopes;
+use crate::protocol::user_code::UserCode;
+use crate::store::clients::Client;
+use crate::store::grants::DownstreamAccess;
+use crate::store::tenants::Tenant;
+
+/// How the client learns of the decision.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Delivery {
+    Redirect {
+        to: ReturnAddress,
+        challenge: String,
+        nonce: Option<String>,
+        dpop_key: Option<String>,
+    },
+    /// It polls.
+    Device(UserCode),
+}
+
+/// A request that has passed every check.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct PendingAuthorization {
+    pub(super) grant_id: String,
+    pub(crate) client_id: String,
+    pub(super) client_name: String,
+    pub(super) client_tenant: Option<String>,
+    /// `None` if the client had no row yet.
+    pub(super) client_stamp: Option<i64>,
+    pub(super) delivery: Delivery,
+    pub(super) resource_id: Option<String>,
+    pub(super) scope: Scopes,
+    /// Set when the consent page shows it.
+    #[serde(rename = "onward")]
+    pub(super) downstream: Vec<DownstreamAccess>,
+    pub(super) prompt: Prompt,
+    /// The user whom `id_token_hint` names.
+    pub(super) expected_user: Option<String>,
+    /// Whether a provider must ask the person again, rather than rely on its own session.
+    pub(super) fresh: bool,
+    pub(super) expires_at: Timestamp,
+    /// Set only once a sign-in has met the request's `prompt` and `max_age`, so that the step cannot be skipped.
+    pub(super) user: Option<AuthenticatedUser>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct AuthenticatedUser {
+    pub(super) id: String,
+    pub(super) stamp: i64,
+    pub(super) auth_time: Timestamp,
+    /// The stamp of each of the user's tenants.
+    pub(super) tenant_stamps: Vec<(String, i64)>,
+}
+
+impl PendingAuthorization {
+    pub(super) fn new(
+        Found { client, stored, .. }: &Found,
+        delivery: Delivery,
+        resource_id: Option<String>,
+        scope: Scopes,
+        expires_at: Timestamp,
+    ) -> Self {
+        Self {
+            grant_id: uuid(),
+            client_id: client.id.clone(),
+            client_name: display_name(client),
+            client_tenant: client.tenant_id.clone(),
+            client_stamp: stored.then_some(client.stamp),
+            delivery,
+            resource_id,
+            scope,
+            downstream: Vec::new(),
+            prompt: Prompt::default(),
+            expected_user: None,
+            fresh: false,
+            expires_at,
+            user: None,
+        }
+    }
+
+    pub(super) fn return_address(&self) -> Option<ReturnAddress> {
+        match &self.delivery {
+            Delivery::Redirect { to, .. } => Some(to.clone()),
+            Delivery::Device(_) => None,
+        }
+    }
+
+    pub(crate) async fn signed_in_as(
+        mut self,
+        app: &AppState,
+        SignedIn { user, session }: &SignedIn,
+    ) -> Result<Self> {
+        let catalog = app.catalog().await?;
+        let tenant_stamps = user
+            .tenant_ids()
+            .filter_map(|id| Some((id.to_owned(), catalog.tenants.get(id)?.stamp)))
+            .collect();
+        self.user = Some(AuthenticatedUser {
+            id: user.id.clone(),
+            stamp: user.stamp,
+            auth_time: session.auth_time,
+            tenant_stamps,
+        });
+        Ok(self)
+    }
+
+    /// The client as it is now, if the ticket still holds for it.
+    pub(super) async fn client(&self, actors: &Actors, visitor: &Visitor) -> Result<Found> {
+        let found = actors
+            .clients
+            .ask(Lookup { unverified_id: self.client_id.clone(), caller: visitor.address })
+            .await?;
+        require!(
+            self.client_stamp.is_none_or(|stamp| stamp == found.client.stamp)
+                && self
+                    .return_address()
+                    .is_none_or(|to| found.client.metadata.has_redirect_uri(&to.redirect_uri)),
+            InvalidRequest,
+            "The application was changed or revoked after this request began. Start again from the application."
+        );
+        Ok(found)
+    }
+
+    /// Whether the client and the resource are for this tenant's people.
+    pub(super) fn is_open_to(&self, catalog: &Catalog, tenant: &Tenant) -> bool {
+        let resource = self.resource_id.as_deref().and_then(|id| catalog.resource(id));
+        self.client_tenant.as_ref().is_none_or(|own| *own == tenant.id)
+            && usable_tenant(catalog, &tenant.id, resource).is_some()
+    }
+}
+
+pub(super) fn display_name(client: &Client) -> String {
+    client.name().unwrap_or("An unnamed application").to_owned()
+}

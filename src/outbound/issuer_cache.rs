@@ -1,0 +1,62 @@
+//! Caches the metadata and the keys of other issuers.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use jsonwebtoken::jwk::Jwk;
+use lru::LruCache;
+use parking_lot::Mutex;
+use serde::Deserialize;
+
+use crate::protocol::Timestamp;
+use crate::protocol::error::{Error, Result};
+use crate::protocol::network::ChosenBy;
+
+pub(super) const MAX_ISSUERS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
+
+/// The outcome of a fetch, and until when it stands.
+pub(super) type Kept<T> = Option<(Result<Arc<T>>, Timestamp)>;
+
+/// Locked during a fetch, so that simultaneous callers share it.
+#[derive(Default)]
+pub(super) struct Known {
+    pub(super) metadata: tokio::sync::Mutex<Kept<Metadata>>,
+    pub(super) keys: tokio::sync::Mutex<Keys>,
+}
+
+#[derive(Default)]
+pub(super) struct Keys {
+    pub(super) kept: Kept<Vec<Jwk>>,
+    /// From then, an unknown `kid` may fetch them again.
+    pub(super) next_refetch_at: Timestamp,
+    /// Why that last failed. Until it works, an unknown `kid` is an outage and no refusal.
+    pub(super) refetch_failure: Option<Error>,
+}
+
+pub(super) struct Cache(pub(super) Mutex<LruCache<(String, ChosenBy), Arc<Known>>>);
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_ISSUERS)))
+    }
+}
+
+/// RFC 8414 §2
+#[derive(Deserialize)]
+pub(crate) struct Metadata {
+    pub(crate) issuer: String,
+    pub(crate) authorization_endpoint: Option<String>,
+    pub(crate) token_endpoint: String,
+    pub(crate) userinfo_endpoint: Option<String>,
+    pub(crate) registration_endpoint: Option<String>,
+    pub(super) introspection_endpoint: Option<String>,
+    pub(super) jwks_uri: Option<String>,
+    #[serde(default)]
+    pub(crate) client_id_metadata_document_supported: bool,
+    #[serde(default)]
+    pub(crate) token_endpoint_auth_methods_supported: Vec<String>,
+    #[serde(default)]
+    pub(crate) authorization_response_iss_parameter_supported: bool,
+    #[serde(default)]
+    pub(crate) subject_types_supported: Vec<String>,
+}

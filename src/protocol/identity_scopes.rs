@@ -1,0 +1,11 @@
+//! The scopes of OpenID Connect, which belong to no resource.
+
+pub(crate) const OPENID: &str = "openid";
+
+pub(crate) const OFFLINE_ACCESS: &str = "offline_access";
+
+pub(crate) const IDENTITY_SCOPES: [&str; 4] = [OPENID, "profile", "email", OFFLINE_ACCESS];
+
+pub(crate) fn is_identity(scope: &str) -> bool {
+    IDENTITY_SCOPES.contains(&scope)
+}

@@ -1,0 +1,58 @@
+//! One connection to either database, and what its errors mean.
+
+use std::time::Duration;
+
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use diesel_async::pooled_connection::deadpool::Object;
+use diesel_async::{AsyncPgConnection, SimpleAsyncConnection};
+
+use super::changes::Change;
+use super::inline::AsyncSqlite;
+use crate::protocol::error::{Code, Error, Result};
+
+/// A caller gets 503 after this long. It leaves a second of the promised five for waiting on others.
+pub(super) const TIMEOUT: Duration = Duration::from_millis(3800);
+
+pub(super) enum Link {
+    Sqlite(AsyncSqlite),
+    Postgres(Box<Object<AsyncPgConnection>>),
+}
+
+pub(super) fn outage(cause: impl std::fmt::Display) -> Error {
+    tracing::error!(%cause, "the database failed");
+    Error::unavailable("The database is not available. Try again in a moment.")
+}
+
+pub(super) fn failure(error: DieselError) -> Error {
+    match error {
+        DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _) => {
+            Code::Conflict.because("Another record already has that name. Choose another.")
+        }
+        DieselError::DatabaseError(DatabaseErrorKind::ForeignKeyViolation, _) => {
+            Code::Conflict.because("A record that this one refers to has just been deleted. Start again.")
+        }
+        DieselError::DeserializationError(cause) => Error::internal(cause),
+        other => outage(other),
+    }
+}
+
+/// A connection. In [`Store::write`] it is inside a transaction.
+pub(crate) struct Db {
+    pub(super) link: Link,
+    pub(super) changed: Vec<Change>,
+}
+
+impl Db {
+    pub(super) fn new(link: Link) -> Self {
+        Self { link, changed: Vec::new() }
+    }
+
+    /// If so, a transaction need lock no row.
+    pub(super) fn is_only_writer(&self) -> bool {
+        matches!(self.link, Link::Sqlite(_))
+    }
+
+    pub(super) async fn execute(&mut self, sql: &str) -> Result<()> {
+        query!(self, |conn| conn.batch_execute(sql).await)
+    }
+}

@@ -1,0 +1,8 @@
+//! What each file of queries needs.
+
+pub(super) use diesel::prelude::*;
+pub(super) use diesel_async::RunQueryDsl;
+
+pub(super) use super::{Db, schema::*};
+pub(super) use crate::protocol::Timestamp;
+pub(super) use crate::protocol::error::Result;

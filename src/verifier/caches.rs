@@ -1,0 +1,64 @@
+//! What a verifier remembers: the server's keys, verified tokens, and answers about API keys.
+
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+
+use crate::crypto::jwt::KeySet;
+use crate::protocol::Timestamp;
+use crate::protocol::claims::Credential;
+
+pub(super) const MAX_PROVED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+
+pub(super) struct Keys {
+    pub(super) set: RwLock<KeySet>,
+    /// Spares the signature check only. Expiry and the denylist are checked on every request.
+    pub(super) proved: Mutex<LruCache<[u8; 32], Arc<Credential>>>,
+    pub(super) last_refetch: tokio::sync::Mutex<Option<Refetch>>,
+}
+
+pub(super) struct Refetch {
+    pub(super) began: Instant,
+    /// By the verifier's clock.
+    pub(super) next_allowed: Instant,
+    pub(super) succeeded: bool,
+}
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self {
+            set: RwLock::default(),
+            proved: Mutex::new(LruCache::sparse(MAX_PROVED)),
+            last_refetch: tokio::sync::Mutex::default(),
+        }
+    }
+}
+
+pub(super) const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+
+pub(super) type Digest = [u8; 32];
+
+pub(super) struct ApiKeys(pub(super) Mutex<Answers>);
+
+pub(super) struct Answers {
+    /// Each with the time until which it holds. A stale one still shows that its key was good once.
+    pub(super) good: LruCache<Digest, (Arc<Credential>, Timestamp)>,
+    /// Apart from `good`, which wrong keys must not push out.
+    pub(super) wrong: LruCache<Digest, Timestamp>,
+    pub(super) asking: HashMap<Digest, Weak<tokio::sync::Mutex<()>>>,
+    /// When the current second began, and the calls in it that have not proved good.
+    pub(super) window: Option<(Instant, u32)>,
+    /// Rises when the feed connects or the resource changes, which an earlier answer must not outlive.
+    pub(super) era: u64,
+}
+
+impl Default for ApiKeys {
+    fn default() -> Self {
+        let (good, wrong) = (LruCache::sparse(MAX_KEYS), LruCache::sparse(MAX_KEYS));
+        Self(Mutex::new(Answers { good, wrong, asking: HashMap::new(), window: None, era: 0 }))
+    }
+}
