@@ -22,6 +22,7 @@ mod client_credentials;
 mod client_management;
 mod client_privileges;
 mod commands;
+mod compatibility;
 mod console;
 mod device;
 mod discovery;
