@@ -57,7 +57,7 @@ pub fn uri(data: &[u8]) {
     UriKey::parse(text).ok();
     metadata_document::check_url(text).ok();
     metadata_document::rule_pattern(text).ok();
-    crate::guard::rules::segments(text).ok();
+    crate::guard::normalize::segments(text).ok();
 }
 
 /// A settings file.

@@ -43,7 +43,7 @@ pub(crate) struct AdminTokenView {
     created_by: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     created_by_name: Option<String>,
-    /// The user who created it has since been deleted, disabled or demoted.
+    /// Its creator has since been deleted, disabled or demoted.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     orphaned: bool,
@@ -64,7 +64,11 @@ async fn view(db: &mut Db, token: AdminToken) -> Result<AdminTokenView> {
                 Some(user) => (Some(user.username.clone()), user.disabled || !user.admin),
                 None => (None, true),
             },
-            Some((_, id)) => (db.admin_token(id).await?.map(|parent| parent.name), false),
+            Some((_, "root")) => (Some("root".to_owned()), false),
+            Some((_, id)) => match db.admin_token(id).await? {
+                Some(parent) => (Some(parent.name), false),
+                None => (None, true),
+            },
             None => (None, false),
         };
     Ok(AdminTokenView {

@@ -93,19 +93,21 @@ impl Admin {
         if let AdminCredential::Session { used_password: true, reauthenticated, .. } = &mut self.credential {
             passwords::confirm(&self.actors, visitor, &signed_in.user, password).await?;
             *reauthenticated = true;
+            let id = signed_in.session.id.clone();
+            self.app.write(async move |app, db| db.renew_auth_time(&id, app.now()).await).await?;
         }
         Ok(self)
     }
 
     /// For whatever leads to admin access that would outlast a stolen session cookie.
-    pub(super) fn require_reauthentication(&self) -> Result<()> {
+    pub(crate) fn require_reauthentication(&self) -> Result<()> {
         match self.credential {
             AdminCredential::Session { reauthenticated: false, used_password: true, .. } => {
                 Err(Code::AccessDenied
-                    .because("This can give admin access. Enter your password to confirm it."))
+                    .because("This can give lasting access. Enter your password to confirm it."))
             }
             AdminCredential::Session { reauthenticated: false, .. } => Err(Code::AccessDenied.because(
-                "This can give admin access. Sign in again, from your account page, and then repeat it.",
+                "This can give lasting access. Sign in again, from your account page, and then repeat it.",
             )),
             AdminCredential::Session { .. } | AdminCredential::Token { .. } | AdminCredential::Root => Ok(()),
         }

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::Admin;
 use crate::app::Catalog;
-use crate::protocol::client_metadata::{self, ClientMetadata};
+use crate::protocol::client_metadata::{self, ClientMetadata, GrantType, name_of};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json;
 use crate::protocol::scope::Scopes;
@@ -84,6 +84,12 @@ pub(super) fn patched_client(
         InvalidRequest,
         "A client that registered openly never gets `client_credentials`. Create a client for that."
     );
+    require!(
+        trusted || spec.metadata.get("scope").is_none_or(Value::is_null),
+        InvalidRequest,
+        "`scope` does not limit a client that registered openly: its users decide. Use the resource's `restricted_scopes`."
+    );
+    let asked_grants = spec.metadata.get("grant_types").cloned().unwrap_or_default();
     client.admin_decisions.fields.extend(fields.iter().map(|field| (*field).clone()));
     if spec.metadata.get("client_name").is_some() {
         client.admin_decisions.original_name = None;
@@ -91,6 +97,13 @@ pub(super) fn patched_client(
     let sets_scope = spec.metadata.get("scope").is_some();
     let merged = json::patched(json!(*client.metadata), spec.metadata);
     let metadata = ClientMetadata::from_json(merged, &admin.app.client_policy(*client.origin, trusted))?;
+    let asked_grants: Vec<GrantType> = json::convert(asked_grants).unwrap_or_default();
+    if let Some(refused) = asked_grants.into_iter().find(|grant_type| !metadata.has_grant(*grant_type)) {
+        return Err(Code::InvalidRequest.because(format!(
+            "This client cannot have the `{}` grant. Leave it out of `grant_types`.",
+            name_of(refused)
+        )));
+    }
     // A client can write its own `scope`, so that counts as its ceiling only when an admin sets it.
     let scope = if sets_scope { metadata.details.scope.clone() } else { client.machine_access.scope.clone() };
     match spec.resources {

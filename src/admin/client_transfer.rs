@@ -42,6 +42,9 @@ pub(crate) struct PortableClient {
     pub(crate) registration_token_sha256: Option<Vec<u8>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) admin_decisions: Option<AdminDecisions>,
+    /// The id of the initial access token that registered it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) registered_with: Option<String>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -97,6 +100,7 @@ pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableCli
                 tenant: client.tenant_id,
                 machine_access: client.machine_access.0,
                 secrets: client.secrets.0,
+                registered_with: client.registered_with,
                 registration_token_sha256: client.registration_token_digest,
                 admin_decisions: Some(client.admin_decisions.0)
                     .filter(|made| *made != AdminDecisions::default()),
@@ -196,6 +200,7 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
 
     let issued_at = portable.client_id_issued_at.filter(|at| (0..=admin.by.now).contains(at));
     let mut client = Client::new(client_id, origin, metadata, issued_at.unwrap_or(admin.by.now));
+    client.registered_with = optional_label("registered_with", portable.registered_with.as_deref(), 100)?;
     if let Some(mut decisions) = portable.admin_decisions {
         decisions.fields.retain(|field| FIELDS.contains(&field.as_str()));
         optional_label("original_name", decisions.original_name.as_deref(), 120)?;

@@ -9,7 +9,7 @@ use super::services::Services;
 use super::{Admin, Collection, DAY, Editable, Removal, apply, changed_fields, existing_tenant, not_found};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::Timestamp;
-use crate::protocol::error::{Result, require};
+use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
@@ -136,7 +136,11 @@ async fn end(admin: Admin, id: String, permanent: bool) -> Result<Removal> {
 async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
     let mut revoked = Revoked::default();
     loop {
-        let filter = ClientFilter { registered_with: Some(token_id.to_owned()), ..ClientFilter::default() };
+        let filter = ClientFilter {
+            tenant: admin.tenant.clone(),
+            registered_with: Some(token_id.to_owned()),
+            ..ClientFilter::default()
+        };
         let clients =
             admin.clone().read(async move |_, db| db.list_clients(&filter, &Page::first(100)).await);
         let clients = clients.await?.items;
@@ -182,8 +186,15 @@ impl Collection for InitialAccessTokens {
         let mut revoked = Revoked::default();
         if params.flag("delete_clients")? {
             // Revoked first, so that it registers no more, and kept until the end, so that a failed call can be repeated.
-            end(admin.clone(), id.clone(), false).await?;
+            let is_gone = match end(admin.clone(), id.clone(), false).await {
+                Err(error) if error.code == Code::NotFound => true,
+                ended => ended.map(|_| false)?,
+            };
             revoked = delete_clients(&admin, &id).await?;
+            // Its clients outlast a token that has been deleted.
+            if is_gone && revoked.seq().is_some() {
+                return Ok((Removal::DELETED, revoked));
+            }
         }
         Ok((end(admin, id, permanent).await?, revoked))
     }

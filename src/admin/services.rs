@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::{Admin, Collection, Editable, Removal, apply, changed_fields, checked_overlap, not_found};
 use crate::crypto::secret::{Purpose, Secret};
-use crate::protocol::error::Result;
+use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::revocation::Revoked;
@@ -142,6 +142,11 @@ impl Editable for Services {
 
     async fn create(admin: Admin, new: NewService) -> Result<(ServiceView, Revoked)> {
         admin.require_write()?;
+        require!(
+            new.scope.as_ref().is_none_or(Scopes::is_empty) || !new.resources.is_empty(),
+            InvalidRequest,
+            "`scope` limits only what it gets at `resources`. Give `resources`, or leave it out."
+        );
         // Creating it is no transaction of this admin's, so nothing else would notice their revocation.
         admin.clone().read(async |_, _| Ok(())).await?;
         let terms = Terms {

@@ -159,7 +159,7 @@ impl Editable for Users {
                 let mut user = admin.checked_user(db, before.clone(), spec).await?;
                 keep_an_admin(db, &before, user.admin && !user.disabled).await?;
 
-                if gains_a_role(&before, &user) || user.memberships.iter().any(|now| is_relinked(&before, now)) {
+                if gains_a_role(&before, &user) || (before.disabled && !user.disabled) || user.memberships.iter().any(|now| is_relinked(&before, now)) {
                     admin.require_reauthentication_for(&user)?;
                 }
                 let mut reason = reason_to_revoke(&before, &user);

@@ -145,6 +145,7 @@ fn from_registration(entry: Value) -> Result<PortableClient> {
         machine_access: MachineAccess::default(),
         secrets,
         admin_decisions: None,
+        registered_with: None,
         registration_token_sha256: None,
     })
 }

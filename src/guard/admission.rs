@@ -1,18 +1,22 @@
 //! Reads as much of a request as the rules need, and decides whether it may go on.
 
-use actix_web::http::{Method, header};
+use actix_web::http::header;
 use actix_web::{HttpRequest, web};
-use hyper::HeaderMap;
+use hyper::{HeaderMap, Uri};
 
 use super::gate::Gate;
 use super::request_body::RequestBody;
-use super::rules::Access;
-use super::tasks::{CallerTasks, NotOpened};
+use super::rules::{Access, Tools};
+use super::sessions::path_mark;
+use super::tasks::{CallerTasks, NotOpened, RequestKind};
 use super::{headers, mcp_body};
-use crate::protocol::error::{Code, Error};
+use crate::protocol::error::{Error, require};
 use crate::protocol::feed::ResourceProfile;
 use crate::protocol::scope::Scopes;
 use crate::verifier::{Caller, Refusal};
+
+/// A body up to this size is kept while its request is open, in case tool rules are added.
+const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// Why a request gets the guard's answer, and not the upstream's.
 pub(super) enum Stop {
@@ -44,9 +48,7 @@ pub(super) struct Admitted {
     pub(super) access: Access,
     pub(super) headers: HeaderMap,
     pub(super) body: RequestBody,
-    pub(super) is_json_rpc: bool,
-    /// Present if the answer may name a task.
-    pub(super) tasks: Option<CallerTasks>,
+    pub(super) tasks: CallerTasks,
 }
 
 /// `tools` gets the names of the tools that are called, also if the request is refused.
@@ -60,7 +62,8 @@ pub(super) async fn admit(
     let resource = gate.verifier.resource().ok_or(Refusal::Unavailable)?;
     let profile = resource.profile();
     let checks_tools = !profile.tool_scopes.is_empty();
-    let must_be_read = checks_tools || gate.tasks.are_served_at(request.path());
+    let is_endpoint = is_endpoint(profile, request.path());
+    let must_be_read = checks_tools || (is_endpoint && gate.tasks.are_served());
     let body = match must_be_read {
         true => RequestBody::Whole(mcp_body::read(request, payload).await?),
         false => RequestBody::read_ahead(request, payload).await?,
@@ -68,12 +71,29 @@ pub(super) async fn admit(
     if let (true, RequestBody::Whole(bytes)) = (checks_tools, &body) {
         *tools = mcp_body::called_tools(request.headers(), bytes)?;
     }
-    let access = Access::new(request, caller, (checks_tools || body.is_empty()).then(|| tools.clone()));
+    let called = match &body {
+        _ if checks_tools || body.is_empty() => Tools::Known(tools.clone()),
+        RequestBody::Whole(bytes) if bytes.len() <= MAX_KEPT_BYTES => Tools::In(bytes.clone()),
+        _ => Tools::Unknown,
+    };
+    let access = Access::new(request, caller, called);
     check_scopes(&access, profile, caller)?;
     let headers = headers::to_upstream(request, caller, gate.sessions.admit(request, caller)?)?;
-    let mut admitted = Admitted { access, headers, body, is_json_rpc: false, tasks: None };
-    admitted.open_task_ids(request, gate.tasks.of(caller, request.path()), must_be_read)?;
+    let mut admitted = Admitted { access, headers, body, tasks: gate.tasks.of(caller, is_endpoint) };
+    admitted.open_task_ids(must_be_read)?;
+    if admitted.tasks.request != RequestKind::Other || accepts_events(request) {
+        // The guard must be able to read the answer.
+        admitted.headers.remove("accept-encoding");
+    }
     Ok(admitted)
+}
+
+/// Whether the upstream could take `path` for that of the resource's own URI.
+fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
+    let mut own = profile.aliases.iter().chain([&profile.uri]).filter_map(|uri| uri.parse::<Uri>().ok());
+    own.any(|uri| {
+        uri.path() == path || path_mark(path).is_none_or(|mark| path_mark(uri.path()) == Some(mark))
+    })
 }
 
 fn check_scopes(access: &Access, profile: &ResourceProfile, caller: &Caller) -> Result<(), Stop> {
@@ -87,42 +107,28 @@ fn check_scopes(access: &Access, profile: &ResourceProfile, caller: &Caller) -> 
 }
 
 impl Admitted {
-    fn open_task_ids(
-        &mut self,
-        request: &HttpRequest,
-        tasks: CallerTasks,
-        must_be_read: bool,
-    ) -> Result<(), Stop> {
-        let opened = match &self.body {
-            RequestBody::Whole(bytes) if !bytes.is_empty() => Some(tasks.open(bytes)),
-            _ => None,
+    fn open_task_ids(&mut self, must_be_read: bool) -> Result<(), Stop> {
+        self.tasks.request = match &self.body {
+            RequestBody::Whole(bytes) if bytes.is_empty() => RequestKind::Other,
+            RequestBody::Whole(bytes) => match self.tasks.open(bytes) {
+                Ok(opened) => {
+                    headers::follow_body(&mut self.headers, opened.body.len(), &opened.ids);
+                    self.body = RequestBody::Whole(opened.body);
+                    opened.kind
+                }
+                Err(NotOpened::NoSuchTask(error)) => return Err(Stop::NoSuchTask(error)),
+                Err(NotOpened::Unreadable(error)) => {
+                    require!(!must_be_read, InvalidRequest, "The body must be JSON in UTF-8: {error}.");
+                    RequestKind::Unread
+                }
+            },
+            RequestBody::Streamed { .. } => RequestKind::Unread,
         };
-        let may_be_mcp = match opened {
-            Some(Ok(opened)) => {
-                headers::follow_body(&mut self.headers, opened.body.len(), &opened.ids);
-                self.body = RequestBody::Whole(opened.body);
-                self.is_json_rpc = opened.is_json_rpc;
-                opened.is_json_rpc
-            }
-            Some(Err(NotOpened::NoSuchTask(error))) => return Err(Stop::NoSuchTask(error)),
-            Some(Err(NotOpened::Unreadable(error))) if must_be_read => {
-                return Err(Code::InvalidRequest
-                    .because(format!("The body must be JSON in UTF-8: {error}."))
-                    .into());
-            }
-            Some(Err(NotOpened::Unreadable(_))) | None => request.method() == Method::POST,
-        };
-        if may_be_mcp || accepts_events(request) {
-            // The guard must be able to read the answer.
-            self.headers.remove("accept-encoding");
-            self.tasks = Some(tasks);
-        }
         Ok(())
     }
 }
 
 fn accepts_events(request: &HttpRequest) -> bool {
     let mut accepted = request.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
-    request.method() != Method::HEAD
-        && accepted.any(|value| value.to_ascii_lowercase().contains("text/event-stream"))
+    accepted.any(|value| value.to_ascii_lowercase().contains("text/event-stream"))
 }

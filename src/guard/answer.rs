@@ -1,5 +1,7 @@
 //! The upstream's answer on its way back to the caller.
 
+use std::io;
+
 use actix_web::body::{BodyStream, SizedStream};
 use actix_web::{HttpResponse, HttpResponseBuilder};
 use bytes::{Bytes, BytesMut};
@@ -12,13 +14,13 @@ use hyper::http::response::Parts;
 
 use super::endpoint_watch::EndpointWatch;
 use super::request_body::MAX_BYTES;
-use super::tasks::{CallerTasks, EventRewriter};
+use super::tasks::{CallerTasks, EventRewriter, RequestKind, check_oversized};
 
 pub(super) struct Answer {
     pub(super) head: Parts,
     length: Option<u64>,
     /// An error breaks the connection off, so that a cut answer cannot pass for a whole one.
-    chunks: LocalBoxStream<'static, hyper::Result<Bytes>>,
+    chunks: LocalBoxStream<'static, io::Result<Bytes>>,
 }
 
 impl Answer {
@@ -27,7 +29,7 @@ impl Answer {
         let length =
             head.headers.get("content-length").filter(|_| !head.headers.contains_key("transfer-encoding"));
         let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        Self { head, length, chunks: body.into_data_stream().boxed_local() }
+        Self { head, length, chunks: body.into_data_stream().map_err(io::Error::other).boxed_local() }
     }
 
     fn has_type(&self, media_type: &str) -> bool {
@@ -37,25 +39,29 @@ impl Answer {
             .is_some_and(|own| own.trim().eq_ignore_ascii_case(media_type))
     }
 
-    /// JSON of unknown length may be a stream, and is waited for only if the request was JSON-RPC.
-    pub(super) async fn bind_tasks(mut self, tasks: CallerTasks, is_json_rpc: bool) -> hyper::Result<Self> {
+    /// JSON of unknown length may be a stream, and is waited for only if the request was MCP.
+    pub(super) async fn bind_tasks(mut self, tasks: CallerTasks) -> io::Result<Self> {
+        let may_name_tasks = match tasks.request {
+            RequestKind::Mcp => true,
+            RequestKind::Unread => self.length.is_some(),
+            RequestKind::Other => false,
+        };
         if self.has_type("text/event-stream") {
             let mut events = EventRewriter::new(move |message| tasks.bind(message));
             // `None` marks the end, at which an unfinished event goes on as it is.
             let chunks = self.chunks.map_ok(Some).chain(stream::iter([Ok(None)]));
-            let chunks = chunks.map_ok(move |chunk| match chunk {
+            let chunks = chunks.map(move |chunk| match chunk? {
                 Some(chunk) => events.push(&chunk),
-                None => events.finish(),
+                None => Ok(events.finish()),
             });
             self.chunks = chunks.try_filter(|chunk| std::future::ready(!chunk.is_empty())).boxed_local();
             self.length = None;
-        } else if self.has_type("application/json")
-            && self.length.map_or(is_json_rpc, |length| length <= MAX_BYTES as u64)
-        {
+        } else if self.has_type("application/json") && may_name_tasks {
             let mut read = BytesMut::new();
             while let Some(chunk) = self.chunks.try_next().await? {
                 read.extend_from_slice(&chunk);
                 if read.len() > MAX_BYTES {
+                    check_oversized(&read)?;
                     self.chunks = stream::iter([Ok(read.freeze())]).chain(self.chunks).boxed_local();
                     return Ok(self);
                 }

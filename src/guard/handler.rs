@@ -74,7 +74,7 @@ async fn forward(
     upstream: &Upstream,
     caller: &Caller,
 ) -> Result<HttpResponse, Stop> {
-    let Admitted { access, mut headers, body, is_json_rpc, tasks } = admitted;
+    let Admitted { access, mut headers, body, tasks } = admitted;
     if let Some(exchanges) = &gate.exchanges {
         headers.insert("authorization", Box::pin(exchanges.header_for(&gate.verifier, request)).await?);
     }
@@ -84,11 +84,8 @@ async fn forward(
     let stop = |error| cutoff.check().map_or_else(Stop::Refused, |()| Stop::Failed(error));
 
     let (response, connection) = upstream.send(outgoing, &cutoff).await.map_err(stop)?;
-    let mut answer = Answer::new(response);
-    if let Some(tasks) = tasks {
-        let bound = answer.bind_tasks(tasks, is_json_rpc).await;
-        answer = bound.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
-    }
+    let answer = Answer::new(response).bind_tasks(tasks).await;
+    let answer = answer.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
     let response =
         headers::to_client(&answer.head, upstream.origin(), |session| gate.sessions.bind(session, caller));
     let watch = EndpointWatch::new(gate, request, &answer.head, caller);

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
+use super::normalize::folded;
 use super::request_body::{MAX_BYTES, has_body};
-use super::rules::folded;
 use crate::http::read_body;
 use crate::protocol::error::{Code, Result, require};
 

@@ -10,6 +10,7 @@ mod handler;
 mod headers;
 pub(crate) mod mcp_body;
 mod metrics;
+pub(crate) mod normalize;
 mod own_routes;
 mod request_body;
 pub(crate) mod rules;

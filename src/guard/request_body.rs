@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use actix_web::http::{Method, Version, header};
+use actix_web::http::header;
 use actix_web::{HttpRequest, web};
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
@@ -28,8 +28,6 @@ pub(super) fn has_body(request: &HttpRequest) -> bool {
     let headers = request.headers();
     headers.contains_key(header::TRANSFER_ENCODING)
         || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
-// HTTP/2 needs neither header.
-|| (request.version() == Version::HTTP_2 && matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH))
 }
 
 impl RequestBody {

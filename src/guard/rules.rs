@@ -4,38 +4,49 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use actix_web::HttpRequest;
-use actix_web::http::header::ORIGIN;
-use percent_encoding::percent_decode_str;
+use actix_web::http::header::{HeaderMap, ORIGIN};
+use bytes::Bytes;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::protocol::error::{Code, Result, require};
+use super::mcp_body::called_tools;
+use super::normalize::{folded, segments};
+use crate::protocol::error::{Result, require};
 use crate::protocol::feed::ResourceProfile;
 use crate::protocol::scope::Scopes;
 use crate::protocol::{origin, pattern};
 use crate::verifier::Caller;
-
-/// A name less all that some upstream ignores. Going through upper case also joins `ſ` with `s`, as Go's JSON does.
-pub(super) fn folded(name: &str) -> String {
-    name.trim().nfkc().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
-}
 
 /// What the rules look at in a request. It is kept while the request is open, to be judged again by new rules.
 pub(super) struct Access {
     caller: Caller,
     path: String,
     origins: Vec<Vec<u8>>,
-    /// `None` if there is a body that was not searched for them.
-    tools: Option<Vec<String>>,
+    tools: Tools,
+}
+
+/// The tools that a request calls.
+pub(super) enum Tools {
+    Known(Vec<String>),
+    /// The body, which no rule has needed to read so far.
+    In(Bytes),
+    Unknown,
 }
 
 impl Access {
-    pub(super) fn new(request: &HttpRequest, caller: &Caller, tools: Option<Vec<String>>) -> Self {
+    pub(super) fn new(request: &HttpRequest, caller: &Caller, tools: Tools) -> Self {
         let origins = request.headers().get_all(ORIGIN).map(|value| value.as_bytes().to_vec()).collect();
         Self { caller: caller.clone(), path: request.path().to_owned(), origins, tools }
     }
 
     pub(super) fn needed_scopes(&self, profile: &ResourceProfile) -> Result<Scopes> {
-        let for_tools = scopes_for_tools(&profile.tool_scopes, self.tools.as_deref().unwrap_or_default());
+        let rules = &profile.tool_scopes;
+        let for_tools = match &self.tools {
+            Tools::Known(tools) => scopes_for_tools(rules, tools),
+            Tools::In(body) if !rules.is_empty() => {
+                scopes_for_tools(rules, &called_tools(&HeaderMap::new(), body)?)
+            }
+            Tools::In(_) | Tools::Unknown => rules.values().collect(),
+        };
         Ok(scopes_for_path(&profile.path_scopes, &self.path)?.union(&for_tools))
     }
 
@@ -43,7 +54,6 @@ impl Access {
         let holds = |scope: &str| self.caller.has_scope(scope);
         self.origins.iter().all(|value| origin::is_allowed(profile, value))
             && self.needed_scopes(profile).is_ok_and(|needed| needed.iter().all(holds))
-            && (self.tools.is_some() || profile.tool_scopes.values().all(|scope| holds(scope)))
     }
 }
 
@@ -85,41 +95,18 @@ fn scopes_for_path(rules: &BTreeMap<String, String>, path: &str) -> Result<Scope
     if rules.is_empty() {
         return Ok(Scopes::default());
     }
-    let asked = segments(path)?;
+    // Some routers split a path before they decode it, and so take an encoded slash for part of a segment.
+    let unsplit = ["%2f", "%252f", "%5c", "%255c", "\\"]
+        .iter()
+        .fold(path.to_lowercase(), |path, slash| path.replace(slash, "_"));
+    let readings = [segments(path)?, segments(&unsplit)?];
     // A rule that cannot be read covers everything, rather than nothing.
     let covers = |rule: &str| {
         let patterns = segments(rule).unwrap_or_default();
-        patterns.len() <= asked.len()
-            && patterns.iter().zip(&asked).all(|(own, segment)| pattern::matches(own, segment))
+        readings.iter().any(|asked| {
+            patterns.len() <= asked.len()
+                && patterns.iter().zip(asked).all(|(own, segment)| pattern::matches(own, segment))
+        })
     };
     Ok(rules.iter().filter(|(rule, _)| covers(rule)).map(|(_, scope)| scope).collect())
-}
-
-pub(crate) fn segments(path: &str) -> Result<Vec<String>> {
-    let ambiguous = || {
-        Code::InvalidRequest.because("Servers read this path in different ways. Send it plainly, without `.`, `..` or control characters.")
-    };
-    let decode =
-        |text: &str| percent_decode_str(text).decode_utf8().map(String::from).map_err(|_| ambiguous());
-    // Twice, for an upstream behind another proxy that decodes too.
-    let decoded = folded(&decode(&decode(path)?)?).replace('\\', "/");
-    require!(
-        !decoded.starts_with("//"),
-        InvalidRequest,
-        "A path that starts with `//` can be read as a host. Send one slash."
-    );
-    // Servlet containers ignore what follows a `;`, and a second parser would end the path at a decoded `?` or `#`.
-    let segments: Vec<&str> = decoded
-        .split('/')
-        .map(|segment| segment.split([';', '?', '#']).next().unwrap_or_default().trim())
-        .collect();
-    // One upstream drops a `;` parameter before it decodes, with any slash in it, and another after.
-    let hides_a_slash = decoded.contains(';') && decoded.matches('/').count() != path.matches('/').count();
-    if segments.iter().any(|segment| matches!(*segment, "." | ".."))
-        || decoded.contains(char::is_control)
-        || hides_a_slash
-    {
-        return Err(ambiguous());
-    }
-    Ok(segments.into_iter().filter(|segment| !segment.is_empty()).map(str::to_owned).collect())
 }

@@ -11,7 +11,7 @@ use actix_web::http::Method;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use parking_lot::RwLock;
 
-use super::rules::{folded, segments};
+use super::normalize::{folded, segments};
 use crate::crypto::mac::MacKey;
 use crate::crypto::secret::{Secret, same};
 use crate::protocol::error::{Code, Error, Result};

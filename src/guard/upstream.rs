@@ -199,15 +199,17 @@ pub(super) struct Borrowed {
 impl Drop for Borrowed {
     fn drop(&mut self) {
         let Some(mut connection) = self.connection.take() else { return };
-        if connection.sender.is_closed() {
-            return connection.socket.reset();
-        }
+
         let cutoff = self.cutoff.clone();
         let pool = self.pool.clone();
         // An upstream may answer in full before it has read the request's body.
         actix::spawn(async move {
             let is_written =
                 matches!(tokio::time::timeout(DRAIN_TIMEOUT, connection.sender.ready()).await, Ok(Ok(())));
+            if !is_written {
+                connection.socket.close();
+                wait_until(|| !connection.socket.is_connected()).await;
+            }
             let is_sent = is_written && wait_until(|| !connection.socket.may_have_unsent_bytes()).await;
             if !is_sent || cutoff.release_upstream().is_err() {
                 connection.socket.reset();

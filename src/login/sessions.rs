@@ -124,7 +124,11 @@ impl SignedIn {
 
     /// Whether a sign-in at a provider is fresh enough to stand in for the password at a sensitive step.
     pub(crate) fn is_recent_single_sign_on(&self, now: Timestamp) -> bool {
-        !self.used_password() && now < self.session.auth_time + RECENT
+        !self.used_password() && self.is_recent(now)
+    }
+
+    pub(crate) fn is_recent(&self, now: Timestamp) -> bool {
+        now < self.session.auth_time + RECENT
     }
 
     pub(crate) fn used_password(&self) -> bool {

@@ -25,11 +25,16 @@ const AUTHENTICATION_FIELDS: [&str; 4] =
 /// The fields that a client cannot change once an admin has set those for which `is_set_by_admin` holds.
 pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'static str> {
     let locks_authentication = AUTHENTICATION_FIELDS.into_iter().any(&is_set_by_admin);
+    // The device flow has neither a redirect URI nor a pushed request, so adding it would get around both.
+    let locks_grants =
+        ["redirect_uris", "require_pushed_authorization_requests"].into_iter().any(&is_set_by_admin);
     FIELDS
         .into_iter()
         .filter(|field| !DESCRIPTIVE_FIELDS.contains(field))
         .filter(|field| {
-            is_set_by_admin(field) || (locks_authentication && AUTHENTICATION_FIELDS.contains(field))
+            is_set_by_admin(field)
+                || (locks_authentication && AUTHENTICATION_FIELDS.contains(field))
+                || (locks_grants && *field == "grant_types")
         })
         .collect()
 }

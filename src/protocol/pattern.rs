@@ -34,9 +34,11 @@ pub(crate) fn check_tool(pattern: &str) -> Result<()> {
 
 /// Refuses a query, a route template and dot segments, which no request's path is compared with.
 pub(crate) fn check_path(pattern: &str) -> Result<()> {
-    let is_unmatchable = |segment: &str| matches!(segment, "." | "..") || segment.starts_with(':');
+    let is_unmatchable = |segment: &str| matches!(segment, "." | ".." | ".*") || segment.starts_with(':');
     require!(
-        !pattern.contains(['?', '#', ';', '{', '}', '<', '>']) && !pattern.split('/').any(is_unmatchable),
+        !pattern.contains(['?', '#', ';', '{', '}', '<', '>', '[', ']', '|', '^', '\\'])
+            && !pattern.contains("**")
+            && !pattern.split('/').any(is_unmatchable),
         InvalidRequest,
         "{} would not match as it is written. Give a plain path, with `*` for any text within one segment, \
          as in `/users/*/keys`.",

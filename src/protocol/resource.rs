@@ -91,6 +91,10 @@ impl ResourceSpec {
         self.check_scopes()?;
         if let Some(origins) = &mut self.allowed_origins {
             require!(origins.len() <= 100, InvalidRequest, "Give at most 100 `allowed_origins`.");
+            // Its own is always allowed. Naming it keeps an empty list from looking like no list in a form.
+            if origins.is_empty() {
+                origins.extend(url::Url::parse(&self.uri).map(|uri| uri.origin().ascii_serialization()));
+            }
             for text in origins {
                 *text = origin::normalized(text).map_err(|error| error.within("`allowed_origins`"))?;
             }

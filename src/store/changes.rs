@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-
 /// A node that has not heard from a shared database for this long may have missed changes.
 const TRUSTED_FOR: Duration = Duration::from_secs(3);
 

@@ -148,10 +148,13 @@ impl Client {
 
     /// What the audit log shows of it.
     pub(crate) fn audited(&self) -> Value {
+        let requested = &self.metadata.details.scope;
+        let limit = &self.machine_access.scope;
         let access = json!({
             "tenant": self.tenant_id,
             "resources": self.machine_access.resources,
-            "scope_limit": self.machine_access.scope,
+            "scope": limit.as_ref().or(requested.as_ref()),
+        "requested_scope": requested.as_ref().filter(|_| limit.is_some() && limit != requested),
             "disabled": self.disabled,
         });
         crate::protocol::json::patched(json!(*self.metadata), access)

@@ -95,4 +95,10 @@ impl Db {
         let session = sessions::table.filter(sessions::secret_digest.eq(secret_digest));
         query!(self, |conn| diesel::delete(session).execute(conn).await).map(drop)
     }
+
+    /// Records that the session's user has proved themselves again.
+    pub(crate) async fn renew_auth_time(&mut self, id: &str, now: Timestamp) -> Result<()> {
+        let update = diesel::update(sessions::table.find(id)).set(sessions::auth_time.eq(now));
+        query!(self, |conn| update.execute(conn).await).map(drop)
+    }
 }

@@ -188,10 +188,32 @@ async fn a_rule_that_could_not_take_effect_is_refused() {
         ("PATCH", &user, json!({"sso_subjects": {"acme": "subject-1"}})),
         ("POST", "/users", json!({"username": "bob", "admin_of": ["acme"]})),
         ("POST", "/tokens", json!({"scope": "mcp"})),
+        ("POST", "/services", json!({"name": "indexer", "scope": "mcp"})),
+        ("POST", "/resources", json!({"uri": PAYROLL, "path_scopes": {"/users/[id]": "api"}})),
+        ("POST", "/resources", json!({"uri": PAYROLL, "path_scopes": {"/api/.*": "api"}})),
+        ("POST", "/resources", json!({"uri": PAYROLL, "path_scopes": {"/api/**/keys": "api"}})),
         ("POST", "/clients", json!({"resources": [RESOURCE], "dpop_bound_access_token": true})),
         ("POST", "/document-rules", json!({"pattern": "https://bad.example/*", "verdict": "block"})),
     ] {
         let reply = world.admin(method, path, body.clone()).await;
         assert_eq!((reply.status, &reply.json["error"]), (400, &json!("invalid_request")), "{body}");
     }
+}
+
+#[tokio::test]
+async fn a_change_that_cannot_limit_an_open_client_is_refused_and_one_that_can_is_locked() {
+    let world = World::start().await;
+    let agent = world.agent().await;
+    for change in
+        [json!({"scope": "mcp"}), json!({"grant_types": ["authorization_code", "client_credentials"]})]
+    {
+        world.admin("PATCH", &agent.admin_path(""), change).await.refused(400, "invalid_request");
+    }
+    world.patch(&agent.admin_path(""), json!({"require_pushed_authorization_requests": true})).await;
+    let device =
+        json!({"grant_types": ["authorization_code", "urn:ietf:params:oauth:grant-type:device_code"]});
+    agent
+        .manage("PUT", registration(&agent, with(public_client(), device)))
+        .await
+        .refused(400, "invalid_client_metadata");
 }

@@ -141,3 +141,31 @@ async fn a_new_rule_cuts_the_open_streams_that_it_would_refuse() {
         assert_nothing_more_arrives(&mut ends.caller).await;
     }
 }
+
+#[tokio::test]
+async fn without_a_revocation_an_upload_arrives_whole_after_an_early_answer() {
+    let mut ends = Ends::open("POST /file", "Content-Length: 300001\r\n\r\nx").await;
+    ends.caller.write_all(&[b'y'; 300_000]).await.unwrap();
+    ends.answer("Connection: close\r\nContent-Length: 0\r\n\r\n").await;
+    assert!(soon(ends.caller.read(&mut [0; 4096])).await.unwrap() > 0);
+    let mut received = Vec::new();
+    soon(ends.upstream.read_to_end(&mut received)).await.unwrap();
+    assert_eq!(received.iter().filter(|byte| **byte == b'y').count(), 300_000);
+}
+
+#[tokio::test]
+async fn a_first_tool_rule_leaves_the_calls_of_other_tools_open() {
+    let call = r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"watch"}}"#;
+    let post = format!("Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{call}", call.len());
+    let mut ends = Ends::open("POST /mcp", &post).await;
+    ends.answer(CHUNKED).await;
+    assert!(soon(ends.caller.read(&mut [0; 4096])).await.unwrap() > 0);
+    ends.world.change_resource(json!({"tool_scopes": {"delete": "mcp:full"}})).await;
+    // The receipt shows that the guard has read the feed past the change.
+    ends.world.add_user("bob", json!({})).await;
+    let bobs = ends.world.agent().await.connect_as("bob", json!({})).await;
+    let grant = claims(&bobs["access_token"])["sid"].clone();
+    ends.world.act("DELETE", &format!("/grants/{}?wait=60", text(&grant))).await;
+    ends.upstream.write_all(b"5\r\nafter\r\n").await.unwrap();
+    assert!(soon(ends.caller.read(&mut [0; 4096])).await.unwrap() > 0);
+}

@@ -244,7 +244,12 @@ async fn equally_specific_patterns_all_apply_and_a_path_rule_takes_patterns_too(
     let setting = Setting::new(rules).await;
     setting.post(&[], call("get_one")).await.ok();
     setting.post(&[], call("get_all")).await.refused(403, "insufficient_scope");
-    for (target, status) in [("/api/v1/admin/users", 403), ("/API/v2/Admin", 403), ("/api/v1/users", 200)] {
+    for (target, status) in [
+        ("/api/v1/admin/users", 403),
+        ("/API/v2/Admin", 403),
+        ("/api/a%2Fb/admin", 403),
+        ("/api/v1/users", 200),
+    ] {
         assert_eq!(setting.raw_status(target).await, status, "{target}");
     }
 }

@@ -155,3 +155,41 @@ async fn a_tools_own_task_ids_and_other_protocols_pass_unchanged() {
         assert_eq!((&answer.ok()["result"], &setting.last_seen()["body"]), (&result, &json!(body)));
     }
 }
+
+#[tokio::test]
+async fn a_guard_that_has_seen_no_task_withholds_one_from_a_request_that_it_could_not_read() {
+    let setting = Setting::new().await;
+    setting.answer_with(task("task-1"));
+    let answer = send(setting.guard.request("POST", "/mcp", &setting.bob).body(&b"\x1f\x8b"[..])).await;
+    assert!(!answer.body.contains("working"));
+    assert_eq!(answer.ok()["error"]["code"], -32602);
+}
+
+#[tokio::test]
+async fn a_list_is_filtered_whatever_the_caller_accepts_and_refused_if_it_is_too_large() {
+    let setting = Setting::new().await;
+    let list = json!({"jsonrpc": "2.0", "id": 7, "result": {"tasks": [task("task-1")]}});
+    setting.upstream.on("/sse", move |_: Request| {
+        let body = axum::body::Body::from(format!("data: {list}\n\n"));
+        std::future::ready(response(200, &[("content-type", "text/event-stream")], body))
+    });
+    let events = send(setting.guard.request("GET", "/sse", &setting.bob)).await;
+    assert!(events.body.contains(r#""tasks":[]"#), "{}", events.body);
+
+    setting.answer_with(json!({"tasks": vec![task("task-1"); 70_000]}));
+    setting.post(&setting.bob, &request("tasks/list", json!({}))).await.refused(502, "bad_gateway");
+}
+
+#[tokio::test]
+async fn another_json_rpc_api_keeps_its_own_tasks_and_its_other_bodies() {
+    let setting = Setting::new().await;
+    for result in [task("job-1"), json!({"tasks": [task("job-1")]})] {
+        setting.answer_with(result.clone());
+        assert_eq!(setting.post(&setting.bob, &request("listJobs", json!({}))).await.ok()["result"], result);
+    }
+    let echoed = json!({"jsonrpc": "2.0", "id": 7, "result": task("job-1")});
+    setting.upstream.serve("/docs", 200, &[("content-type", "application/json")], &echoed);
+    let post = || setting.guard.request("POST", "/docs", &setting.bob);
+    send(post().json(&request("tools/call", json!({"name": "x"})))).await.ok();
+    send(post().header("content-type", "text/csv").body("a,b")).await.ok();
+}

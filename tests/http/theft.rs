@@ -341,3 +341,56 @@ async fn the_master_key_and_the_database() {
     let code = Authenticator::from(&enrolment).code(&world, 0);
     thief.submit(&enrolment, code).await.page(403, "does not belong");
 }
+
+async fn protected_client(world: &World, token: &Value) -> Agent {
+    let register = world.request("POST", "/admin/register").bearer_auth(text(&token["token"]));
+    world.agent_of(send(register.json(&json!({"grant_types": ["client_credentials"]}))).await.expect(201))
+}
+
+#[tokio::test]
+async fn an_initial_access_token_that_has_been_revoked_or_deleted() {
+    let world = World::start().await;
+    for permanent in [false, true] {
+        let token = world
+            .create("/tokens", json!({"description": permanent.to_string(), "resources": [RESOURCE]}))
+            .await;
+        let thief = protected_client(&world, &token).await;
+        world.act("DELETE", &format!("/tokens/{}?permanent={permanent}", text(&token["id"]))).await;
+        let which = text(&token[if permanent { "id" } else { "description" }]);
+        remedy(&world, &[&format!("token revoke {which} --delete-clients")]).await;
+        thief.own_token(json!({})).await.refused(401, "invalid_client");
+    }
+}
+
+#[tokio::test]
+async fn restoring_the_old_values_of_a_widened_client_brings_its_limit_back() {
+    let world = World::start().await;
+    let token = world.create("/tokens", json!({"resources": [RESOURCE], "scope": "mcp"})).await;
+    let client = protected_client(&world, &token).await;
+    world.patch(&client.admin_path(""), json!({"scope": "mcp api"})).await;
+    let events = world.read("/audit?action=client.update").await;
+    world.patch(&client.admin_path(""), events["events"][0]["detail"]["old"].clone()).await;
+    client.own_token(json!({"scope": "api"})).await.refused(400, "invalid_scope");
+    client.own_token(json!({"scope": "mcp"})).await.ok();
+}
+
+#[tokio::test]
+async fn an_admins_cookie_alone_creates_nothing_once_the_sign_in_is_old() {
+    let world = World::start().await;
+    let mut thief = Console::of(&world, "root", json!({"admin": true})).await;
+    world.advance(600);
+    let key = json!({"name": "planted", "user_id": "alice"});
+    let alice = format!("users/{}", text(&world.user["id"]));
+    for (path, form) in [
+        ("api-keys", key.clone()),
+        ("clients", json!({"client_name": "planted", "resources": RESOURCE})),
+        ("services", json!({"name": "planted"})),
+        ("tokens", json!({})),
+        (&alice, json!({"action": "link"})),
+    ] {
+        thief.post(path, form).await.page(403, "Enter your password");
+    }
+    thief.post(&alice, json!({"action": "revoke"})).await.page(200, "Revoked.");
+    thief.post("api-keys", with(key.clone(), json!({"password": PASSWORD}))).await.page(200, "hp_key_");
+    thief.post("api-keys", key).await.page(200, "hp_key_");
+}

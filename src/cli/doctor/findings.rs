@@ -1,10 +1,11 @@
 //! Collects and prints what the checks find.
 
+use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
+use url::Url;
 
-use super::Flags;
 use super::probe::{Answer, Probe};
 use crate::clock::Clock;
 
@@ -89,3 +90,18 @@ impl Doctor {
 }
 
 pub(super) const TOLERABLE_SKEW: i64 = 30;
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Flags {
+    /// The MCP server's URL, as a client is given it
+    pub(super) url: Url,
+    /// Also register a client, and delete it again if the server allows that
+    #[arg(long)]
+    pub(super) register: bool,
+    /// Further root certificates, as PEM
+    #[arg(long, value_name = "FILE", env = "HALLPASS_OUTBOUND__CA_FILE")]
+    pub(super) ca_file: Option<PathBuf>,
+    /// Print the findings as JSON
+    #[arg(long)]
+    pub(super) json: bool,
+}

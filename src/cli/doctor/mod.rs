@@ -5,30 +5,12 @@ mod findings;
 mod probe;
 mod resource;
 
-use std::path::PathBuf;
-
-use url::Url;
-
+pub(super) use self::findings::Flags;
 use self::findings::{Doctor, Finding, Verdict};
 use self::probe::Probe;
 use super::failure::{Failure, Outcome};
 use super::output::say;
 use crate::protocol::text::printable;
-
-#[derive(clap::Args)]
-pub(super) struct Flags {
-    /// The MCP server's URL, as a client is given it
-    url: Url,
-    /// Also register a client, and delete it again if the server allows that
-    #[arg(long)]
-    register: bool,
-    /// Further root certificates, as PEM
-    #[arg(long, value_name = "FILE", env = "HALLPASS_OUTBOUND__CA_FILE")]
-    ca_file: Option<PathBuf>,
-    /// Print the findings as JSON
-    #[arg(long)]
-    json: bool,
-}
 
 pub(super) async fn run(flags: Flags) -> Outcome {
     if !matches!(flags.url.scheme(), "http" | "https") {

@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use super::kinds::{ADMIN_TOKENS, API_KEYS, IDPS, KEYS, SERVICES, TOKENS, USERS};
 use super::session::Session;
 use super::words::{Browse, Common, MachineAccessArgs, seconds};
-use crate::cli::failure::Outcome;
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
 use crate::protocol::json::patched;
+use crate::protocol::params;
 use crate::settings::Seconds;
 
 #[derive(Subcommand)]
@@ -57,8 +58,14 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
             session.add(&TOKENS, access.with(body)).await
         }
         Token::Revoke { which, delete_clients } => {
-            let query = format!("?delete_clients={delete_clients}");
-            session.act(Method::DELETE, &TOKENS, &which, &query, json!({})).await
+            // Only its id finds the clients of a token that has been deleted.
+            let id = match session.id_of(&TOKENS, &which).await {
+                Err(Failure::Refused(_)) if delete_clients => which,
+                found => found?,
+            };
+            let path = format!("{}/{}?delete_clients={delete_clients}", TOKENS.path, params::encode(&id));
+            session.show(&session.api.send(Method::DELETE, &path, &json!({})).await?);
+            Ok(())
         }
         Token::Common(Common::Remove { which }) => {
             session.act(Method::DELETE, &TOKENS, &which, "?permanent=true", json!({})).await

@@ -1,5 +1,7 @@
 //! The collections of the admin API, as the commands show them.
 
+type Query = &'static [(&'static str, &'static str)];
+
 pub(super) struct Kind {
     pub(super) path: &'static str,
     pub(super) plural: &'static str,
@@ -10,11 +12,11 @@ pub(super) struct Kind {
     /// The filter that narrows the list to a name. Without one, the whole list is searched.
     pub(super) filter: Option<&'static str>,
     /// Groups of filters under which a name is looked for. The first group that has it wins.
-    pub(super) precedence: &'static [&'static [Option<(&'static str, &'static str)>]],
+    pub(super) precedence: &'static [&'static [Query]],
 }
 
 const fn kind(path: &'static str, plural: &'static str, columns: &'static [&'static str]) -> Kind {
-    Kind { path, plural, columns, name: None, filter: None, precedence: &[&[None]] }
+    Kind { path, plural, columns, name: None, filter: None, precedence: &[&[&[]]] }
 }
 
 impl Kind {
@@ -24,10 +26,14 @@ impl Kind {
 
     /// Anyone can register under any name, which must not hide a client that an admin named.
     const fn admins_first(self) -> Self {
-        const ADMINS: [Option<(&str, &str)>; 2] = [Some(("origin", "admin")), Some(("origin", "resource"))];
-        const WITH_TOKEN: [Option<(&str, &str)>; 2] =
-            [Some(("origin", "service")), Some(("origin", "protected"))];
-        Self { precedence: &[&ADMINS, &WITH_TOKEN, &[None]], ..self }
+        const ADMINS: [Query; 2] = [&[("origin", "admin")], &[("origin", "resource")]];
+        const WITH_TOKEN: [Query; 2] = [&[("origin", "service")], &[("origin", "protected")]];
+        Self { precedence: &[&ADMINS, &WITH_TOKEN, &[&[]]], ..self }
+    }
+
+    /// Also finds a name among the tokens that a list leaves out.
+    const fn or_spent(self) -> Self {
+        Self { precedence: &[&[&[]], &[&[("include_revoked", "true"), ("include_expired", "true")]]], ..self }
     }
 
     const fn found_by(self, filter: &'static str) -> Self {
@@ -53,7 +59,8 @@ pub(super) const CLIENTS: Kind = kind(
 .found_by("search");
 pub(super) const TOKENS: Kind =
     kind("/tokens", "tokens", &["id", "description", "usage_count", "max_uses", "expires_at", "revoked"])
-        .named_by("description");
+        .named_by("description")
+        .or_spent();
 pub(super) const API_KEYS: Kind = kind(
     "/api-keys",
     "api_keys",

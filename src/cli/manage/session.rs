@@ -101,7 +101,7 @@ impl Session {
         let mut named = Vec::new();
         for group in kind.precedence {
             for filter in *group {
-                let path = params::append(&path, *filter);
+                let path = params::append(&path, filter.iter().copied());
                 named.extend(self.api.list(Method::GET, &path, kind.plural, 10_000).await?);
             }
             named.retain(|record| is_named(record, field, which));

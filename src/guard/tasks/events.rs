@@ -1,5 +1,6 @@
 //! Edits the JSON in server-sent events. Only an event's data is held back, until the event is complete.
 
+use base64::prelude::Engine;
 use bytes::Bytes;
 
 use super::json::Edits;
@@ -22,7 +23,7 @@ impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
     }
 
     /// Returns what may go on now.
-    pub(in crate::guard) fn push(&mut self, chunk: &[u8]) -> Bytes {
+    pub(in crate::guard) fn push(&mut self, chunk: &[u8]) -> std::io::Result<Bytes> {
         let mut passed = Vec::with_capacity(chunk.len());
         for &byte in chunk {
             let previous = std::mem::replace(&mut self.previous, byte);
@@ -34,12 +35,15 @@ impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
             }
             self.held.push(byte);
             let ends_event = starts_line && ends_line(&byte) && [previous, byte] != *b"\r\n";
-            if ends_event || self.held.len() > MAX_BYTES {
+            if ends_event {
                 let event = self.finish();
                 passed.extend_from_slice(&(self.edit)(&data_of(&event)).apply(event));
+            } else if self.held.len() > MAX_BYTES {
+                check_oversized(&self.held)?;
+                passed.append(&mut self.held);
             }
         }
-        passed.into()
+        Ok(passed.into())
     }
 
     pub(in crate::guard) fn finish(&mut self) -> Bytes {
@@ -56,4 +60,13 @@ fn data_of(event: &[u8]) -> Vec<u8> {
         data.extend_from_slice(value);
     }
     data
+}
+
+/// For the start of a message that is too large to read. A list of tasks must not pass unfiltered.
+pub(in crate::guard) fn check_oversized(start: &[u8]) -> std::io::Result<()> {
+    let start = String::from_utf8_lossy(start);
+    if [r#""tasks""#, r#""taskId""#, r#""createdAt""#].iter().all(|key| start.contains(key)) {
+        return Err(std::io::Error::other("its list of tasks is larger than 4 MiB; have it use pages"));
+    }
+    Ok(())
 }

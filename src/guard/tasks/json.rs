@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::guard::rules::folded;
+use crate::guard::normalize::folded;
 
 /// An object's members. It keeps repeated keys, and joins those that some parser would take for the same.
 #[derive(Default)]

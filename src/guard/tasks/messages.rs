@@ -3,9 +3,10 @@
 use serde_json::value::RawValue;
 
 use super::json::{Object, items, text};
-use crate::guard::rules::folded;
+use crate::guard::normalize::folded;
 
 pub(super) struct Message<'a> {
+    pub(super) text: &'a RawValue,
     fields: Object<'a>,
     params: Object<'a>,
     result: Object<'a>,
@@ -15,9 +16,14 @@ fn related_task<'a>(holder: &Object<'a>) -> serde_json::Result<Vec<&'a RawValue>
     Ok(holder.object("_meta")?.object("io.modelcontextprotocol/related-task")?.values("taskId"))
 }
 
-/// The id of a task in a list.
+/// The id in a task object. Other protocols have a `taskId` too, but not with the fields that MCP requires.
+fn id_in<'a>(task: &Object<'a>) -> Option<&'a RawValue> {
+    let is_task = ["status", "createdAt"].iter().all(|key| !task.texts(key).is_empty());
+    task.values("taskId").pop().filter(|_| is_task)
+}
+
 pub(super) fn id_of(task: &RawValue) -> Option<&RawValue> {
-    Object::of(task).ok()?.values("taskId").pop()
+    id_in(&Object::of(task).ok()?)
 }
 
 impl<'a> Message<'a> {
@@ -25,13 +31,22 @@ impl<'a> Message<'a> {
     pub(super) fn all_in(document: &'a [u8]) -> serde_json::Result<Vec<Self>> {
         let read = |message| {
             let fields = Object::of(message)?;
-            Ok(Self { params: fields.object("params")?, result: fields.object("result")?, fields })
+            Ok(Self {
+                text: message,
+                params: fields.object("params")?,
+                result: fields.object("result")?,
+                fields,
+            })
         };
         items(serde_json::from_slice(document)?).into_iter().map(read).collect()
     }
 
     pub(super) fn is_json_rpc(&self) -> bool {
-        !self.fields.values("jsonrpc").is_empty() || self.has_method("tasks/")
+        !self.fields.values("jsonrpc").is_empty()
+    }
+
+    pub(super) fn may_yield_tasks(&self) -> bool {
+        ["tools/", "tasks/", "subscriptions/"].iter().any(|prefix| self.has_method(prefix))
     }
 
     /// Whether it asks the server to do something. Other messages may speak of the client's own tasks.
@@ -65,13 +80,8 @@ impl<'a> Message<'a> {
 
     pub(super) fn ids_from_server(&self) -> serde_json::Result<Vec<&'a RawValue>> {
         let mut ids = [related_task(&self.params)?, related_task(&self.result)?].concat();
-        // A2A has results with a `taskId` too. Their `status` is an object.
-        let is_task =
-            |object: &Object| object.values("status").into_iter().any(|status| text(status).is_some());
-        if is_task(&self.result) || self.result.texts("resultType").iter().any(|kind| kind == "task") {
-            ids.extend(self.result.values("taskId"));
-        }
-        ids.extend(self.result.object("task")?.values("taskId"));
+        ids.extend(id_in(&self.result));
+        ids.extend(id_in(&self.result.object("task")?));
         if self.has_method("notifications/tasks") {
             ids.extend(self.params.values("taskId"));
         }

@@ -9,6 +9,7 @@ mod messages;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use bytes::Bytes;
@@ -17,26 +18,23 @@ use parking_lot::Mutex;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-pub(super) use self::events::EventRewriter;
+pub(super) use self::events::{EventRewriter, check_oversized};
 use self::json::{Edits, items, text};
 use self::messages::{Message, id_of};
-use super::sessions::{owner_of, path_mark};
+use super::sessions::owner_of;
 use crate::crypto::mac::MacKey;
 use crate::crypto::secret::{Secret, sha256};
 use crate::crypto::siv::SivKey;
 use crate::verifier::Caller;
 
 const MAX_LISTED_TASKS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
-const MAX_PATHS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
-
-type Digests = Mutex<LruCache<[u8; 32], ()>>;
 
 pub(super) struct Tasks {
     key: SivKey,
     /// The ids that this guard has given out, which are those that `tasks/list` may show to their owners.
-    issued: Digests,
-    /// The paths at which the upstream has started tasks.
-    paths: Digests,
+    issued: Mutex<LruCache<[u8; 32], ()>>,
+    /// Whether the upstream has named a task in an answer at the resource's own URI.
+    are_served: AtomicBool,
 }
 
 impl Tasks {
@@ -44,18 +42,21 @@ impl Tasks {
         Ok(Self {
             key: SivKey::new(&MacKey::new(client_secret.expose().as_bytes()).tag(&[b"mcp task key"]))?,
             issued: Mutex::new(LruCache::sparse(MAX_LISTED_TASKS)),
-            paths: Mutex::new(LruCache::sparse(MAX_PATHS)),
+            are_served: AtomicBool::new(false),
         })
     }
 
-    /// Where this is so, a body that cannot be read is refused. A path that could be any counts too.
-    pub(super) fn are_served_at(&self, path: &str) -> bool {
-        let mut paths = self.paths.lock();
-        !paths.is_empty() && path_mark(path).is_none_or(|mark| paths.get(&sha256(&mark)).is_some())
+    pub(super) fn are_served(&self) -> bool {
+        self.are_served.load(Ordering::Relaxed)
     }
 
-    pub(super) fn of(self: &Arc<Self>, caller: &Caller, path: &str) -> CallerTasks {
-        CallerTasks { tasks: Arc::clone(self), owner: owner_of(caller), path: path.to_owned() }
+    pub(super) fn of(self: &Arc<Self>, caller: &Caller, is_endpoint: bool) -> CallerTasks {
+        CallerTasks {
+            tasks: Arc::clone(self),
+            owner: owner_of(caller),
+            is_endpoint,
+            request: RequestKind::Other,
+        }
     }
 }
 
@@ -63,13 +64,25 @@ impl Tasks {
 pub(super) struct CallerTasks {
     tasks: Arc<Tasks>,
     owner: String,
-    path: String,
+    /// Whether the request went to the resource's own URI.
+    is_endpoint: bool,
+    pub(super) request: RequestKind,
+}
+
+/// What the guard knows of a request's body.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RequestKind {
+    /// An MCP request whose answer may name a task.
+    Mcp,
+    /// It could not be read, so an answer that names a task is withheld.
+    Unread,
+    Other,
 }
 
 /// A request's body, with the upstream's own ids in it.
 pub(super) struct Opened {
     pub(super) body: Bytes,
-    pub(super) is_json_rpc: bool,
+    pub(super) kind: RequestKind,
     /// Each id as the caller sent it, and as the upstream knows it.
     pub(super) ids: Vec<(String, String)>,
 }
@@ -98,16 +111,16 @@ impl CallerTasks {
                         edits.replace(body, value, json!(own).to_string());
                         ids.push((sent, own));
                     }
-                    None if message.is_request() => return Err(no_such_task(&message.id())),
+                    None if message.is_request() => {
+                        return Err(NotOpened::NoSuchTask(no_such_task(&message.id())));
+                    }
                     None => {}
                 }
             }
         }
-        Ok(Opened {
-            body: edits.apply(body.clone()),
-            is_json_rpc: messages.iter().any(Message::is_json_rpc),
-            ids,
-        })
+        let kind =
+            if messages.iter().any(Message::may_yield_tasks) { RequestKind::Mcp } else { RequestKind::Other };
+        Ok(Opened { body: edits.apply(body.clone()), kind, ids })
     }
 
     /// The edits that give the caller its own ids for those in a document from the upstream.
@@ -119,7 +132,12 @@ impl CallerTasks {
         for message in
             Message::all_in(document).unwrap_or_default().iter().filter(|message| message.is_json_rpc())
         {
-            for value in message.ids_from_server().unwrap_or_default() {
+            let ids = message.ids_from_server().unwrap_or_default();
+            if self.request == RequestKind::Unread && (!ids.is_empty() || message.task_list().is_some()) {
+                edits.replace(document, message.text, no_such_task(&message.id()).to_string());
+                continue;
+            }
+            for value in ids {
                 if let Some(bound) = self.encrypt(value) {
                     self.remember(&bound);
                     edits.replace(document, value, json!(bound).to_string());
@@ -145,9 +163,7 @@ impl CallerTasks {
 
     fn remember(&self, bound: &str) {
         self.tasks.issued.lock().put(sha256(bound), ());
-        if let Some(mark) = path_mark(&self.path) {
-            self.tasks.paths.lock().put(sha256(&mark), ());
-        }
+        self.tasks.are_served.fetch_or(self.is_endpoint, Ordering::Relaxed);
     }
 
     fn encrypt(&self, id: &RawValue) -> Option<String> {
@@ -162,7 +178,7 @@ impl CallerTasks {
 }
 
 /// MCP gives "invalid params" for a task that is not known.
-fn no_such_task(request_id: &Value) -> NotOpened {
+fn no_such_task(request_id: &Value) -> Value {
     let error = json!({"code": -32602, "message": "There is no such task for this caller."});
-    NotOpened::NoSuchTask(json!({"jsonrpc": "2.0", "id": request_id, "error": error}))
+    json!({"jsonrpc": "2.0", "id": request_id, "error": error})
 }

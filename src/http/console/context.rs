@@ -25,6 +25,8 @@ pub(super) struct Frame {
     pub(super) username: String,
     /// Whether a sensitive step asks for the password, rather than for a recent single sign-on.
     pub(super) has_password: bool,
+    /// Whether the sign-in is too old for any change but one that ends access.
+    pub(super) is_stale: bool,
     /// `None` for the whole server.
     pub(super) tenant: Option<String>,
     pub(super) tenants: Vec<Tenant>,

@@ -78,6 +78,7 @@ fn page(
             form_token: forms::csrf_token(&call, &jar)?,
             username: signed_in.user.username.clone(),
             has_password: signed_in.used_password(),
+            is_stale: !signed_in.is_recent(app.now()),
             tenant: admin.tenant().map(str::to_owned),
             tenants,
             menu: shown

@@ -170,8 +170,14 @@ async fn run(console: &Console, section: &Section, action: &'static Action, id: 
             }
         }
         let mut admin = console.admin.clone();
-        if let Some(password) = console.params.owned("password")?.filter(|_| action.password_help.is_some()) {
-            admin = admin.reauthenticated(&console.jar.visitor, &console.signed_in, &password.into()).await?;
+        match console.params.owned("password")? {
+            Some(password) if console.frame.has_password => {
+                admin =
+                    admin.reauthenticated(&console.jar.visitor, &console.signed_in, &password.into()).await?;
+            }
+            // Anything else can leave a way in that outlasts a stolen cookie.
+            _ if console.frame.is_stale && !action.only_ends_access() => admin.require_reauthentication()?,
+            _ => {}
         }
         (action.run)(admin, id, body.into()).await
     };

@@ -156,6 +156,10 @@ impl Action {
         Self { password_help: Some(help), ..self }
     }
 
+    pub(super) fn only_ends_access(&self) -> bool {
+        matches!(self.style, Style::Stop | Style::Danger)
+    }
+
     pub(super) const fn when(self, when: fn(&Value) -> bool) -> Self {
         Self { when, ..self }
     }

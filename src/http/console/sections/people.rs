@@ -178,7 +178,7 @@ pub(super) const TENANTS: Section = Section {
                 .help("Lines such as hd = example.com, which Google needs."),
             field(Kind::Text, "subject_claim", "Claim that identifies a person").help("Empty means sub. For Entra, oid is better."),
             field(Kind::Choice(&["", "keep", "relink"]), "linked_accounts", "Accounts that are linked already")
-                .help("Needed when the issuer, the client id or that claim changes. Choose keep if everyone's subject stays the same."),
+                .help("Needed when the issuer, the client id or that claim changes. Choose keep if everyone's subject stays the same, or relink to set each user's identity again."),
         ])
         .asking_for_password("To confirm that it is you."),
         Action::new("remove-sso", "Turn single sign-on off", "Single sign-on is off.", |admin, id, _| {
