@@ -24,6 +24,8 @@ mod actors;
 #[cfg(feature = "server")]
 mod admin;
 #[cfg(feature = "server")]
+mod api;
+#[cfg(feature = "server")]
 mod app;
 #[cfg(feature = "server")]
 mod backup;

@@ -1,35 +1,16 @@
 //! How much has been happening.
 
-use serde::Serialize;
-use utoipa::ToSchema;
-
 use super::{Admin, DAY};
-use crate::protocol::Timestamp;
-use crate::protocol::error::{Code, Result};
-use crate::protocol::params::Params;
+use crate::api::activity::{Activity, ActivityQuery, Step};
+use crate::protocol::error::Result;
 use crate::store::activity::{Counter, HOUR};
 
-/// Each list has a count for each step, oldest first: 24 hours, or 30 days.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Activity {
-    /// When the first step began.
-    pub(crate) since: Timestamp,
-    /// Seconds.
-    pub(crate) step: i64,
-    pub(crate) sign_ins: Vec<i64>,
-    pub(crate) registrations: Vec<i64>,
-    pub(crate) tokens: Vec<i64>,
-    pub(crate) refusals: Vec<i64>,
-    pub(crate) revocations: Vec<i64>,
-}
-
-pub(crate) async fn read(admin: Admin, params: &Params) -> Result<Activity> {
-    let (step, steps) = match params.get("step")? {
-        None | Some("hour") => (HOUR, 24),
-        Some("day") => (DAY, 30),
-        Some(_) => return Err(Code::InvalidRequest.because("`step` must be hour or day.")),
+pub(crate) async fn read(admin: Admin, query: ActivityQuery) -> Result<Activity> {
+    let (step, steps) = match query.step {
+        None | Some(Step::Hour) => (HOUR, 24),
+        Some(Step::Day) => (DAY, 30),
     };
-    let tenant = admin.tenant_meant(params.get("tenant")?)?;
+    let tenant = admin.tenant_meant(query.tenant.as_deref())?;
     // The last step is the one that is under way.
     let since = (admin.by.now / step + 1 - steps) * step;
     admin.app.flush_statistics().await?;

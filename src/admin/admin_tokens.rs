@@ -1,61 +1,19 @@
 //! Named admin tokens, which expire, and can be read-only or limited to a tenant.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::{Admin, AdminCredential, Collection, DAY, Editable, Removal, Rename, existing_tenant, not_found};
+use super::{Admin, AdminCredential, Collection, DAY, Editable, existing_tenant, not_found};
+use crate::api::admin_tokens::{AdminTokenQuery, AdminTokenView, NewAdminToken, RevokedAdminTokens};
+use crate::api::common::{NoOptions, Removal, Rename};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Result, require};
-use crate::protocol::params::Params;
+use crate::protocol::json;
 use crate::protocol::text::label;
-use crate::protocol::{Timestamp, json};
 use crate::revocation::Revoked;
 use crate::store::admin_tokens::AdminToken;
 use crate::store::{Db, Page, Paged};
 
 pub(crate) struct AdminTokens;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewAdminToken {
-    name: String,
-    /// The one tenant that it administers. Without one, the whole server.
-    tenant: Option<String>,
-    #[serde(default)]
-    read_only: bool,
-    /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
-    expires_in: Option<i64>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct AdminTokenView {
-    id: String,
-    /// Shown once.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<Secret>,
-    name: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    tenant: Option<String>,
-    read_only: bool,
-    /// `user:ID` or `admin-token:ID`, as in the audit log.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    created_by: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    created_by_name: Option<String>,
-    /// Its creator has since been deleted, disabled or demoted.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    #[schema(required = false)]
-    orphaned: bool,
-    created_at: Timestamp,
-    expires_at: Timestamp,
-}
-
-/// The admin tokens that were revoked, those that they created included.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct RevokedAdminTokens {
-    count: usize,
-}
 
 async fn view(db: &mut Db, token: AdminToken) -> Result<AdminTokenView> {
     let (created_by_name, orphaned) =
@@ -125,13 +83,13 @@ impl AdminTokens {
 }
 
 impl Collection for AdminTokens {
-    const PLURAL: &str = "admin_tokens";
-    const FILTERS: &[&str] = &["user_id"];
     type View = AdminTokenView;
+    type Query = AdminTokenQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<AdminTokenView>> {
+    async fn list(admin: Admin, query: AdminTokenQuery, page: Page) -> Result<Paged<AdminTokenView>> {
         admin.require_server()?;
-        let created_by = params.get("user_id")?.map(|id| format!("user:{id}"));
+        let created_by = query.user_id.as_deref().map(|id| format!("user:{id}"));
         admin
             .read(async move |_, db| {
                 let Paged { items: tokens, next } =
@@ -154,7 +112,7 @@ impl Collection for AdminTokens {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let token = found(&admin, db.lock_admin_token(&id).await?, &id)?;

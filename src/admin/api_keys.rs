@@ -1,66 +1,22 @@
 //! API keys, for agents that cannot open a browser.
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, DAY, Editable, Removal, Rename, not_found};
+use super::{Admin, Collection, DAY, Editable, not_found};
+use crate::api::api_keys::{ApiKeyQuery, ApiKeyView, NewApiKey};
+use crate::api::common::{NoOptions, Removal, Rename};
 use crate::app::Catalog;
-use crate::crypto::secret::Secret;
 use crate::login::api_keys::{self, KeyOwner, KeyTerms};
 use crate::protocol::error::{Code, Result};
-use crate::protocol::params::Params;
+use crate::protocol::json;
 use crate::protocol::reason::Reason;
-use crate::protocol::scope::Scopes;
-use crate::protocol::text::label;
-use crate::protocol::{Timestamp, json};
+use crate::protocol::text::{label, name_key};
 use crate::revocation::{Revoked, Subject};
 use crate::store::api_keys::{ApiKey, ApiKeyFilter};
 use crate::store::resources::Resource;
 use crate::store::{Db, Page, Paged};
 
 pub(crate) struct ApiKeys;
-
-/// Needs `user_id` or `service_id`.
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct NewApiKey {
-    name: Option<String>,
-    user_id: Option<String>,
-    service_id: Option<String>,
-    /// Its URI. Needed if there are several.
-    resource: Option<String>,
-    /// The default is the resource's default scopes.
-    scope: Scopes,
-    /// Needed for a user in several tenants.
-    tenant: Option<String>,
-    /// Seconds. The default is 90 days.
-    expires_in: Option<i64>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ApiKeyView {
-    id: String,
-    /// Shown once.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<Secret>,
-    name: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    user_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    service_id: Option<String>,
-    /// The name of that user or service.
-    owner: String,
-    tenant: String,
-    resource: String,
-    scope: Scopes,
-    /// False once it has expired, or its owner's access was revoked.
-    active: bool,
-    created_at: Timestamp,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    last_used_at: Option<Timestamp>,
-    expires_at: Timestamp,
-}
 
 async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Result<ApiKeyView> {
     let claims = admin.app.api_key_claims(db, catalog, &key).await?;
@@ -95,16 +51,16 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<ApiKey> {
 }
 
 impl Collection for ApiKeys {
-    const PLURAL: &str = "api_keys";
-    const FILTERS: &[&str] = &["search", "user_id", "service_id", "tenant"];
     type View = ApiKeyView;
+    type Query = ApiKeyQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ApiKeyView>> {
+    async fn list(admin: Admin, query: ApiKeyQuery, page: Page) -> Result<Paged<ApiKeyView>> {
         let filter = ApiKeyFilter {
-            search: Admin::search(&params)?,
-            user_id: params.owned("user_id")?,
-            service_id: params.owned("service_id")?,
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
+            search: query.search.as_deref().map(name_key),
+            user_id: query.user_id,
+            service_id: query.service_id,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         let catalog = admin.app.catalog().await?;
         admin
@@ -129,7 +85,7 @@ impl Collection for ApiKeys {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;

@@ -2,40 +2,13 @@
 
 use std::collections::HashMap;
 
-use serde::Serialize;
 use serde_json::Value;
-use utoipa::ToSchema;
 
 use super::Admin;
-use crate::protocol::Timestamp;
+use crate::api::audit::{AuditQuery, AuditView};
 use crate::protocol::error::Result;
-use crate::protocol::params::Params;
 use crate::store::audit::{AuditEvent, AuditFilter};
 use crate::store::{Db, Page, Paged};
-
-pub(crate) const FILTERS: &[&str] = &["actor", "action", "target", "tenant", "outcome", "since", "until"];
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct AuditView {
-    id: i64,
-    at: Timestamp,
-    actor: String,
-    /// The present name of the user, client or admin token, as is `target_name`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    actor_name: Option<String>,
-    action: String,
-    target: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    target_name: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    tenant: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    address: Option<String>,
-    /// `success` or `refused`.
-    outcome: String,
-    #[schema(value_type = Object)]
-    detail: Value,
-}
 
 fn view(id: i64, event: AuditEvent, names: &HashMap<String, String>) -> AuditView {
     AuditView {
@@ -53,16 +26,16 @@ fn view(id: i64, event: AuditEvent, names: &HashMap<String, String>) -> AuditVie
     }
 }
 
-pub(crate) async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<AuditView>> {
+pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<Paged<AuditView>> {
     let mut filter = AuditFilter {
         after_id: None,
-        actor: params.owned("actor")?,
-        action: params.owned("action")?,
-        target: params.owned("target")?,
-        tenant: admin.tenant_meant(params.get("tenant")?)?,
-        outcome: params.owned("outcome")?,
-        since: params.whole_number("since")?,
-        until: params.whole_number("until")?,
+        actor: query.actor,
+        action: query.action,
+        target: query.target,
+        tenant: admin.tenant_meant(query.tenant.as_deref())?,
+        outcome: query.outcome,
+        since: query.since,
+        until: query.until,
     };
     admin
         .read(async move |admin, db| {

@@ -6,10 +6,9 @@ use bytes::Bytes;
 use futures_util::{Stream, stream};
 use serde_json::{Value, json};
 
-use super::Admin;
-use super::audit::{self, AuditView};
-use crate::protocol::error::{Code, Error, Result};
-use crate::protocol::params::Params;
+use super::{Admin, audit};
+use crate::api::audit::{AuditQuery, AuditView, ExportFormat, ExportOptions};
+use crate::protocol::error::{Error, Result};
 use crate::store::{Page, Paged};
 
 pub(crate) const MEDIA_TYPES: [&str; 2] = ["application/jsonl", "text/csv"];
@@ -30,19 +29,15 @@ const PAGE: i64 = 1000;
 
 pub(crate) struct Export {
     admin: Admin,
-    filters: Params,
+    filters: AuditQuery,
     csv: bool,
     /// Read before the answer begins, so that a refusal or an outage still gets its status.
     first: Paged<AuditView>,
 }
 
 impl Export {
-    pub(crate) async fn begin(admin: Admin, filters: Params) -> Result<Self> {
-        let csv = match filters.get("format")? {
-            None | Some("jsonl") => false,
-            Some("csv") => true,
-            Some(_) => return Err(Code::InvalidRequest.because("`format` must be jsonl or csv.")),
-        };
+    pub(crate) async fn begin(admin: Admin, filters: AuditQuery, options: ExportOptions) -> Result<Self> {
+        let csv = options.format == Some(ExportFormat::Csv);
         let first = audit::list(admin.clone(), filters.clone(), Page::first(PAGE)).await?;
         Ok(Self { admin, filters, csv, first })
     }

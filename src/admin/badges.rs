@@ -1,48 +1,23 @@
 //! Badges, and the tenant's key that signs them.
 
 use jsonwebtoken::jwk::JwkSet;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::keys::KeyRotation;
 use super::tenants::Tenants;
-use super::{Admin, Collection, Removal, not_found};
-use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
+use super::{Admin, Collection, not_found};
+use crate::api::badges::{BadgeQuery, BadgeView, LiveCheck, NewBadge};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::keys::KeyRotation;
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::badge::ToolChanges;
 use crate::protocol::error::{Result, require};
-use crate::protocol::params::Params;
 use crate::revocation::Revoked;
 use crate::services::badges::keys::{self, Replace};
-use crate::services::badges::{self, NewBadge, content};
+use crate::services::badges::{self, content};
 use crate::store::badges::{Badge, BadgeFilter};
 use crate::store::services::ServiceKind;
 use crate::store::{Db, Page, Paged};
 
 pub(crate) struct Badges;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct BadgeView {
-    id: String,
-    /// The JWT. Lists leave it out.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    badge: Option<String>,
-    service_id: String,
-    service_name: String,
-    tenant: String,
-    issuer: String,
-    revoked: bool,
-    created_at: Timestamp,
-    expires_at: Timestamp,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct LiveCheck {
-    /// For a server that wants a token, and is no resource here.
-    server_token: Option<Secret>,
-}
 
 fn view(
     Badge {
@@ -61,15 +36,15 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Badge> {
 }
 
 impl Collection for Badges {
-    const PLURAL: &str = "badges";
-    const FILTERS: &[&str] = &["service_id", "tenant"];
     type View = BadgeView;
+    type Query = BadgeQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<BadgeView>> {
+    async fn list(admin: Admin, query: BadgeQuery, page: Page) -> Result<Paged<BadgeView>> {
         let filter = BadgeFilter {
             id: None,
-            service_id: params.owned("service_id")?,
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
+            service_id: query.service_id,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         admin
             .read(async move |_, db| Ok(db.list_badges(&filter, &page).await?.map(|badge| view(badge, None))))
@@ -82,7 +57,7 @@ impl Collection for Badges {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let tenant = Some(find(&admin, db, &id).await?.tenant_id);

@@ -1,10 +1,9 @@
 //! What an admin says about a client, and which of it a client of each origin lets them change.
 
-use serde::Deserialize;
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
 use super::Admin;
+use crate::api::clients::ClientSpec;
 use crate::app::Catalog;
 use crate::protocol::client_metadata::{self, ClientMetadata, GrantType, name_of};
 use crate::protocol::error::{Code, Result, require};
@@ -13,19 +12,6 @@ use crate::protocol::scope::Scopes;
 use crate::protocol::text::quoted;
 use crate::store::Json;
 use crate::store::clients::{Client, Origin};
-
-/// Client metadata (RFC 7591 §2), and beside it what only an admin may set.
-#[derive(Deserialize, ToSchema)]
-pub(crate) struct ClientSpec {
-    /// The tenant whose people alone may use it. Without one it is shared, and acts for `default` when it acts for itself.
-    pub(super) tenant: Option<String>,
-    /// What it may reach without asking a user, within `scope`.
-    pub(super) resources: Option<Vec<String>>,
-    pub(super) disabled: Option<bool>,
-    #[serde(flatten)]
-    #[schema(value_type = Object)]
-    pub(super) metadata: Value,
-}
 
 /// A registration ignores unknown members. From an admin, a misspelt restriction must not pass for done.
 pub(super) fn check_fields<'a>(mut fields: impl Iterator<Item = &'a String>) -> Result<()> {

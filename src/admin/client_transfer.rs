@@ -3,69 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
 use super::{Admin, existing_tenant};
+use crate::api::clients::{Import, Imported, PortableClient};
 use crate::crypto::hasher;
 use crate::protocol::client_metadata::{ClientMetadata, FIELDS, GrantType};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::json;
 use crate::protocol::text::{optional_label, quoted};
-use crate::protocol::{Timestamp, json};
-use crate::store::clients::{AdminDecisions, Client, ClientFilter, MachineAccess, Origin, StoredSecret};
+use crate::store::clients::{AdminDecisions, Client, ClientFilter, Origin, StoredSecret};
 use crate::store::{Db, Json, Page, Paged};
 
 pub(crate) const FORMAT: &str = "hallpass-clients";
 pub(crate) const MAX_IMPORT_BYTES: usize = 64 << 20;
 const MAX_IMPORT: usize = 50_000;
 const IMPORT_TIMEOUT: Duration = Duration::from_secs(600);
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct PortableClient {
-    pub(crate) client_id: String,
-    pub(crate) client_id_issued_at: Option<Timestamp>,
-    pub(crate) origin: Origin,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tenant: Option<String>,
-    #[serde(default)]
-    pub(crate) disabled: bool,
-    /// RFC 7591 §2
-    #[schema(value_type = Object)]
-    pub(crate) metadata: Value,
-    #[serde(default)]
-    pub(crate) machine_access: MachineAccess,
-    #[serde(default)]
-    pub(crate) secrets: Vec<StoredSecret>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) registration_token_sha256: Option<Vec<u8>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) admin_decisions: Option<AdminDecisions>,
-    /// The id of the initial access token that registered it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) registered_with: Option<String>,
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Import {
-    #[schema(value_type = Vec<PortableClient>)]
-    clients: Vec<Value>,
-    /// Checks everything and stores nothing.
-    #[serde(default)]
-    dry_run: bool,
-    /// Passes over a client whose id is taken, rather than refuse.
-    #[serde(default)]
-    skip_existing: bool,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Imported {
-    imported: usize,
-    skipped: usize,
-    dry_run: bool,
-}
 
 /// The others belong to a resource, a service or a document, and make no sense without it.
 fn is_portable(origin: Origin) -> bool {

@@ -2,47 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::Serialize;
-use utoipa::ToSchema;
-
 use super::Admin;
-use crate::actors::client_registry::ClientInformation;
+use crate::api::clients::{ClientInformation, ClientView};
 use crate::app::Catalog;
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::scope::Scopes;
-use crate::store::clients::{Client, Origin};
+use crate::store::clients::Client;
 
 const MAX_CONSENT_SCOPES: usize = 200;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ClientView {
-    #[serde(flatten)]
-    pub(super) information: ClientInformation,
-    origin: Origin,
-    tenant: String,
-    /// Whether people of every tenant may use it.
-    shared: bool,
-    resources: Vec<String>,
-    /// The most that it gets at each of `resources` without asking a user.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    #[schema(required = false)]
-    resource_scopes: BTreeMap<String, Scopes>,
-    /// The most that a user can approve for it, over all resources.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    consent_scopes: Option<Scopes>,
-    /// The `scope` that it wrote into its own registration, where that is not its limit.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    requested_scope: Option<Scopes>,
-    /// The name that an admin gave it, if it has since renamed itself.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    original_name: Option<String>,
-    /// The id of the initial access token that registered it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    registered_with: Option<String>,
-    disabled: bool,
-    /// False for an open registration that no user has authorized.
-    claimed: bool,
-}
 
 impl Admin {
     pub(super) fn client_view(

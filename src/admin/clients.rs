@@ -1,22 +1,19 @@
 //! Clients, however they came to be.
 
-use serde::Deserialize;
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::client_spec::{ClientSpec, check_fields, patched_client};
-use super::client_view::ClientView;
-use super::{
-    Admin, Collection, DAY, Editable, Removal, changed_fields, checked_overlap, existing_tenant, not_found,
-};
-use crate::actors::client_registry::{ClientInformation, replace_metadata};
+use super::client_spec::{check_fields, patched_client};
+use super::{Admin, Collection, DAY, Editable, changed_fields, checked_overlap, existing_tenant, not_found};
+use crate::actors::client_registry::replace_metadata;
+use crate::api::clients::{ClientInformation, ClientQuery, ClientSpec, ClientView, Rotation};
+use crate::api::common::{NoOptions, Removal};
 use crate::crypto::secret::uuid;
-use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType, named};
+use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType};
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
+use crate::protocol::text::name_key;
 use crate::protocol::{json, metadata_document};
 use crate::revocation::signals::streams;
 use crate::revocation::{Revoked, Subject};
@@ -25,13 +22,6 @@ use crate::store::grants::GrantFilter;
 use crate::store::{Db, Json, Page, Paged};
 
 pub(crate) struct Clients;
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Rotation {
-    /// Seconds for which the old secret goes on working. The default is a day. 0 replaces the registration token too.
-    overlap: Option<i64>,
-}
 
 impl Admin {
     fn visible_client(&self, client: Option<Client>, id: &str) -> Result<Client> {
@@ -70,20 +60,16 @@ impl Admin {
 }
 
 impl Collection for Clients {
-    const PLURAL: &str = "clients";
-    const FILTERS: &[&str] = &["search", "origin", "tenant", "registered_with"];
     type View = ClientView;
+    type Query = ClientQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ClientView>> {
-        let unknown = || {
-            Code::InvalidRequest
-                .because("`origin` must be open, document, protected, admin, resource or service.")
-        };
+    async fn list(admin: Admin, query: ClientQuery, page: Page) -> Result<Paged<ClientView>> {
         let filter = ClientFilter {
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
-            origin: params.get("origin")?.map(|name| named(name).ok_or_else(unknown)).transpose()?,
-            search: Admin::search(&params)?,
-            registered_with: params.owned("registered_with")?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            origin: query.origin,
+            search: query.search.as_deref().map(name_key),
+            registered_with: query.registered_with,
         };
         let catalog = admin.app.catalog().await?;
         let clients = admin.clone().read(async move |_, db| db.list_clients(&filter, &page).await).await?;
@@ -99,7 +85,7 @@ impl Collection for Clients {
         Ok(admin.client_view(&catalog, &client, ClientInformation::new(&client, None)))
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let client = admin.own_client(db, &id).await?;

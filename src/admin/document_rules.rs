@@ -1,16 +1,15 @@
 //! Allows, verifies or blocks clients with metadata documents, by host or by URL.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, not_found};
+use super::{Admin, Collection, Editable, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::document_rules::{NewRule, RulePatch, RuleView};
 use crate::crypto::secret::uuid;
 use crate::protocol::error::{Result, require};
+use crate::protocol::json;
 use crate::protocol::metadata_document::{self, Verdict};
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
-use crate::protocol::{Timestamp, json};
 use crate::revocation::{Revoked, Subject};
 use crate::settings::DocumentMode;
 use crate::store::document_rules::DocumentRule;
@@ -19,28 +18,6 @@ use crate::store::{Db, Json, Page, Paged};
 const MAX_RULES: usize = 10_000;
 
 pub(crate) struct DocumentRules;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewRule {
-    /// A host, or a document's URL.
-    pattern: String,
-    verdict: Verdict,
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct RulePatch {
-    verdict: Verdict,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct RuleView {
-    id: String,
-    pattern: String,
-    verdict: Verdict,
-    created_at: Timestamp,
-}
 
 fn view(DocumentRule { id, pattern, verdict, created_at }: DocumentRule) -> RuleView {
     RuleView { id, pattern, verdict: *verdict, created_at }
@@ -120,10 +97,11 @@ async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> 
 }
 
 impl Collection for DocumentRules {
-    const PLURAL: &str = "document_rules";
     type View = RuleView;
+    type Query = NoOptions;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, _: Params, page: Page) -> Result<Paged<RuleView>> {
+    async fn list(admin: Admin, _: NoOptions, page: Page) -> Result<Paged<RuleView>> {
         admin.require_server()?;
         admin.read(async move |_, db| Ok(db.list_document_rules(&page).await?.map(view))).await
     }
@@ -132,7 +110,7 @@ impl Collection for DocumentRules {
         admin.read(async move |admin, db| find(&admin, db, &id).await.map(view)).await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let rule = find(&admin, db, &id).await?;

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::user_spec::UserSpec;
 use super::{Admin, AdminCredential, DAY};
 use crate::actors::Actors;
+use crate::api::users::UserSpec;
 use crate::app::AppState;
 use crate::crypto::secret::{Secret, uuid};
 use crate::login::passwords;

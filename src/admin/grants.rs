@@ -1,44 +1,16 @@
 //! Which agents can act as whom, and on what. Only people create grants, and nobody edits one.
 
-use std::collections::BTreeMap;
-
-use serde::Serialize;
-use utoipa::ToSchema;
-
-use super::{Admin, Collection, Removal, not_found};
-use crate::protocol::Timestamp;
+use super::{Admin, Collection, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::grants::{GrantQuery, GrantView};
 use crate::protocol::error::Result;
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
-use crate::protocol::scope::Scopes;
+use crate::protocol::text::name_key;
 use crate::revocation::{Revoked, Subject};
 use crate::store::grants::{GrantFilter, NamedGrant};
 use crate::store::{Page, Paged};
 
 pub(crate) struct Grants;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct GrantView {
-    /// The `sid` of its tokens.
-    id: String,
-    user_id: String,
-    username: String,
-    client_id: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_name: Option<String>,
-    tenant: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    resource: Option<String>,
-    scope: Scopes,
-    /// The further resources that its tokens may be exchanged for, with the scopes there.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    #[serde(rename = "onward")]
-    downstream: BTreeMap<String, Scopes>,
-    created_at: Timestamp,
-    /// When it last yielded a token.
-    last_used_at: Timestamp,
-    expires_at: Timestamp,
-}
 
 async fn live_grants(admin: Admin, filter: GrantFilter, page: Page) -> Result<Paged<GrantView>> {
     let catalog = admin.app.catalog().await?;
@@ -65,18 +37,18 @@ async fn live_grants(admin: Admin, filter: GrantFilter, page: Page) -> Result<Pa
 }
 
 impl Collection for Grants {
-    const PLURAL: &str = "grants";
-    const FILTERS: &[&str] = &["search", "user_id", "client_id", "resource_id", "tenant"];
     type View = GrantView;
+    type Query = GrantQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<GrantView>> {
+    async fn list(admin: Admin, query: GrantQuery, page: Page) -> Result<Paged<GrantView>> {
         let filter = GrantFilter {
             id: None,
-            search: Admin::search(&params)?,
-            user_id: params.owned("user_id")?,
-            client_id: params.owned("client_id")?,
-            resource_id: params.owned("resource_id")?,
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
+            search: query.search.as_deref().map(name_key),
+            user_id: query.user_id,
+            client_id: query.client_id,
+            resource_id: query.resource_id,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         live_grants(admin, filter, page).await
     }
@@ -91,7 +63,7 @@ impl Collection for Grants {
             .ok_or_else(|| not_found("live grant", &id))
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let grant = db.lock_grant(&id).await?.filter(|grant| admin.sees(grant.tenant_id.as_str()));

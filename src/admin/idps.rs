@@ -1,22 +1,21 @@
 //! A tenant's outside providers, at which its services have their clients.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, changed_fields, existing_tenant, not_found};
+use super::{Admin, Collection, Editable, changed_fields, existing_tenant, not_found};
+use crate::api::common::Removal;
+use crate::api::idps::{IdpDeletion, IdpPatch, IdpQuery, IdpView, NewIdp};
 use crate::crypto::secret::uuid;
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::params::Params;
+use crate::protocol::json;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::text::{label, optional_label};
-use crate::protocol::{Timestamp, json};
 use crate::revocation::Revoked;
 use crate::services::providers::{self, Settings, address_field};
 use crate::services::vault::Entry;
 use crate::services::withdraw::{self, Which};
 use crate::store::credentials::{CredentialRecord, State};
-use crate::store::idps::{Idp, IdpKind};
+use crate::store::idps::Idp;
 use crate::store::services::ServiceFilter;
 use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Db, Json, Page, Paged};
@@ -26,40 +25,6 @@ const MAX_SETTINGS_BYTES: usize = 16 * 1024;
 const PUBLIC_SETTINGS: [&str; 5] = ["client_id", "key_id", "authorization_server", "scope", "resource"];
 
 pub(crate) struct Idps;
-
-/// Beside these come the kind's settings, which are never shown again. `okta`: `url`, `client_id`, `private_key`,
-/// `key_id`, `authorization_server`. `duo`: `url`, `integration_key`, `secret_key`. `ory`: `url`, `api_key`, `issuer`.
-/// `rfc7591`: `issuer`, `initial_access_token`. `cimd`: `issuer`. Any kind takes `scope` and `resource`.
-#[derive(Deserialize, ToSchema)]
-pub(crate) struct NewIdp {
-    kind: IdpKind,
-    tenant: Option<String>,
-    name: Option<String>,
-    #[serde(flatten)]
-    #[schema(value_type = Object)]
-    settings: Value,
-}
-
-/// Its name, and any settings but its address.
-#[derive(Deserialize, ToSchema)]
-pub(crate) struct IdpPatch {
-    name: Option<String>,
-    #[serde(flatten)]
-    #[schema(value_type = Object)]
-    settings: Value,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct IdpView {
-    id: String,
-    name: String,
-    kind: IdpKind,
-    tenant: String,
-    url: String,
-    /// How many credentials should be gone from it by now, and are still being withdrawn.
-    unfinished: usize,
-    created_at: Timestamp,
-}
 
 async fn view(
     admin: &Admin,
@@ -92,8 +57,8 @@ async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()
         InvalidRequest,
         "A provider's settings may have {MAX_SETTINGS_BYTES} bytes at most."
     );
-    let settings: Settings = json::convert(settings)?;
-    let checked = providers::with_settings(&admin.app, idp, settings.clone())?.check().await;
+    let parsed = Settings::parse(*idp.kind, settings.clone())?;
+    let checked = providers::with_settings(&admin.app, idp, parsed)?.check().await;
     checked.map_err(|error| match (error.code, error.retry_after) {
         (Code::BadGateway, None) => Code::InvalidRequest.because(format!("{error} Nothing was stored.")),
         _ => error,
@@ -102,13 +67,12 @@ async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()
 }
 
 impl Collection for Idps {
-    const PLURAL: &str = "idps";
-    const FILTERS: &[&str] = &["tenant"];
-    const DELETE_OPTIONS: &[&str] = &["abandon"];
     type View = IdpView;
+    type Query = IdpQuery;
+    type Deletion = IdpDeletion;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<IdpView>> {
-        let tenant = admin.tenant_meant(params.get("tenant")?)?;
+    async fn list(admin: Admin, query: IdpQuery, page: Page) -> Result<Paged<IdpView>> {
+        let tenant = admin.tenant_meant(query.tenant.as_deref())?;
         admin
             .read(async move |admin, db| {
                 let Paged { items: idps, next } = db.list_idps(tenant.as_deref(), &page).await?;
@@ -131,9 +95,9 @@ impl Collection for Idps {
     }
 
     /// With `abandon`, for a provider that is gone for good, what could not be withdrawn is forgotten.
-    async fn delete(admin: Admin, id: String, params: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, options: IdpDeletion) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
-        let (abandon, own_id) = (params.flag("abandon")?, id.clone());
+        let (abandon, own_id) = (options.abandon, id.clone());
         let leftovers = admin
             .clone()
             .read(async move |admin, db| unused(&admin, db, &own_id).await.map(|(_, leftovers)| leftovers))

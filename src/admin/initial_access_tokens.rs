@@ -1,88 +1,25 @@
 //! The tokens that open protected registration.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
 use super::clients::Clients;
 use super::services::Services;
-use super::{Admin, Collection, DAY, Editable, Removal, apply, changed_fields, existing_tenant, not_found};
+use super::{Admin, Collection, DAY, Editable, apply, changed_fields, existing_tenant, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::initial_access_tokens::{
+    Cleaned, NewToken, TokenDeletion, TokenPatch, TokenPurpose, TokenQuery, TokenView,
+};
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
 use crate::revocation::Revoked;
-use crate::store::clients::{ClientFilter, MachineAccess, Origin};
+use crate::store::clients::{ClientFilter, Origin};
 use crate::store::initial_access_tokens::{InitialAccessToken, Registers, TokenFilter};
 use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Json, Page, Paged};
 
 pub(crate) struct InitialAccessTokens;
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct NewToken {
-    description: Option<String>,
-    /// Seconds. The default is 30 days.
-    expires_in: Option<i64>,
-    /// 0 or absent is unlimited.
-    max_uses: Option<u32>,
-    tenant: Option<String>,
-    /// What its clients may reach by `client_credentials`, within `scope`.
-    resources: Vec<String>,
-    scope: Option<Scopes>,
-    purpose: TokenPurpose,
-    /// The provider of the services that it registers. Without one, Hallpass is.
-    idp: Option<String>,
-}
-
-/// What a token registers: clients at `/admin/register`, or services at `/services/register`.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum TokenPurpose {
-    #[default]
-    Client,
-    Service,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct TokenPatch {
-    description: Option<String>,
-    max_uses: i64,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct TokenView {
-    id: String,
-    /// Shown once.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<Secret>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    description: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    tenant: Option<String>,
-    #[serde(flatten)]
-    machine_access: MachineAccess,
-    purpose: TokenPurpose,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    idp: Option<String>,
-    max_uses: i64,
-    usage_count: i64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    last_used_at: Option<Timestamp>,
-    revoked: bool,
-    created_at: Timestamp,
-    expires_at: Timestamp,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Cleaned {
-    success: bool,
-    cleaned_count: usize,
-}
 
 fn view(token: InitialAccessToken) -> TokenView {
     let (purpose, idp) = match token.registers.0 {
@@ -149,8 +86,8 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
         }
         for client in clients {
             let (_, entries) = match *client.origin {
-                Origin::Service => Services::delete(admin.clone(), client.id, Params::default()).await?,
-                _ => Clients::delete(admin.clone(), client.id, Params::default()).await?,
+                Origin::Service => Services::delete(admin.clone(), client.id, NoOptions {}).await?,
+                _ => Clients::delete(admin.clone(), client.id, NoOptions {}).await?,
             };
             revoked.add(entries);
         }
@@ -158,17 +95,16 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
 }
 
 impl Collection for InitialAccessTokens {
-    const PLURAL: &str = "tokens";
-    const FILTERS: &[&str] = &["search", "include_revoked", "include_expired", "tenant"];
-    const DELETE_OPTIONS: &[&str] = &["permanent", "delete_clients"];
     type View = TokenView;
+    type Query = TokenQuery;
+    type Deletion = TokenDeletion;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<TokenView>> {
+    async fn list(admin: Admin, query: TokenQuery, page: Page) -> Result<Paged<TokenView>> {
         let filter = TokenFilter {
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
-            search: Admin::search(&params)?,
-            include_revoked: params.flag("include_revoked")?,
-            live_at: (!params.flag("include_expired")?).then_some(admin.by.now),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            search: query.search.as_deref().map(name_key),
+            include_revoked: query.include_revoked,
+            live_at: (!query.include_expired).then_some(admin.by.now),
         };
         admin
             .read(async move |_, db| Ok(db.list_initial_access_tokens(&filter, &page).await?.map(view)))
@@ -181,10 +117,10 @@ impl Collection for InitialAccessTokens {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, params: Params) -> Result<(Removal, Revoked)> {
-        let permanent = params.flag("permanent")?;
+    async fn delete(admin: Admin, id: String, options: TokenDeletion) -> Result<(Removal, Revoked)> {
+        let permanent = options.permanent;
         let mut revoked = Revoked::default();
-        if params.flag("delete_clients")? {
+        if options.delete_clients {
             // Revoked first, so that it registers no more, and kept until the end, so that a failed call can be repeated.
             let is_gone = match end(admin.clone(), id.clone(), false).await {
                 Err(error) if error.code == Code::NotFound => true,

@@ -1,46 +1,17 @@
 //! Signing keys: rotating them, and declaring one compromised.
 
-use serde::{Deserialize, Serialize};
 use serde_json::json;
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, Removal, not_found};
-use crate::protocol::Timestamp;
+use super::{Admin, Collection, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::keys::{KeyRotation, KeyView, NewKeys};
 use crate::protocol::error::Result;
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
-use crate::protocol::resource::SigningAlg;
 use crate::revocation::{Revoked, Subject};
 use crate::store::keys::StoredKey;
 use crate::store::{Page, Paged};
 
 pub(crate) struct Keys;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct KeyView {
-    /// The `kid`.
-    id: String,
-    alg: SigningAlg,
-    created_at: Timestamp,
-    /// Absent while it is only published, as the next to sign.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    signing_since: Option<Timestamp>,
-    /// When it stopped signing. It stays published until its last token has expired.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    retired_at: Option<Timestamp>,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct KeyRotation {
-    /// Withdraws every earlier key at once, with all that it signed.
-    pub(super) compromised: bool,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct NewKeys {
-    keys: Vec<KeyView>,
-}
 
 fn view(StoredKey { id, alg, created_at, signing_since, retired_at, .. }: StoredKey) -> KeyView {
     KeyView { id, alg: *alg, created_at, signing_since, retired_at }
@@ -52,10 +23,11 @@ async fn all(admin: Admin) -> Result<Vec<KeyView>> {
 }
 
 impl Collection for Keys {
-    const PLURAL: &str = "keys";
     type View = KeyView;
+    type Query = NoOptions;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, _: Params, _: Page) -> Result<Paged<KeyView>> {
+    async fn list(admin: Admin, _: NoOptions, _: Page) -> Result<Paged<KeyView>> {
         all(admin).await.map(Paged::whole)
     }
 
@@ -64,7 +36,7 @@ impl Collection for Keys {
     }
 
     /// Declares the key compromised. One that still signs is replaced.
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
         let spares = admin.app.spare_keys(|key| key.id == id).await?;

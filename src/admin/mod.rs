@@ -31,23 +31,25 @@ pub(crate) mod users;
 
 use std::sync::Arc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use crate::actors::Actors;
+use crate::api::common::Removal;
+use crate::api::record::Record;
 use crate::app::AppState;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::network::ChosenBy;
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::quoted;
 use crate::revocation::{Revoked, Subject};
 use crate::store::audit::{AuditEvent, Author};
+use crate::store::closure::{Erased, Output, erase_with, reveal};
 use crate::store::tenants::Tenant;
-use crate::store::{Db, DbClosureWith, Page, Paged};
+use crate::store::{Db, DbClosureWith, Mode, Page, Paged};
 
 const DAY: i64 = 24 * 3600;
 
@@ -81,17 +83,15 @@ enum AdminCredential {
 
 /// Records that can be listed, read and deleted.
 pub(crate) trait Collection: 'static {
-    /// The name of the list in an answer.
-    const PLURAL: &str;
+    type View: Record;
     /// The query parameters that narrow the list.
-    const FILTERS: &[&str] = &[];
+    type Query: DeserializeOwned + IntoParams + 'static;
     /// The query parameters of a deletion.
-    const DELETE_OPTIONS: &[&str] = &[];
-    type View: Serialize + ToSchema;
+    type Deletion: Default + DeserializeOwned + IntoParams + 'static;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<Self::View>>;
+    async fn list(admin: Admin, query: Self::Query, page: Page) -> Result<Paged<Self::View>>;
     async fn get(admin: Admin, id: String) -> Result<Self::View>;
-    async fn delete(admin: Admin, id: String, params: Params) -> Result<(Removal, Revoked)>;
+    async fn delete(admin: Admin, id: String, options: Self::Deletion) -> Result<(Removal, Revoked)>;
 }
 
 /// Records that an admin also creates and changes.
@@ -102,25 +102,6 @@ pub(crate) trait Editable: Collection {
 
     async fn create(admin: Admin, new: Self::New) -> Result<(Self::View, Revoked)>;
     async fn update(admin: Admin, id: String, patch: Value) -> Result<(Self::View, Revoked)>;
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Removal {
-    success: bool,
-    /// `deleted` or `revoked`.
-    action: &'static str,
-}
-
-impl Removal {
-    const DELETED: Self = Self { success: true, action: "deleted" };
-    pub(crate) const REVOKED: Self = Self { success: true, action: "revoked" };
-}
-
-/// The PATCH body of a record in which only the name can change.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Rename {
-    name: String,
 }
 
 impl Admin {
@@ -156,14 +137,9 @@ impl Admin {
                 .audit_event("admin.change", &operation, self.tenant())
                 .with(json!({"reason": error.description}))
                 .refused();
-            // The refusal stands either way, and the store has logged a failure.
+            // The refusal stands either way.
             self.app.store.write(async move |db| db.audit(event).await).await.ok();
         }
-    }
-
-    /// The `search` filter, as the key that names are compared by.
-    fn search(params: &Params) -> Result<Option<String>> {
-        Ok(params.get("search")?.map(crate::protocol::text::name_key))
     }
 
     /// Who chose a URL that this admin gives.
@@ -187,22 +163,23 @@ impl Admin {
     }
 
     async fn read<T: Send + 'static>(self, closure: impl DbClosureWith<Self, T>) -> Result<T> {
-        let app = Arc::clone(&self.app);
-        let checked = async move |db: &mut Db| {
-            self.check_not_revoked(db).await?;
-            closure.start((self, db)).await
-        };
-        app.store.read(checked).await
+        reveal(self.run(Mode::Read, erase_with(closure)).await)
     }
 
     async fn change<T: Send + 'static>(self, closure: impl DbClosureWith<Self, T>) -> Result<T> {
         self.require_write()?;
+        reveal(self.run(Mode::Write, erase_with(closure)).await)
+    }
+
+    async fn run(self, mode: Mode, closure: Erased<Self>) -> Result<Output> {
         let app = Arc::clone(&self.app);
-        let checked = async move |db: &mut Db| {
-            self.check_not_revoked(db).await?;
-            closure.start((self, db)).await
-        };
-        app.store.write(checked).await
+        let checked: Erased<()> = Box::new(move |(), db| {
+            Box::pin(async move {
+                self.check_not_revoked(db).await?;
+                closure(self, db).await
+            })
+        });
+        app.store.run(mode, checked).await
     }
 
     fn audit_event<'a>(&self, action: &str, target: &str, tenant: impl Into<Option<&'a str>>) -> AuditEvent {

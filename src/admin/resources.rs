@@ -2,18 +2,16 @@
 
 use std::collections::HashSet;
 
-use serde::Serialize;
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, apply, changed_fields, existing_tenant, not_found};
+use super::{Admin, Collection, Editable, apply, changed_fields, existing_tenant, not_found};
 use crate::access::downstream;
+use crate::api::common::{NoOptions, Removal};
+use crate::api::resources::{ResourcePatch, ResourceQuery, ResourceView};
 use crate::app::Catalog;
-use crate::crypto::secret::{Secret, uuid};
-use crate::protocol::Timestamp;
+use crate::crypto::secret::uuid;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Error, Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::{ExchangeRule, ResourceSpec};
 use crate::protocol::text::name_key;
@@ -27,21 +25,6 @@ use crate::store::{Db, Json, Page, Paged};
 const MAX_RESOURCES: usize = 10_000;
 
 pub(crate) struct Resources;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ResourceView {
-    id: String,
-    #[serde(flatten)]
-    #[schema(value_type = Object)]
-    spec: ResourceSpec,
-    /// With `client_secret`, the resource server's credentials.
-    client_id: String,
-    /// Shown once.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_secret: Option<Secret>,
-    disabled: bool,
-    created_at: Timestamp,
-}
 
 fn view(
     admin: &Admin,
@@ -58,13 +41,13 @@ impl Admin {
 }
 
 impl Collection for Resources {
-    const PLURAL: &str = "resources";
-    const FILTERS: &[&str] = &["search", "uri"];
     type View = ResourceView;
+    type Query = ResourceQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ResourceView>> {
-        let (uri, catalog) = (params.get("uri")?, admin.app.catalog().await?);
-        let search = Admin::search(&params)?;
+    async fn list(admin: Admin, query: ResourceQuery, page: Page) -> Result<Paged<ResourceView>> {
+        let (uri, catalog) = (query.uri.as_deref(), admin.app.catalog().await?);
+        let search = query.search.as_deref().map(name_key);
         let is_wanted = |resource: &&Resource| {
             let mut names = resource.spec.uris().chain([&resource.spec.name]);
             admin.sees_resource(resource)
@@ -91,7 +74,7 @@ impl Collection for Resources {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
@@ -194,15 +177,6 @@ impl Editable for Resources {
             })
             .await
     }
-}
-
-/// Any members of a resource but `uri`, and `disabled`.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ResourcePatch {
-    #[serde(flatten)]
-    #[schema(value_type = Object)]
-    spec: ResourceSpec,
-    disabled: Option<bool>,
 }
 
 /// Each new rule names its target by its `uri`. An earlier one may outlast its target, and then allows nothing.

@@ -1,64 +1,24 @@
 //! An organization's own agents and MCP servers.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::{Admin, Collection, Editable, Removal, apply, changed_fields, checked_overlap, not_found};
+use super::{Admin, Collection, Editable, apply, changed_fields, checked_overlap, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::services::{NewService, ServicePatch, ServiceQuery, ServiceRotation, ServiceView};
 use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::error::{Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
+use crate::protocol::text::name_key;
 use crate::revocation::Revoked;
 use crate::services::badges;
-use crate::services::lifecycle::{self, Profile, ServiceView, Terms, USUAL_OVERLAP};
+use crate::services::lifecycle::{self, Profile, Terms, USUAL_OVERLAP};
 use crate::services::withdraw::{self, Which};
 use crate::store::badges::BadgeFilter;
-use crate::store::services::{Service, ServiceFilter, ServiceKind};
+use crate::store::services::{Service, ServiceFilter};
 use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Db, Json, Page, Paged};
 
 pub(crate) struct Services;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewService {
-    name: String,
-    #[serde(default)]
-    kind: ServiceKind,
-    tenant: Option<String>,
-    /// Needed for an `mcp_server`.
-    url: Option<String>,
-    /// The id of its provider. Without one, Hallpass is.
-    idp: Option<String>,
-    /// What its client may reach by `client_credentials`, within `scope`, if Hallpass is its provider.
-    #[serde(default)]
-    resources: Vec<String>,
-    scope: Option<Scopes>,
-    /// Seconds between rotations.
-    rotate_every: Option<i64>,
-    /// Its own public keys, with a `cimd` provider.
-    #[schema(value_type = Option<Object>)]
-    jwks: Option<Value>,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct ServicePatch {
-    name: String,
-    url: Option<String>,
-    rotate_every: Option<i64>,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct ServiceRotation {
-    /// Seconds for which the old credential goes on working. The default is an hour.
-    overlap: Option<i64>,
-    /// The new public keys of a service that has its own.
-    #[schema(value_type = Option<Object>)]
-    jwks: Option<Value>,
-}
 
 impl Admin {
     fn if_visible(&self, service: Option<Service>, id: &str) -> Result<Service> {
@@ -84,15 +44,15 @@ impl Admin {
 }
 
 impl Collection for Services {
-    const PLURAL: &str = "services";
-    const FILTERS: &[&str] = &["search", "idp", "tenant"];
     type View = ServiceView;
+    type Query = ServiceQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<ServiceView>> {
+    async fn list(admin: Admin, query: ServiceQuery, page: Page) -> Result<Paged<ServiceView>> {
         let filter = ServiceFilter {
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
-            idp_id: params.owned("idp")?,
-            search: Admin::search(&params)?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            idp_id: query.idp,
+            search: query.search.as_deref().map(name_key),
         };
         admin
             .read(async move |admin, db| {
@@ -112,7 +72,7 @@ impl Collection for Services {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         let (id, revoked) = admin
             .clone()
             .change(async move |admin, db| {

@@ -1,10 +1,11 @@
 //! The Shared Signals streams that resources have created.
 
-use super::{Admin, Collection, Removal, not_found};
+use super::{Admin, Collection, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::signal_streams::{SignalStreamQuery, SignalStreamView};
 use crate::protocol::error::Result;
-use crate::protocol::params::Params;
 use crate::revocation::Revoked;
-use crate::revocation::signals::streams::{self, SignalStreamView};
+use crate::revocation::signals::streams;
 use crate::store::signals::SignalStream;
 use crate::store::{Db, Page, Paged};
 
@@ -16,13 +17,13 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<SignalStream> {
 }
 
 impl Collection for SignalStreams {
-    const PLURAL: &str = "signal_streams";
-    const FILTERS: &[&str] = &["resource_id"];
     type View = SignalStreamView;
+    type Query = SignalStreamQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<SignalStreamView>> {
+    async fn list(admin: Admin, query: SignalStreamQuery, page: Page) -> Result<Paged<SignalStreamView>> {
         admin.require_server()?;
-        let resource_id = params.owned("resource_id")?;
+        let resource_id = query.resource_id;
         let streams =
             admin.read(async move |_, db| db.list_signal_streams(resource_id.as_deref(), &page).await);
         Ok(streams.await?.map(|stream| SignalStreamView::of(&stream)))
@@ -32,7 +33,7 @@ impl Collection for SignalStreams {
         admin.read(async move |admin, db| Ok(SignalStreamView::of(&find(&admin, db, &id).await?))).await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let stream = find(&admin, db, &id).await?;

@@ -2,21 +2,10 @@
 
 use std::collections::HashMap;
 
-use serde::Serialize;
-use utoipa::ToSchema;
-
 use super::Admin;
-use crate::actors::revocation_broadcaster::Holder;
+use crate::api::subscribers::SubscriberView;
 use crate::protocol::error::Result;
 use crate::store::Paged;
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct SubscriberView {
-    #[serde(flatten)]
-    pub(crate) holder: Holder,
-    /// How many of its resource's entries it has not acknowledged.
-    pub(crate) lag: i64,
-}
 
 pub(crate) async fn list(admin: Admin) -> Result<Paged<SubscriberView>> {
     admin.require_server()?;

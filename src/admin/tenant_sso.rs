@@ -1,14 +1,10 @@
 //! A tenant's single-sign-on provider.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
 use serde_json::json;
-use utoipa::ToSchema;
 
-use super::tenants::{TenantView, Tenants, view, visible};
+use super::tenants::{Tenants, view, visible};
 use super::{Admin, Collection};
-use crate::crypto::secret::Secret;
+use crate::api::tenants::{LinkedAccounts, SsoSpec, SsoView, TenantView};
 use crate::login::sso::secret_name;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::redirect_uri::host_of;
@@ -18,58 +14,9 @@ use crate::protocol::text::{label, optional_label};
 use crate::store::Db;
 use crate::store::vault::Owner;
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct SsoSpec {
-    issuer: String,
-    client_id: String,
-    /// Absent for a public client. It is never shown.
-    client_secret: Option<Secret>,
-    /// For the sign-in button. The default is the issuer's host.
-    name: Option<String>,
-    /// The default is `openid profile email`.
-    scope: Option<Scopes>,
-    /// Claims that an ID token must have, or list. Google needs `hd`.
-    #[serde(default)]
-    required_claims: BTreeMap<String, String>,
-    /// The claim that identifies a person. The default is `sub`; for Entra, `oid` is better.
-    subject_claim: Option<String>,
-    /// Needed for a change after which the provider might not know linked accounts by their subjects.
-    linked_accounts: Option<LinkedAccounts>,
-}
-
-/// What becomes of the accounts that are linked to the provider as it was.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum LinkedAccounts {
-    /// Everyone's subject is the same as before. Only a server admin can say so.
-    Keep,
-    /// A server admin links each account anew, with `sso_subjects`.
-    Relink,
-}
-
 /// People can change these at many providers, or are given one that someone else had.
 const UNSTABLE_CLAIMS: [&str; 7] =
     ["email", "upn", "unique_name", "preferred_username", "name", "nickname", "phone_number"];
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct SsoView {
-    name: String,
-    issuer: String,
-    client_id: String,
-    scope: Scopes,
-    required_claims: BTreeMap<String, String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    subject_claim: Option<String>,
-}
-
-impl From<SsoProvider> for SsoView {
-    fn from(
-        SsoProvider { name, issuer, client_id, scope, required_claims, subject_claim, .. }: SsoProvider,
-    ) -> Self {
-        Self { name, issuer, client_id, scope, required_claims, subject_claim }
-    }
-}
 
 impl Tenants {
     /// Stores nothing unless the provider's metadata can be read.

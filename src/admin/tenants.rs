@@ -1,15 +1,12 @@
 //! Tenants.
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::ToSchema;
 
-use super::tenant_sso::SsoView;
-use super::{Admin, Collection, DAY, Editable, Removal, apply, changed_fields, not_found, resources};
+use super::{Admin, Collection, DAY, Editable, apply, changed_fields, not_found, resources};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::tenants::{NewTenant, SsoView, TenantPatch, TenantQuery, TenantView};
 use crate::login::sso;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::sign_in_rules::SignInRules;
 use crate::protocol::text::{is_plain_id, label, name_key, optional_label};
@@ -23,48 +20,6 @@ use crate::store::{Page, Paged};
 const MAX_TENANTS: usize = 10_000;
 
 pub(crate) struct Tenants;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewTenant {
-    /// Lower-case letters, digits, `-` and `_`.
-    id: String,
-    name: Option<String>,
-    #[serde(default)]
-    require_totp: bool,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct TenantPatch {
-    name: String,
-    disabled: bool,
-    /// Whoever signs in with a password must also have an authenticator.
-    require_totp: bool,
-    /// `false` leaves only single sign-on.
-    local_passwords: Option<bool>,
-    /// For how many seconds after their last single sign-on a person's agents go on working. The default is 30 days.
-    vouch_ttl: Option<i64>,
-    /// The single-sign-on provider may give clients access by identity assertions, with no consent page. Only a server admin turns it on.
-    enterprise_grants: bool,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct TenantView {
-    id: String,
-    name: String,
-    disabled: bool,
-    require_totp: bool,
-    local_passwords: bool,
-    vouch_ttl: i64,
-    enterprise_grants: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sso: Option<SsoView>,
-    /// To be registered at the provider, as is `sso_logout_uri`.
-    sso_redirect_uri: String,
-    sso_logout_uri: String,
-    created_at: Timestamp,
-}
 
 pub(super) fn view(
     admin: &Admin,
@@ -117,12 +72,12 @@ pub(super) fn visible(admin: &Admin, tenant: Option<Tenant>, id: &str) -> Result
 }
 
 impl Collection for Tenants {
-    const PLURAL: &str = "tenants";
-    const FILTERS: &[&str] = &["search"];
     type View = TenantView;
+    type Query = TenantQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<TenantView>> {
-        let (search, catalog) = (Admin::search(&params)?, admin.app.catalog().await?);
+    async fn list(admin: Admin, query: TenantQuery, page: Page) -> Result<Paged<TenantView>> {
+        let (search, catalog) = (query.search.as_deref().map(name_key), admin.app.catalog().await?);
         let is_wanted = |tenant: &&Tenant| {
             let is_found = |part: &String| tenant.id.contains(part) || name_key(&tenant.name).contains(part);
             admin.sees(tenant.id.as_str()) && search.as_ref().is_none_or(is_found)
@@ -142,7 +97,7 @@ impl Collection for Tenants {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_server()?;
         require!(id != DEFAULT_TENANT, Conflict, "The default tenant cannot be deleted. Disable it instead.");
         admin

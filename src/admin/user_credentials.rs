@@ -1,31 +1,16 @@
 //! What an admin does to the ways in which a user signs in.
 
-use serde::Deserialize;
 use serde_json::json;
-use utoipa::ToSchema;
 
-use super::users::{UserView, Users};
+use super::users::Users;
 use super::{Admin, DAY};
-use crate::crypto::secret::Secret;
+use crate::api::users::{NewLink, NewPassword, UserView};
 use crate::login::{links, passwords, second_factor};
 use crate::protocol::error::{Result, require};
 use crate::protocol::reason::Reason;
 use crate::revocation::{Revoked, Subject};
 use crate::store::Db;
 use crate::store::users::User;
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewPassword {
-    password: Secret,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct NewLink {
-    /// Seconds, up to 30 days. The default is a week for someone without a password, and otherwise a day.
-    expires_in: Option<i64>,
-}
 
 impl Users {
     pub(crate) async fn set_password(

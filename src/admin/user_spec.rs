@@ -1,50 +1,16 @@
 //! What an admin says about a user, and the checks that make a record of it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::ToSchema;
 
 use super::{Admin, apply, existing_tenant};
-use crate::crypto::secret::Secret;
+use crate::api::users::UserSpec;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::text::{label, name_key, optional_label, quoted};
 use crate::store::Db;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::users::{Membership, User, UserRow};
-
-/// A new user needs only `username`, and cannot sign in without a password, an invitation or single sign-on.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct UserSpec {
-    username: String,
-    /// Only when creating.
-    #[serde(skip_serializing)]
-    pub(super) password: Option<Secret>,
-    /// Only when creating: answer with a one-time `link`, at which they choose their password.
-    #[serde(skip_serializing)]
-    pub(super) invite: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    email: Option<String>,
-    /// Only a server admin sets it. Another `email` clears it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    email_verified: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    name: Option<String>,
-    /// Admin of the whole server.
-    admin: bool,
-    pub(super) tenants: Option<Vec<String>>,
-    /// Those of `tenants` that the user administers.
-    pub(super) admin_of: Vec<String>,
-    /// By tenant, the user's subject at its single-sign-on provider. Only a server admin sets one.
-    pub(super) sso_subjects: BTreeMap<String, String>,
-    /// `sso_subjects` was not stated, so a link to an earlier provider stays as it is.
-    #[serde(skip)]
-    keeps_links: bool,
-    agent_access: Option<bool>,
-    disabled: bool,
-}
 
 impl UserSpec {
     pub(super) fn server_admin(username: String) -> Self {

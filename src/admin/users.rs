@@ -1,18 +1,15 @@
 //! People's accounts.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use serde::Serialize;
 use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::user_spec::UserSpec;
-use super::{Admin, Collection, Editable, Removal, changed_fields, not_found};
-use crate::crypto::secret::{Secret, uuid};
+use super::{Admin, Collection, Editable, changed_fields, not_found};
+use crate::api::common::{NoOptions, Removal};
+use crate::api::users::{UserQuery, UserSpec, UserView};
+use crate::crypto::secret::uuid;
 use crate::login::{passwords, second_factor};
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
 use crate::revocation::{Revoked, Subject};
@@ -23,58 +20,17 @@ use crate::store::{Db, Page, Paged};
 
 pub(crate) struct Users;
 
-#[derive(Serialize, ToSchema)]
-pub(crate) struct UserView {
-    id: String,
-    username: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    email: Option<String>,
-    /// Present with `email`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    email_verified: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    name: Option<String>,
-    admin: bool,
-    tenants: Vec<String>,
-    admin_of: Vec<String>,
-    agent_access: bool,
-    disabled: bool,
-    has_password: bool,
-    has_totp: bool,
-    sso_subjects: BTreeMap<String, String>,
-    /// The tenants whose provider has changed since `sso_subjects` was set.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schema(required = false)]
-    needs_relinking: Vec<String>,
-    /// When a provider last vouched for them.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    vouched_at: Option<Timestamp>,
-    /// Shown once. It works once, and lets its holder choose the password.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) link: Option<Secret>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) link_expires_at: Option<Timestamp>,
-    created_at: Timestamp,
-}
-
-impl UserView {
-    /// Whether they can connect agents under the default settings.
-    pub(crate) fn is_ordinary(&self) -> bool {
-        !self.admin && self.admin_of.is_empty() && self.tenants.len() == 1
-    }
-}
-
 impl Collection for Users {
-    const PLURAL: &str = "users";
-    const FILTERS: &[&str] = &["search", "username", "tenant"];
     type View = UserView;
+    type Query = UserQuery;
+    type Deletion = NoOptions;
 
-    async fn list(admin: Admin, params: Params, page: Page) -> Result<Paged<UserView>> {
+    async fn list(admin: Admin, query: UserQuery, page: Page) -> Result<Paged<UserView>> {
         let filter = UserFilter {
-            tenant: admin.tenant_meant(params.get("tenant")?)?,
-            search: Admin::search(&params)?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            search: query.search.as_deref().map(name_key),
         };
-        let username = params.get("username")?.map(name_key);
+        let username = query.username.as_deref().map(name_key);
         let catalog = admin.app.catalog().await?;
         admin
             .read(async move |admin, db| {
@@ -101,7 +57,7 @@ impl Collection for Users {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: Params) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;

@@ -9,7 +9,6 @@ use super::keys::KeyRing;
 use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::metadata_document::{self, Verdict};
-use crate::protocol::params::Params;
 use crate::protocol::resource_index::ResourceIndex;
 use crate::protocol::text::quoted;
 use crate::store::resources::Resource;
@@ -64,12 +63,12 @@ impl Catalog {
     /// The one resource that a request's `resource` parameters name, if it has any.
     pub(crate) fn requested_resource(
         &self,
-        params: &Params,
+        uris: &[impl AsRef<str>],
         is_candidate: impl Fn(&Resource) -> bool,
     ) -> Result<Option<&Resource>> {
         let mut named: Option<&Resource> = None;
-        for uri in params.all("resource") {
-            let resource = self.find_resource(uri, &is_candidate)?;
+        for uri in uris {
+            let resource = self.find_resource(uri.as_ref(), &is_candidate)?;
             require!(
                 named.replace(resource).is_none_or(|earlier| earlier.id == resource.id),
                 InvalidTarget,

@@ -39,8 +39,6 @@ impl KeyRing {
 
     pub(crate) fn signer(&self, alg: SigningAlg) -> Result<&SigningKey> {
         let found = self.signing.iter().find(|(own, _)| *own == alg);
-        found
-            .map(|(_, key)| key)
-            .ok_or_else(|| Error::internal(format_args!("there is no {alg:?} signing key")))
+        found.map(|(_, key)| key).ok_or_else(|| Error::internal(format!("there is no {alg:?} signing key")))
     }
 }

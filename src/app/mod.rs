@@ -34,8 +34,9 @@ use crate::protocol::issuer::Issuer;
 use crate::protocol::network::OutboundPolicy;
 use crate::settings::Settings;
 use crate::startup::StartError;
+use crate::store::closure::{bind, erase_with, reveal};
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
-use crate::store::{DbClosureWith, Store};
+use crate::store::{DbClosureWith, Mode, Store};
 
 /// How long a cache is trusted at most, in case another process changed the database.
 pub(crate) const CACHE_STALENESS: i64 = 30;
@@ -133,8 +134,7 @@ impl AppState {
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,
     ) -> Result<T> {
-        let app = Arc::clone(self);
-        self.store.write(async move |db| closure.start((app, db)).await).await
+        reveal(self.store.run(Mode::Write, bind(erase_with(closure), Arc::clone(self))).await)
     }
 
     /// [`Store::read`], for work that also needs the node.
@@ -142,7 +142,6 @@ impl AppState {
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,
     ) -> Result<T> {
-        let app = Arc::clone(self);
-        self.store.read(async move |db| closure.start((app, db)).await).await
+        reveal(self.store.run(Mode::Read, bind(erase_with(closure), Arc::clone(self))).await)
     }
 }

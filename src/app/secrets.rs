@@ -13,7 +13,7 @@ impl AppState {
         let Some(sealed) = db.sealed(name).await? else { return Ok(None) };
         // serde's error would quote the secret.
         let value = self.vault.open(name, &sealed).and_then(|plain| serde_json::from_slice(&plain).ok());
-        value.map(Some).ok_or_else(|| Error::internal(format_args!("the sealed `{name}` is damaged")))
+        value.map(Some).ok_or_else(|| Error::internal(format!("the sealed `{name}` is damaged")))
     }
 
     pub(crate) async fn put_secret(

@@ -1,5 +1,7 @@
 //! Seals everything anew under another master key, in one transaction.
 
+use strum::VariantArray;
+
 use super::TIMEOUT;
 use crate::app::keys;
 use crate::app::vaults::{BROWSER_KEY, vault_of};
@@ -69,7 +71,7 @@ pub(crate) async fn change(
 }
 
 async fn reseal_all(db: &mut Db, old: &Vault, new: &Vault) -> Result<()> {
-    for place in [Place::Vault, Place::SigningKey, Place::SignalStream] {
+    for &place in Place::VARIANTS {
         let mut after = String::new();
         loop {
             let values = db.sealed_values(place, &after).await?;

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use reqwest::Method;
+use serde::Serialize;
 use serde_json::Value;
 
 use super::failure::{Failure, Outcome};
@@ -97,7 +98,7 @@ impl Api {
         self.call(self.http.get(format!("{}/admin{path}", self.base))).await
     }
 
-    pub(super) async fn send(&self, method: Method, path: &str, body: &Value) -> Outcome<Value> {
+    pub(super) async fn send(&self, method: Method, path: &str, body: &impl Serialize) -> Outcome<Value> {
         self.call(
             self.http
                 .request(method, format!("{}/admin{path}", self.base))

@@ -3,8 +3,11 @@
 use std::fmt::Display;
 use std::io::Write;
 
+use serde::Deserialize;
 use serde_json::Value;
 
+use crate::api::SECRET_FIELDS;
+use crate::api::subscribers::{Holder, Receipt};
 use crate::protocol::text::{date, printable, shell_word};
 
 /// Unlike `println!`, it does not panic when the reader has gone.
@@ -74,35 +77,32 @@ pub(super) fn record(record: &Value) {
     for name in names {
         say(format_args!("{:width$}  {}", format!("{name}:"), cell(record, name)));
     }
-    if ["client_secret", "registration_access_token", "token", "key", "link", "service_key"]
-        .iter()
-        .any(|secret| record.get(secret).is_some())
-    {
+    if SECRET_FIELDS.iter().any(|secret| record.get(secret).is_some()) {
         note("\nThe secret above is shown only this once.");
     }
     receipt(record);
 }
 
 pub(super) fn receipt(answer: &Value) {
-    let Some(receipt) = answer.get("revocation") else { return };
-    let holders =
-        |state: &str| receipt.get(state).and_then(Value::as_array).map(Vec::as_slice).unwrap_or_default();
-    let (confirmed, pending) = (holders("confirmed"), holders("pending"));
+    let Some(Ok(receipt)) = answer.get("revocation").map(Receipt::deserialize) else { return };
     say(format_args!(
         "Revocation {}: {} confirmed, {} pending",
-        cell(receipt, "seq"),
-        confirmed.len(),
-        pending.len()
+        receipt.seq,
+        receipt.confirmed.len(),
+        receipt.pending.len()
     ));
-    let who = |holder: &Value| {
-        format!("{} ({}) at {}", cell(holder, "name"), cell(holder, "id"), cell(holder, "resource"))
-    };
-    confirmed.iter().for_each(|holder| say(format_args!("  confirmed  {}", who(holder))));
-    pending.iter().for_each(|holder| {
-        say(format_args!(
-            "  pending    {}, whose lease ends {}",
-            who(holder),
-            cell(holder, "lease_expires_at")
+    let who = |holder: &Holder| {
+        printable(&format!(
+            "{} ({}) at {}",
+            holder.name.as_deref().unwrap_or("-"),
+            holder.id,
+            holder.resource
         ))
-    });
+    };
+    for holder in &receipt.confirmed {
+        say(format_args!("  confirmed  {}", who(holder)));
+    }
+    for holder in &receipt.pending {
+        say(format_args!("  pending    {}, whose lease ends {}", who(holder), date(holder.lease_expires_at)));
+    }
 }

@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use super::api::Api;
 use super::failure::{Failure, Outcome};
 use super::output::{cell, note, say};
-use crate::admin::client_transfer::{FORMAT, MAX_IMPORT_BYTES, PortableClient, entry_name};
+use crate::admin::client_transfer::{FORMAT, MAX_IMPORT_BYTES, entry_name};
+use crate::api::clients::{Import, PortableClient};
 use crate::crypto::hasher::{self, GENERATED_SECRET_COST};
 use crate::crypto::secret::Secret;
 use crate::data_dir::private_file;
@@ -61,10 +62,10 @@ pub(super) async fn import(
         |why: &dyn std::fmt::Display| format!("{}: {why} Nothing was imported.", path.display());
     let text = text_file::read(path, 2 * MAX_IMPORT_BYTES as u64).map_err(Failure::refused)?;
     let clients = read_clients(&text).map_err(|error| Failure::Refused(nothing_imported(&error)))?;
-    let body = json!({"clients": clients, "dry_run": dry_run, "skip_existing": skip_existing});
+    let body = Import { clients, dry_run, skip_existing };
     // One transaction, so there are no steps to count.
-    let storing =
-        ProgressBar::new_spinner().with_message(format!("Checking and storing {} clients", clients.len()));
+    let storing = ProgressBar::new_spinner()
+        .with_message(format!("Checking and storing {} clients", body.clients.len()));
     storing.enable_steady_tick(std::time::Duration::from_millis(100));
     let answer = api.send(Method::POST, "/clients/import", &body).await;
     storing.finish_and_clear();

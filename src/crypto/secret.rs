@@ -1,31 +1,31 @@
 //! Random secrets, and the digests under which they are stored.
 
-use std::fmt;
-
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use serde::{Deserialize, Serialize};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize, Serializer};
 
-/// Text that must not reach a log.
-#[derive(Clone, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
-pub(crate) struct Secret(String);
+/// Text that must not reach a log, and is zeroed when it is dropped.
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema), schema(value_type = String))]
+pub(crate) struct Secret(SecretString);
 
 impl Secret {
     pub(crate) fn expose(&self) -> &str {
-        &self.0
+        self.0.expose_secret()
     }
 }
 
 impl From<String> for Secret {
     fn from(text: String) -> Self {
-        Self(text)
+        Self(text.into())
     }
 }
 
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
+/// A secret is serialized on purpose: into the response that shows it once, or to be sealed.
+impl Serialize for Secret {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.expose())
     }
 }
 
@@ -80,11 +80,15 @@ impl Purpose {
 impl Secret {
     /// 256 random bits.
     pub(crate) fn generate(purpose: Purpose) -> Self {
-        Self(format!("{}{}", purpose.prefix(), BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>())))
+        Self::from(format!(
+            "{}{}",
+            purpose.prefix(),
+            BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>())
+        ))
     }
 
     pub(crate) fn digest(&self) -> Vec<u8> {
-        sha256(&self.0).to_vec()
+        sha256(self.expose()).to_vec()
     }
 }
 

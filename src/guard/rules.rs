@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use actix_web::HttpRequest;
 use actix_web::http::header::{HeaderMap, ORIGIN};
 use bytes::Bytes;
-use unicode_normalization::UnicodeNormalization;
 
 use super::mcp_body::called_tools;
 use super::normalize::{folded, segments};

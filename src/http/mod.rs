@@ -11,6 +11,7 @@ mod feed;
 mod forms;
 mod oauth;
 mod openapi;
+mod openapi_document;
 mod pages;
 pub(crate) mod reply;
 mod routes;
@@ -43,7 +44,7 @@ fn all_routes() -> Routes {
     services::routes(&mut routes);
     admin::routes(&mut routes);
     routes
-        .add(Audience::Anyone, Method::GET, "/openapi.json", openapi_document)
+        .add(Audience::Anyone, Method::GET, "/openapi.json", serve_openapi)
         .describe("This document")
         .answers_with(200, any_object);
     routes
@@ -78,6 +79,6 @@ pub(crate) fn app(
         .default_service(web::to(dispatch::not_found))
 }
 
-async fn openapi_document(call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(openapi::document(&all_routes(), &call.app().issuer)))
+async fn serve_openapi(call: Call) -> Result<HttpResponse> {
+    Ok(HttpResponse::Ok().json(openapi_document::build(&all_routes(), &call.app().issuer)?))
 }

@@ -1,49 +1,55 @@
-//! `/openapi.json`, made from the route table and from the types that the handlers read and write.
+//! Describes one route for `/openapi.json`, from the types that its handler reads and writes.
 
-use serde_json::{Map, Value, json};
-use utoipa::ToSchema;
+use std::collections::BTreeMap;
 
-use super::routes::{Audience, Route, Routes};
+use utoipa::openapi::path::{Operation, OperationBuilder, Parameter, ParameterBuilder, ParameterIn};
+use utoipa::openapi::request_body::{RequestBody, RequestBodyBuilder};
+use utoipa::openapi::{
+    Content, ObjectBuilder, Ref, RefOr, Required, ResponseBuilder, Responses, ResponsesBuilder, Schema,
+    SecurityRequirement, Type,
+};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::api::common::MAX_WAIT_SECONDS;
 use crate::protocol::error::ErrorBody;
-use crate::protocol::issuer::Issuer;
-use crate::protocol::json::without_blanks;
 
-pub(super) type Components = Map<String, Value>;
+pub(super) type Components = BTreeMap<String, RefOr<Schema>>;
 /// Adds the named schemas that it needs, and returns its own.
-pub(super) type Schema = fn(&mut Components) -> Value;
+type SchemaFn = fn(&mut Components) -> RefOr<Schema>;
 
 #[derive(Clone, Default)]
 pub(super) struct Description {
     summary: String,
     security: &'static [&'static str],
     query: Vec<&'static str>,
-    form: &'static [&'static str],
-    body: Option<Schema>,
-    answers: Vec<(u16, Option<Schema>)>,
+    typed_queries: Vec<fn() -> Vec<Parameter>>,
+    form: Vec<String>,
+    body: Option<SchemaFn>,
+    answers: Vec<(u16, Option<SchemaFn>)>,
     /// The media types of a 200 that is not JSON.
     files: &'static [&'static str],
 }
 
-pub(super) fn schema_of<T: ToSchema>(components: &mut Components) -> Value {
+pub(super) fn schema_of<T: ToSchema>(components: &mut Components) -> RefOr<Schema> {
     let mut named = vec![(T::name().into_owned(), T::schema())];
     T::schemas(&mut named);
-    components.extend(named.into_iter().map(|(name, schema)| (name, json!(schema))));
-    json!({"$ref": format!("#/components/schemas/{}", T::name())})
+    components.extend(named);
+    Ref::from_schema_name(T::name()).into()
 }
 
-pub(super) fn any_object(_: &mut Components) -> Value {
-    json!({"type": "object"})
+pub(super) fn any_object(_: &mut Components) -> RefOr<Schema> {
+    of_type(Type::Object).into()
 }
 
-impl Route {
-    /// Puts the route in the document.
-    pub(super) fn describe(&mut self, summary: impl Into<String>) -> &mut Description {
-        let security: &[&str] = if self.audience == Audience::Admins { &["admin_token"] } else { &[] };
-        self.description.insert(Description { summary: summary.into(), security, ..Description::default() })
-    }
+pub(super) fn of_type(schema_type: Type) -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(schema_type)
 }
 
 impl Description {
+    pub(super) fn new(summary: String, security: &'static [&'static str]) -> Self {
+        Self { summary, security, ..Self::default() }
+    }
+
     /// Any one of these schemes will do; `""` is none.
     pub(super) fn secured_by(&mut self, schemes: &'static [&'static str]) -> &mut Self {
         self.security = schemes;
@@ -55,8 +61,13 @@ impl Description {
         self
     }
 
-    pub(super) fn form(&mut self, names: &'static [&'static str]) -> &mut Self {
-        self.form = names;
+    pub(super) fn typed_query<T: IntoParams>(&mut self) -> &mut Self {
+        self.typed_queries.push(|| T::into_params(|| Some(ParameterIn::Query)));
+        self
+    }
+
+    pub(super) fn form(&mut self, names: impl IntoIterator<Item = impl ToString>) -> &mut Self {
+        self.form.extend(names.into_iter().map(|name| name.to_string()));
         self
     }
 
@@ -69,7 +80,7 @@ impl Description {
         self.answers_with(status, schema_of::<T>)
     }
 
-    pub(super) fn answers_with(&mut self, status: u16, schema: Schema) -> &mut Self {
+    pub(super) fn answers_with(&mut self, status: u16, schema: SchemaFn) -> &mut Self {
         self.answers.push((status, Some(schema)));
         self
     }
@@ -84,87 +95,81 @@ impl Description {
         self
     }
 
-    fn operation(&self, path: &str, components: &mut Components) -> Value {
-        let content = |media_type: &str, schema: Value| json!({media_type: {"schema": schema}});
-        let failure = content("application/json", schema_of::<ErrorBody>(components));
-        let mut responses = Map::from_iter([(
-            "default".to_owned(),
-            json!({"description": "A refusal or an outage", "content": failure}),
-        )]);
+    pub(super) fn operation(&self, path: &str, components: &mut Components) -> Operation {
+        let requirement = |scheme: &&str| match *scheme {
+            "" => SecurityRequirement::default(),
+            scheme => SecurityRequirement::new(scheme, [""; 0]),
+        };
+        OperationBuilder::new()
+            .summary(Some(&self.summary))
+            .securities(Some(self.security.iter().map(requirement)))
+            .parameters(Some(self.parameters(path)))
+            .request_body(self.request_body(components))
+            .responses(self.responses(components))
+            .build()
+    }
+
+    fn parameters(&self, path: &str) -> Vec<Parameter> {
+        let parameter = |name: &str, place, required| {
+            ParameterBuilder::new()
+                .name(name)
+                .parameter_in(place)
+                .required(required)
+                .schema(Some(parameter_schema(name)))
+                .build()
+        };
+        let in_path = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+        in_path
+            .map(|name| parameter(name, ParameterIn::Path, Required::True))
+            .chain(self.query.iter().map(|name| parameter(name, ParameterIn::Query, Required::False)))
+            .chain(self.typed_queries.iter().flat_map(|parameters| parameters()))
+            .collect()
+    }
+
+    fn request_body(&self, components: &mut Components) -> Option<RequestBody> {
+        let body = RequestBodyBuilder::new().required(Some(Required::True));
+        if let Some(schema) = self.body {
+            return Some(body.content(JSON, Content::new(Some(schema(components)))).build());
+        }
+        let fields = self
+            .form
+            .iter()
+            .fold(of_type(Type::Object), |form, name| form.property(name, of_type(Type::String)));
+        let form = body.content("application/x-www-form-urlencoded", Content::new(Some(fields)));
+        (!self.form.is_empty()).then(|| form.build())
+    }
+
+    fn responses(&self, components: &mut Components) -> Responses {
+        let success = || ResponseBuilder::new().description("Success");
+        let failure = ResponseBuilder::new()
+            .description("A refusal or an outage")
+            .content(JSON, Content::new(Some(schema_of::<ErrorBody>(components))));
+        let mut responses = ResponsesBuilder::new().response("default", failure);
         for (status, schema) in &self.answers {
-            let body = schema.map(|schema| content("application/json", schema(components)));
-            responses.insert(
-                status.to_string(),
-                without_blanks(json!({"description": "Success", "content": body})),
-            );
+            let response = match schema {
+                Some(schema) => success().content(JSON, Content::new(Some(schema(components)))),
+                None => success(),
+            };
+            responses = responses.response(status.to_string(), response);
         }
         if !self.files.is_empty() {
-            let content: Map<String, Value> =
-                self.files.iter().map(|name| ((*name).to_owned(), json!({}))).collect();
-            responses.insert("200".to_owned(), json!({"description": "Success", "content": content}));
+            let response = self
+                .files
+                .iter()
+                .fold(success(), |response, name| response.content(*name, Content::default()));
+            responses = responses.response("200", response);
         }
-        let form = (!self.form.is_empty()).then(|| {
-            let fields: Map<String, Value> =
-                self.form.iter().map(|name| ((*name).to_owned(), json!({"type": "string"}))).collect();
-            content("application/x-www-form-urlencoded", json!({"type": "object", "properties": fields}))
-        });
-        let body = self.body.map(|schema| content("application/json", schema(components))).or(form);
-        let in_path = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
-        let parameters = (in_path
-            .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}})))
-        .chain(
-            self.query.iter().map(|name| json!({"name": name, "in": "query", "schema": query_schema(name)})),
-        );
-        let requirement = |scheme: &&str| if scheme.is_empty() { json!({}) } else { json!({*scheme: []}) };
-        without_blanks(json!({
-            "summary": self.summary,
-            "security": self.security.iter().map(requirement).collect::<Vec<_>>(),
-            "parameters": parameters.collect::<Vec<_>>(),
-            "requestBody": body.map(|content| json!({"required": true, "content": content})),
-            "responses": responses,
-        }))
+        responses.build()
     }
 }
 
-fn query_schema(name: &str) -> Value {
+const JSON: &str = "application/json";
+
+fn parameter_schema(name: &str) -> ObjectBuilder {
     match name {
-        "limit" => json!({"type": "integer", "minimum": 1, "maximum": 1000}),
-        "wait" => json!({"type": "number", "minimum": 0, "maximum": super::admin::MAX_WAIT_SECONDS}),
-        "since" | "until" | "after" => json!({"type": "integer", "minimum": 0}),
-        "abandon" | "permanent" | "delete_clients" | "include_revoked" | "include_expired" => {
-            json!({"type": "boolean"})
-        }
-        _ => json!({"type": "string"}),
+        "limit" => of_type(Type::Integer).minimum(Some(1)).maximum(Some(1000)),
+        "wait" => of_type(Type::Number).minimum(Some(0)).maximum(Some(MAX_WAIT_SECONDS)),
+        "after" => of_type(Type::Integer).minimum(Some(0)),
+        _ => of_type(Type::String),
     }
-}
-
-pub(super) fn document(routes: &Routes, issuer: &Issuer) -> Value {
-    let (mut paths, mut components) =
-        (std::collections::BTreeMap::<&str, Map<String, Value>>::new(), Components::new());
-    for route in &routes.0 {
-        if let (Some(path), Some(description)) = (route.paths.first(), &route.description) {
-            paths
-                .entry(path)
-                .or_default()
-                .insert(route.method.as_str().to_lowercase(), description.operation(path, &mut components));
-        }
-    }
-    let bearer = |description: &str| json!({"type": "http", "scheme": "bearer", "description": description});
-    json!({
-        "openapi": "3.1.0",
-        "info": {"title": "Hallpass", "version": env!("CARGO_PKG_VERSION"), "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"}},
-        "servers": [{"url": issuer.as_str()}],
-        "paths": paths,
-        "components": {
-            "schemas": components,
-            "securitySchemes": {
-                "admin_token": bearer("An admin token"),
-                "access_token": bearer("An access token from the token endpoint"),
-                "initial_access_token": bearer("An initial access token from an admin"),
-                "service_key": bearer("A service's own key"),
-                "registration_token": bearer("A client's registration_access_token"),
-                "client_secret": {"type": "http", "scheme": "basic", "description": "A client's or a resource's id and secret"},
-            },
-        },
-    })
 }

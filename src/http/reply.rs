@@ -8,6 +8,7 @@ use crate::protocol::error::{Code, Error, ErrorBody};
 
 /// The status and the headers that an error calls for, in JSON and on a page alike.
 pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
+    error.log();
     let mut response = HttpResponse::build(
         StatusCode::from_u16(error.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
     );

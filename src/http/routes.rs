@@ -94,4 +94,10 @@ impl Route {
         self.at_root = true;
         self
     }
+
+    /// Puts the route in the document.
+    pub(super) fn describe(&mut self, summary: impl Into<String>) -> &mut Description {
+        let security: &[&str] = if self.audience == Audience::Admins { &["admin_token"] } else { &[] };
+        self.description.insert(Description::new(summary.into(), security))
+    }
 }

@@ -7,10 +7,11 @@ use serde::Serialize;
 use super::call::Call;
 use super::openapi::any_object;
 use super::routes::{Audience, Routes};
+use crate::api::services::ServiceView;
 use crate::protocol::error::{Code, Result};
 use crate::services::badges::keys;
 use crate::services::badges::public::{self, BadgeVerdict, Question};
-use crate::services::lifecycle::{self, Profile, ServiceView};
+use crate::services::lifecycle::{self, Profile};
 use crate::services::own::{self, CurrentCredential};
 
 const STATUS_LIST_TYPE: &str = "application/vc+jwt";

@@ -22,7 +22,6 @@ pub(crate) async fn mark(app: &Arc<AppState>) -> Result<bool> {
 pub(crate) async fn keep(app: Arc<AppState>) {
     loop {
         tokio::time::sleep(RENEWED_EVERY).await;
-        // The store has logged a failure.
         mark(&app).await.ok();
     }
 }

@@ -1,5 +1,7 @@
 //! Sets what a refused request sent beside what would have been accepted, for an admin to read.
 
+use strum::VariantArray;
+
 use crate::app::statistics::Refused;
 use crate::app::{AppState, Catalog};
 use crate::protocol::attempt::{Comparison, Stage};
@@ -63,7 +65,9 @@ impl AppState {
             }
             "grant_types" => names(&self.settings.grant_types()),
             "response_types" => "code".to_owned(),
-            "token_endpoint_auth_method" => AuthMethod::ALL.map(name_of).join(" "),
+            "token_endpoint_auth_method" => {
+                AuthMethod::VARIANTS.iter().map(name_of).collect::<Vec<_>>().join(" ")
+            }
             _ => return None,
         })
     }

@@ -16,7 +16,6 @@ const INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) async fn run(app: Arc<AppState>) {
     loop {
         tokio::time::sleep(INTERVAL).await;
-        // The store has logged a failure.
         app.flush_statistics().await.ok();
     }
 }

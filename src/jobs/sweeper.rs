@@ -15,7 +15,7 @@ const SWEEP_LOCK: &str = "sweep";
 pub(crate) async fn run(app: Arc<AppState>) {
     loop {
         let next = app.clock.instant() + Duration::from_secs(INTERVAL.unsigned_abs());
-        // The store has logged a failure, and the next round tries again.
+        // After a failure, the next round tries again.
         round(&app).await.ok();
         app.clock.sleep_until(next).await;
     }

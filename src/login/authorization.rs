@@ -137,7 +137,9 @@ fn choose_resource<'a>(
     params: &Params,
     scope: &Scopes,
 ) -> Result<Option<&'a Resource>> {
-    if let Some(named) = catalog.requested_resource(params, |resource| !resource.disabled)? {
+    if let Some(named) = catalog
+        .requested_resource(&params.all("resource").collect::<Vec<_>>(), |resource| !resource.disabled)?
+    {
         return Ok(Some(named));
     }
     let mut enabled = catalog.enabled_resources();

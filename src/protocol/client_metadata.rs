@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use strum::VariantArray;
 use url::Url;
 use utoipa::ToSchema;
 
@@ -10,7 +11,7 @@ use super::scope::Scopes;
 use super::text::{label, optional_label, quoted};
 use super::{assertion, json, redirect_uri};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantArray)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum GrantType {
     AuthorizationCode,
@@ -24,7 +25,7 @@ pub(crate) enum GrantType {
     JwtBearer,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantArray)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum AuthMethod {
     None,
@@ -34,9 +35,6 @@ pub(crate) enum AuthMethod {
 }
 
 impl AuthMethod {
-    pub(crate) const ALL: [Self; 4] =
-        [Self::None, Self::ClientSecretPost, Self::ClientSecretBasic, Self::PrivateKeyJwt];
-
     pub(crate) fn uses_secret(self) -> bool {
         matches!(self, Self::ClientSecretPost | Self::ClientSecretBasic)
     }
@@ -242,7 +240,7 @@ impl RegistrationRequest {
             (None, Some(unknown)) => Err(Code::InvalidClientMetadata.because(format!(
                 "The authentication method {} is not offered. Use one of: {}.",
                 quoted(unknown),
-                AuthMethod::ALL.map(name_of).join(", ")
+                AuthMethod::VARIANTS.iter().map(name_of).collect::<Vec<_>>().join(", ")
             ))),
         }
     }

@@ -1,6 +1,7 @@
 //! Authorization server metadata (RFC 8414 §2), which is also OpenID provider metadata.
 
 use serde_json::{Value, json};
+use strum::VariantArray;
 
 use super::client_metadata::{AuthMethod, GrantType};
 use super::issuer::Issuer;
@@ -17,7 +18,7 @@ pub(crate) struct Offer {
 
 pub(crate) fn metadata(issuer: &Issuer, offer: &Offer) -> Value {
     let confidential: Vec<_> =
-        AuthMethod::ALL.into_iter().filter(|method| *method != AuthMethod::None).collect();
+        AuthMethod::VARIANTS.iter().copied().filter(|method| *method != AuthMethod::None).collect();
     let has = |grant_type| offer.grant_types.contains(&grant_type);
     super::json::without_blanks(json!({
         "issuer": issuer.as_str(),
@@ -38,9 +39,9 @@ pub(crate) fn metadata(issuer: &Issuer, offer: &Offer) -> Value {
         "response_modes_supported": ["query"],
         "grant_types_supported": offer.grant_types,
         "code_challenge_methods_supported": ["S256"],
-        "token_endpoint_auth_methods_supported": AuthMethod::ALL,
+        "token_endpoint_auth_methods_supported": AuthMethod::VARIANTS,
         "token_endpoint_auth_signing_alg_values_supported": assertion::ALGORITHM_NAMES,
-        "revocation_endpoint_auth_methods_supported": AuthMethod::ALL,
+        "revocation_endpoint_auth_methods_supported": AuthMethod::VARIANTS,
         "revocation_endpoint_auth_signing_alg_values_supported": assertion::ALGORITHM_NAMES,
         "introspection_endpoint_auth_methods_supported": confidential,
         "introspection_endpoint_auth_signing_alg_values_supported": assertion::ALGORITHM_NAMES,

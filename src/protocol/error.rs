@@ -2,9 +2,12 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
+use std::sync::{Arc, Once};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+use crate::startup::with_causes;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -77,12 +80,12 @@ impl Code {
             retry_after: None,
             expected: None,
             request_id: None,
+            cause: None,
         }
     }
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{description}")]
+#[derive(Clone, Debug)]
 pub(crate) struct Error {
     pub(crate) code: Code,
     pub(crate) description: Cow<'static, str>,
@@ -91,6 +94,43 @@ pub(crate) struct Error {
     pub(crate) expected: Option<Box<(&'static str, String)>>,
     /// Set once an admin can find the refusal by it.
     pub(crate) request_id: Option<RequestId>,
+    /// What went wrong beneath. It goes to the log, and never to the caller.
+    pub(crate) cause: Option<Arc<Cause>>,
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.description)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&*self.cause.as_ref()?.source)
+    }
+}
+
+type Source = Box<dyn std::error::Error + Send + Sync>;
+
+/// The source of an error. Its clones share it, so it is logged once however many requests it fails.
+#[derive(Debug)]
+pub(crate) struct Cause {
+    message: &'static str,
+    source: Source,
+    logged: Once,
+}
+
+impl Cause {
+    fn log(&self) {
+        self.logged.call_once(|| tracing::error!(cause = %with_causes(&*self.source), "{}", self.message));
+    }
+}
+
+/// An error that reaches no response, as in a background job, is logged where it is discarded.
+impl Drop for Cause {
+    fn drop(&mut self) {
+        self.log();
+    }
 }
 
 /// Names one request in its answer, in the log and among the refusals.
@@ -105,9 +145,23 @@ impl Display for RequestId {
 
 impl Error {
     /// Our own fault. The cause goes to the log and not to the caller.
-    pub(crate) fn internal(cause: impl Display) -> Self {
-        tracing::error!(%cause, "internal error");
-        Code::ServerError.because("The server failed. Try again; its log has the cause.")
+    pub(crate) fn internal(source: impl Into<Source>) -> Self {
+        Code::ServerError
+            .because("The server failed. Try again; its log has the cause.")
+            .caused_by("internal error", source)
+    }
+
+    /// `message` is that of the log line.
+    pub(crate) fn caused_by(self, message: &'static str, source: impl Into<Source>) -> Self {
+        let cause = Cause { message, source: source.into(), logged: Once::new() };
+        Self { cause: Some(Arc::new(cause)), ..self }
+    }
+
+    /// Logs the cause, if there is one. Call it where the error becomes a response, inside the request's span.
+    pub(crate) fn log(&self) {
+        if let Some(cause) = &self.cause {
+            cause.log();
+        }
     }
 
     /// An outage or an overload, which trying again may mend.

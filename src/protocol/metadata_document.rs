@@ -1,6 +1,7 @@
 //! Client ID Metadata Documents (draft-ietf-oauth-client-id-metadata-document-03).
 
 use serde::{Deserialize, Serialize};
+use strum::{EnumString, VariantNames};
 use url::Url;
 use utoipa::ToSchema;
 
@@ -75,8 +76,9 @@ pub(crate) fn parse(client_id: &str, body: &[u8], policy: &Policy) -> Result<Cli
 }
 
 /// What an admin's rule says about documents at a host or a URL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Verdict {
     Allow,
     /// Allowed, and shown as verified on the consent page.

@@ -67,6 +67,8 @@ pub(crate) mod sso;
 #[cfg(feature = "server")]
 pub(crate) mod text;
 #[cfg(feature = "server")]
+mod typed_params;
+#[cfg(feature = "server")]
 pub(crate) mod user_code;
 
 #[cfg(test)]

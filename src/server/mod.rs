@@ -202,7 +202,7 @@ async fn serve(app: Arc<AppState>, sockets: Sockets) -> Result<impl Future<Outpu
             presence.abort();
             tokio::try_join!(heartbeat::leave(&app), sweeper::resign(&app)).map(drop)
         };
-        // The store has logged a failure. The marks lapse by themselves.
+        // After a failure, the marks lapse by themselves.
         drop(tokio::join!(app.flush_statistics(), leave));
     })
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use jsonwebtoken::jwk::Jwk;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
@@ -13,13 +13,14 @@ use super::provision::{self, Job, Occasion};
 use super::urls::home_of;
 use crate::actors::Actors;
 use crate::actors::client_registry::find_initial_access_token;
+use crate::api::services::ServiceView;
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
+use crate::protocol::assertion;
 use crate::protocol::client_metadata::{ClientMetadata, is_web_url};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::text::{label, name_key, quoted};
-use crate::protocol::{Timestamp, assertion};
 use crate::store::Json;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, MachineAccess, Origin};
@@ -56,44 +57,6 @@ pub(crate) struct Terms {
     pub(crate) chosen_by: ChosenBy,
     /// The id of the initial access token that it registers with.
     pub(crate) token: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ServiceView {
-    id: String,
-    name: String,
-    kind: ServiceKind,
-    tenant: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    url: Option<String>,
-    /// Absent if Hallpass is its provider.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    idp: Option<String>,
-    /// Its provider's, as is `client_id`.
-    issuer: String,
-    client_id: String,
-    /// With an outside provider: the client here, for which its API keys act.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    local_client_id: Option<String>,
-    /// Shown when it is made.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_secret: Option<Secret>,
-    /// Shown once. With it the service fetches its current credential from `credential_uri`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) service_key: Option<Secret>,
-    /// After a rotation: the old credential should have ended, and the provider has not yet withdrawn it.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    #[schema(required = false)]
-    old_credential_still_works: bool,
-    credential_uri: String,
-    badges_uri: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    rotate_every: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    next_rotation_at: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    rotated_at: Option<Timestamp>,
-    created_at: Timestamp,
 }
 
 impl ServiceView {

@@ -46,7 +46,7 @@ impl Entry {
             (value, _) => value,
         };
         // serde's error would quote the secret.
-        let damaged = |_| Error::internal(format_args!("the vault's `{}` is damaged", self.name));
+        let damaged = |_| Error::internal(format!("the vault's `{}` is damaged", self.name));
         value.map(|value| serde_json::from_value(value).map_err(damaged)).transpose()
     }
 

@@ -10,6 +10,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
+use strum::VariantArray;
 
 pub(crate) use self::load::{Flags, environment_secret};
 pub(crate) use self::seconds::Seconds;
@@ -251,15 +252,14 @@ impl Settings {
 
     /// The grant types that are switched on.
     pub(crate) fn grant_types(&self) -> Vec<GrantType> {
-        let switches = [
-            (GrantType::AuthorizationCode, true),
-            (GrantType::RefreshToken, true),
-            (GrantType::ClientCredentials, self.tokens.client_credentials),
-            (GrantType::DeviceCode, self.tokens.device_flow),
-            (GrantType::TokenExchange, self.tokens.token_exchange),
-            (GrantType::JwtBearer, self.tokens.enterprise_grants),
-        ];
-        switches.into_iter().filter_map(|(grant_type, on)| on.then_some(grant_type)).collect()
+        let is_on = |grant_type: &GrantType| match grant_type {
+            GrantType::AuthorizationCode | GrantType::RefreshToken => true,
+            GrantType::ClientCredentials => self.tokens.client_credentials,
+            GrantType::DeviceCode => self.tokens.device_flow,
+            GrantType::TokenExchange => self.tokens.token_exchange,
+            GrantType::JwtBearer => self.tokens.enterprise_grants,
+        };
+        GrantType::VARIANTS.iter().copied().filter(is_on).collect()
     }
 }
 

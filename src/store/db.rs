@@ -18,9 +18,9 @@ pub(super) enum Link {
     Postgres(Box<Object<AsyncPgConnection>>),
 }
 
-pub(super) fn outage(cause: impl std::fmt::Display) -> Error {
-    tracing::error!(%cause, "the database failed");
+pub(super) fn outage(source: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
     Error::unavailable("The database is not available. Try again in a moment.")
+        .caused_by("the database failed", source)
 }
 
 pub(super) fn failure(error: DieselError) -> Error {
@@ -31,8 +31,38 @@ pub(super) fn failure(error: DieselError) -> Error {
         DieselError::DatabaseError(DatabaseErrorKind::ForeignKeyViolation, _) => {
             Code::Conflict.because("A record that this one refers to has just been deleted. Start again.")
         }
-        DieselError::DeserializationError(cause) => Error::internal(cause),
-        other => outage(other),
+        error if is_bug(&error) => Error::internal(error),
+        error => outage(error),
+    }
+}
+
+/// Whether the query or the stored data is wrong, so that trying again cannot help.
+fn is_bug(error: &DieselError) -> bool {
+    // Diesel gives no error code. PostgreSQL points at the fault in a statement's text, and SQLite says one of these.
+    const SQLITE_FAULTS: [&str; 7] = [
+        "no such ",
+        "syntax error",
+        "has no column",
+        "ambiguous column",
+        "datatype mismatch",
+        "misuse of",
+        "malformed JSON",
+    ];
+    match error {
+        DieselError::DatabaseError(
+            DatabaseErrorKind::NotNullViolation | DatabaseErrorKind::CheckViolation,
+            _,
+        )
+        | DieselError::NotFound
+        | DieselError::InvalidCString(_)
+        | DieselError::QueryBuilderError(_)
+        | DieselError::SerializationError(_)
+        | DieselError::DeserializationError(_) => true,
+        DieselError::DatabaseError(_, details) => {
+            details.statement_position().is_some()
+                || SQLITE_FAULTS.iter().any(|fault| details.message().contains(fault))
+        }
+        _ => false,
     }
 }
 

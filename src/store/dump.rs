@@ -9,7 +9,7 @@ use crate::protocol::error::{Code, Error, require};
 use crate::protocol::text::quoted;
 
 /// Each comes after those that it refers to.
-const TABLES: [&str; 29] = [
+pub(super) const TABLES: [&str; 29] = [
     "counters",
     "signing_keys",
     "tenants",
@@ -40,11 +40,11 @@ const TABLES: [&str; 29] = [
     "signal_streams",
     "signal_events",
 ];
-const HISTORY: [&str; 3] = ["audit_events", "tallies", "refusals"];
+pub(super) const HISTORY: [&str; 3] = ["audit_events", "tallies", "refusals"];
 /// What is under way means nothing to another installation, or later.
-const TRANSIENT: [&str; 3] = ["pending_requests", "devices", "work_locks"];
+pub(super) const TRANSIENT: [&str; 3] = ["pending_requests", "devices", "work_locks"];
 const MIGRATIONS: &str = "__diesel_schema_migrations";
-const NUMBERED: [(&str, &str); 3] =
+pub(super) const NUMBERED: [(&str, &str); 3] =
     [("audit_events", "id"), ("refusals", "position"), ("signal_events", "position")];
 /// Each with its version. They are the same on both databases.
 const DATA_MIGRATIONS: [(&str, &str); 1] =

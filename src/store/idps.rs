@@ -1,14 +1,16 @@
 //! The outside providers at which services have their clients. Their settings are in the vault.
 
 use serde::{Deserialize, Serialize};
+use strum::{EnumString, VariantNames};
 use utoipa::ToSchema;
 
 use super::prelude::*;
 use super::{Json, Page, Paged};
 use crate::protocol::network::ChosenBy;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum IdpKind {
     Okta,
     Duo,

@@ -90,6 +90,8 @@ mod sqlite;
 pub(crate) mod subscribers;
 mod sweep;
 pub(crate) mod tenants;
+#[cfg(test)]
+mod tests;
 mod transaction;
 pub(crate) mod users;
 pub(crate) mod vault;
@@ -105,6 +107,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 pub(crate) use self::changes::{Change, Changes};
 pub(crate) use self::closure::{DbClosure, DbClosureWith};
+use self::closure::{Erased, Output, erase, reveal};
 pub(crate) use self::column::Json;
 pub(crate) use self::connect::{Location, Opening};
 use self::db::{TIMEOUT, outage};
@@ -128,6 +131,12 @@ enum Backend {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Read,
+    Write,
+}
+
 pub(crate) struct Store {
     backend: Arc<Backend>,
     /// Not actix's, whose threads must not block.
@@ -139,7 +148,7 @@ pub(crate) struct Store {
 impl Store {
     /// Each query sees what was committed before it. Several queries need not see one moment.
     pub(crate) async fn read<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
-        self.long_read(TIMEOUT, closure).await
+        reveal(self.run(Mode::Read, erase(closure)).await)
     }
 
     pub(crate) async fn long_read<T: Send + 'static>(
@@ -147,9 +156,7 @@ impl Store {
         timeout: Duration,
         closure: impl DbClosure<T>,
     ) -> Result<T> {
-        let (job, answer) = Job::new(closure, self.admit()?);
-        self.spawn(job, false, timeout);
-        within(timeout, answer).await
+        reveal(self.run_within(timeout, Mode::Read, erase(closure)).await)
     }
 
     /// Whether other nodes may be using the database.
@@ -169,7 +176,7 @@ impl Store {
 
     /// Runs `work` in a transaction, which commits if it returns `Ok` and is durable when this returns.
     pub(crate) async fn write<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
-        self.long_write(TIMEOUT, closure).await
+        reveal(self.run(Mode::Write, erase(closure)).await)
     }
 
     pub(crate) async fn long_write<T: Send + 'static>(
@@ -177,8 +184,17 @@ impl Store {
         timeout: Duration,
         closure: impl DbClosure<T>,
     ) -> Result<T> {
+        reveal(self.run_within(timeout, Mode::Write, erase(closure)).await)
+    }
+
+    /// For wrappers that have erased a closure themselves.
+    pub(crate) async fn run(&self, mode: Mode, closure: Erased<()>) -> Result<Output> {
+        self.run_within(TIMEOUT, mode, closure).await
+    }
+
+    async fn run_within(&self, timeout: Duration, mode: Mode, closure: Erased<()>) -> Result<Output> {
         let (job, answer) = Job::new(closure, self.admit()?);
-        self.spawn(job, true, timeout);
+        self.spawn(job, mode == Mode::Write, timeout);
         within(timeout, answer).await
     }
 

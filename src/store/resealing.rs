@@ -1,13 +1,27 @@
 //! Every sealed value, for a change of the master key.
 
+use strum::VariantArray;
+
 use super::prelude::*;
 
 /// Where a sealed value is kept.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, VariantArray)]
 pub(crate) enum Place {
     Vault,
     SigningKey,
     SignalStream,
+}
+
+impl Place {
+    /// The table and the column.
+    #[cfg(test)]
+    pub(super) fn column(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Vault => ("vault", "sealed"),
+            Self::SigningKey => ("signing_keys", "sealed"),
+            Self::SignalStream => ("signal_streams", "sealed_authorization"),
+        }
+    }
 }
 
 const BATCH: i64 = 500;

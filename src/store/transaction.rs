@@ -10,8 +10,9 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tracing::Instrument;
 
+use super::closure::{Erased, Output};
 use super::db::{Link, outage};
-use super::{Changes, Db, DbClosure};
+use super::{Changes, Db};
 use crate::protocol::error::{Error, Result};
 
 /// A caller's closure, with its result type hidden.
@@ -26,14 +27,14 @@ pub(super) struct Done {
 }
 
 impl Job {
-    pub(super) fn new<T: Send + 'static>(
-        closure: impl DbClosure<T>,
+    pub(super) fn new(
+        closure: Erased<()>,
         permit: OwnedSemaphorePermit,
-    ) -> (Self, oneshot::Receiver<Result<T>>) {
+    ) -> (Self, oneshot::Receiver<Result<Output>>) {
         let ((sender, receiver), span) = (oneshot::channel(), tracing::Span::current());
         let job = Self(Box::new(move |db| {
             Box::pin(async move {
-                let result = AssertUnwindSafe(closure.start((db,))).catch_unwind().instrument(span).await;
+                let result = AssertUnwindSafe(closure((), db)).catch_unwind().instrument(span).await;
                 let result = result.unwrap_or_else(|_| Err(Error::internal("a database operation panicked")));
                 Done {
                     // A caller that has had its 503 will try again, and must not find its code or token used up.

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::register::ClientInformation;
 use super::state::Registry;
 use crate::actors::rate_limiter::Rule;
+use crate::api::clients::ClientInformation;
 use crate::app::AppState;
 use crate::crypto::secret::{Secret, same};
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};

@@ -19,12 +19,11 @@ use parking_lot::Mutex;
 pub(crate) use self::authenticate::{Authenticate, Authenticated};
 pub(crate) use self::lookup::{Found, Lookup};
 pub(crate) use self::manage::{Manage, Management, replace_metadata};
-pub(crate) use self::register::{
-    ClientInformation, Register, find_initial_access_token, use_initial_access_token,
-};
+pub(crate) use self::register::{Register, find_initial_access_token, use_initial_access_token};
 use self::single_flight::SingleFlight;
 use self::state::Registry;
 use super::rate_limiter::Limits;
+use crate::api::clients::ClientInformation;
 use crate::app::AppState;
 use crate::crypto::mac::MacKey;
 

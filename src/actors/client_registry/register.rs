@@ -3,12 +3,11 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use serde::Serialize;
 use serde_json::json;
-use utoipa::ToSchema;
 
 use super::state::Registry;
 use crate::actors::rate_limiter::{Limits, Rule};
+use crate::api::clients::ClientInformation;
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::client_metadata::{ClientMetadata, GrantType};
@@ -27,25 +26,6 @@ pub(crate) struct Register {
     /// An initial access token. Without one, the registration is open.
     pub(crate) token: Option<Secret>,
     pub(crate) caller: IpAddr,
-}
-
-/// RFC 7591 §3.2.1 and RFC 7592 §3.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct ClientInformation {
-    pub(crate) client_id: String,
-    client_id_issued_at: Timestamp,
-    /// Shown once.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_secret: Option<Secret>,
-    /// 0 is never.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_secret_expires_at: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    registration_access_token: Option<Secret>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    registration_client_uri: Option<String>,
-    #[serde(flatten)]
-    pub(crate) metadata: ClientMetadata,
 }
 
 impl ClientInformation {

@@ -3,11 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use serde::Serialize;
-use utoipa::ToSchema;
-
 use super::{Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE};
-use crate::protocol::Timestamp;
+use crate::api::subscribers::{Holder, Receipt};
 use crate::protocol::error::{Result, require};
 use crate::protocol::feed::{Acknowledgement, Lease};
 use crate::protocol::text::{is_plain_id, optional_label};
@@ -34,29 +31,6 @@ pub(crate) struct Release {
 pub(crate) struct AwaitReceipt {
     pub(crate) revoked: Revoked,
     pub(crate) wait: Duration,
-}
-
-/// Who enforces a revocation, of all who may be serving a resource that it concerns.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Receipt {
-    pub(crate) seq: i64,
-    /// The next request there is refused.
-    pub(crate) confirmed: Vec<Holder>,
-    /// May still accept the credential, until `lease_expires_at` at the latest.
-    pub(crate) pending: Vec<Holder>,
-}
-
-/// A verifier that holds a lease.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Holder {
-    pub(crate) id: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) name: Option<String>,
-    pub(crate) resource: String,
-    pub(crate) address: String,
-    pub(crate) applied_seq: i64,
-    pub(crate) acknowledged_at: Timestamp,
-    pub(crate) lease_expires_at: Timestamp,
 }
 
 impl From<Subscriber> for Holder {

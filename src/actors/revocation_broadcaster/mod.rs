@@ -13,8 +13,9 @@ use actix::{Actor, AsyncContext, Context, Supervised, WrapFuture};
 use bytes::Bytes;
 use tokio::sync::{mpsc, watch};
 
-pub(crate) use self::leases::{Acknowledge, AwaitReceipt, Holder, Receipt, Release};
+pub(crate) use self::leases::{Acknowledge, AwaitReceipt, Release};
 pub(crate) use self::subscription::{DenylistPage, ReadDenylist, Subscribe, Subscription};
+use crate::api::subscribers::Receipt;
 use crate::app::AppState;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::feed::{Lease, ResourceProfile};

@@ -1,5 +1,6 @@
 //! The `client_credentials` grant (RFC 6749 §4.4). It reaches only what an admin listed, and touches no database.
 
+use super::grant_params::ClientCredentialsRequest;
 use super::mint::{self, Tokens};
 use super::request::Request;
 use crate::access::grants::usable_tenant;
@@ -11,14 +12,14 @@ use crate::protocol::{scope_policy, signals};
 use crate::store::clients::{Client, Origin};
 use crate::store::resources::Resource;
 
-pub(super) fn issue(app: &AppState, request: &Request) -> Result<Tokens> {
+pub(super) fn issue(app: &AppState, request: &Request, params: &ClientCredentialsRequest) -> Result<Tokens> {
     let Request { client, catalog, .. } = request;
-    let asked = request.params.scopes()?;
+
     let (resource, scope) = if *client.origin == Origin::Resource {
-        (None, signals_scope(request, &asked)?)
+        (None, signals_scope(request, params)?)
     } else {
-        let resource = listed_resource(request)?;
-        (Some(resource), resource_scope(client, resource, &asked)?)
+        let resource = listed_resource(request, &params.resource)?;
+        (Some(resource), resource_scope(client, resource, &params.scope)?)
     };
     let tenant = usable_tenant(catalog, client.machine_tenant(), resource).ok_or_else(|| {
         Code::UnauthorizedClient
@@ -32,11 +33,10 @@ pub(super) fn issue(app: &AppState, request: &Request) -> Result<Tokens> {
     mint::access_token(app, request, resource, claims)
 }
 
-fn listed_resource(request: &Request) -> Result<&Resource> {
+fn listed_resource<'a>(request: &'a Request, named: &[String]) -> Result<&'a Resource> {
     let listed = &request.client.machine_access.resources;
     let is_listed = |resource: &Resource| listed.contains(&resource.spec.uri);
-    let resource = match (request.catalog.requested_resource(&request.params, is_listed)?, listed.as_slice())
-    {
+    let resource = match (request.catalog.requested_resource(named, is_listed)?, listed.as_slice()) {
         (Some(resource), _) => resource,
         (None, [only]) => request.catalog.find_resource(only, is_listed)?,
         (None, []) => {
@@ -81,17 +81,17 @@ fn resource_scope(client: &Client, resource: &Resource, asked: &Scopes) -> Resul
 }
 
 /// A resource's own credentials open Shared Signals and nothing else.
-fn signals_scope(request: &Request, asked: &Scopes) -> Result<Scopes> {
+fn signals_scope(request: &Request, params: &ClientCredentialsRequest) -> Result<Scopes> {
     require!(
         request.catalog.resource_of_client(&request.client.id).is_some(),
         UnauthorizedClient,
         "This resource is disabled. Ask an admin."
     );
     require!(
-        request.params.all("resource").next().is_none(),
+        params.resource.is_empty(),
         InvalidTarget,
         "A resource's own credentials get only a Shared Signals token. Leave `resource` out."
     );
     let ceiling = Scopes::from_iter([signals::MANAGE_SCOPE, signals::READ_SCOPE]);
-    scope_policy::narrow(asked, &ceiling, &Scopes::parse(signals::MANAGE_SCOPE), |_| true)
+    scope_policy::narrow(&params.scope, &ceiling, &Scopes::parse(signals::MANAGE_SCOPE), |_| true)
 }

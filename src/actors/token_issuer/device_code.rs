@@ -1,5 +1,6 @@
 //! The device code grant (RFC 8628 §3.4, §3.5).
 
+use super::grant_params::DeviceCodeRequest;
 use super::issuing::Issuing;
 use super::mint::{self, Outcome, Tokens};
 use super::request::Request;
@@ -15,15 +16,15 @@ const SLOWER_BY: i64 = 5;
 /// Times are whole seconds, and the network delays one poll more than the next.
 const SLACK: i64 = 1;
 
-pub(super) async fn poll(issuing: &Issuing, request: Request) -> Result<Tokens> {
-    let (digest, caller) = (sha256(request.params.required("device_code")?), request.caller);
+pub(super) async fn poll(issuing: &Issuing, request: Request, params: DeviceCodeRequest) -> Result<Tokens> {
+    let (digest, caller) = (sha256(params.device_code.expose()), request.caller);
     let polled = issuing.app.write(async move |app, db| {
         let device = db.lock_device(&digest).await?.filter(|device| device.client_id == request.client.id);
         let device = device.ok_or_else(|| {
             Code::InvalidGrant
                 .because("The device code is not known, or belongs to another client. Start again.")
         })?;
-        Ok((device.created_at, answer(&app, db, request, device).await?))
+        Ok((device.created_at, answer(&app, db, request, &params.resource, device).await?))
     });
     let (asked_at, outcome) = polled.await?;
     let tokens = outcome.into_tokens(&issuing.app)?;
@@ -31,7 +32,13 @@ pub(super) async fn poll(issuing: &Issuing, request: Request) -> Result<Tokens> 
     Ok(tokens)
 }
 
-async fn answer(app: &AppState, db: &mut Db, request: Request, mut device: Device) -> Result<Outcome> {
+async fn answer(
+    app: &AppState,
+    db: &mut Db,
+    request: Request,
+    resources: &[String],
+    mut device: Device,
+) -> Result<Outcome> {
     require!(*device.state != DeviceState::Denied, Denied, "The user denied the request.");
     require!(request.now < device.expires_at, ExpiredToken, "The device code has expired. Start again.");
     if *device.state == DeviceState::Waiting {
@@ -53,7 +60,7 @@ async fn answer(app: &AppState, db: &mut Db, request: Request, mut device: Devic
         return mint::replayed(app, db, &request, &grant, Reason::CodeReplayed).await;
     }
     let valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
-    mint::check_resource(&request, &grant)?;
+    mint::check_resource(&request, &grant, resources)?;
     mint::advance(app, db, &request, &mut grant).await?;
     Ok(Outcome::granted(request, grant, valid, None))
 }

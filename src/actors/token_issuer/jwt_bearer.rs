@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::approve::{self, Approve, GrantOrigin};
+use super::grant_params::JwtBearerRequest;
 use super::mint::{self, Outcome, Tokens};
 use super::request::Request;
 use crate::access::federation::{self, FederatedIdentity};
@@ -35,17 +36,21 @@ struct Asserted {
     scope: Scopes,
 }
 
-pub(super) async fn redeem(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
-    let asserted = check(app, &request).await?;
+pub(super) async fn redeem(
+    app: &Arc<AppState>,
+    request: Request,
+    params: JwtBearerRequest,
+) -> Result<Tokens> {
+    let asserted = check(app, &request, &params).await?;
     let resource = request.catalog.resource(&asserted.resource_id).map(|resource| resource.spec.uri.clone());
-    let outcome = app.write(async move |app, db| present(&app, db, request, asserted).await).await?;
+    let outcome = app.write(async move |app, db| present(&app, db, request, &params, asserted).await).await?;
     let mut tokens = outcome.into_tokens(app)?;
     tokens.resource = resource;
     Ok(tokens)
 }
 
-async fn check(app: &AppState, request: &Request) -> Result<Asserted> {
-    let jwt = request.params.required("assertion")?;
+async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> Result<Asserted> {
+    let jwt = params.assertion.expose();
     let said: Value = unverified_part(jwt, 1).unwrap_or_default();
     let (tenant, provider) = trusting_tenant(request, &said)?;
     let verified = app
@@ -61,7 +66,7 @@ async fn check(app: &AppState, request: &Request) -> Result<Asserted> {
         InvalidGrant,
         "The assertion is bound to a key. Send a DPoP proof by that key."
     );
-    let resource = asserted_resource(request, &assertion)?;
+    let resource = asserted_resource(request, &params.resource, &assertion)?;
     let may_hold = |scope: &str| resource.spec.offers(scope, request.client.origin.is_trusted());
     let scope =
         assertion.scope.unwrap_or_else(|| resource.spec.default_scopes.iter().collect()).keep(may_hold);
@@ -111,7 +116,11 @@ fn trusting_tenant<'a>(request: &'a Request, said: &Value) -> Result<(&'a Tenant
 }
 
 /// The provider decides for which resource. The request only chooses, if it names several.
-fn asserted_resource<'a>(request: &'a Request, assertion: &IdentityAssertion) -> Result<&'a Resource> {
+fn asserted_resource<'a>(
+    request: &'a Request,
+    named: &[String],
+    assertion: &IdentityAssertion,
+) -> Result<&'a Resource> {
     let uris = assertion.resource.iter().flat_map(|uris| uris.as_slice());
     let allowed: Vec<&Resource> =
         uris.filter_map(|uri| request.catalog.find_resource(uri, |_| false).ok()).collect();
@@ -121,14 +130,20 @@ fn asserted_resource<'a>(request: &'a Request, assertion: &IdentityAssertion) ->
         "The assertion's `resource` must name a resource of this server."
     );
     let is_allowed = |resource: &Resource| allowed.iter().any(|allowed| allowed.id == resource.id);
-    match (request.catalog.requested_resource(&request.params, is_allowed)?, allowed.as_slice()) {
+    match (request.catalog.requested_resource(named, is_allowed)?, allowed.as_slice()) {
         (Some(asked), _) if is_allowed(asked) => Ok(asked),
         (None, [only]) => Ok(only),
         _ => Err(Code::InvalidTarget.because("Send as `resource` one of those that the assertion names.")),
     }
 }
 
-async fn present(app: &AppState, db: &mut Db, request: Request, asserted: Asserted) -> Result<Outcome> {
+async fn present(
+    app: &AppState,
+    db: &mut Db,
+    request: Request,
+    params: &JwtBearerRequest,
+    asserted: Asserted,
+) -> Result<Outcome> {
     // The record of its use outlasts the grant, which goes if its user is deleted.
     let grant = match db.use_assertion(&asserted.digest, asserted.ends + 60).await? {
         true => first_grant(app, db, &request, &asserted)
@@ -145,9 +160,9 @@ async fn present(app: &AppState, db: &mut Db, request: Request, asserted: Assert
         ));
     };
     let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
-    mint::check_resource(&request, &grant)?;
-    let asked = request.params.scopes()?;
-    valid.scope = scope_policy::narrow(&asked, &valid.scope, &valid.scope, |scope| {
+    mint::check_resource(&request, &grant, &params.resource)?;
+
+    valid.scope = scope_policy::narrow(&params.scope, &valid.scope, &valid.scope, |scope| {
         !identity_scopes::is_identity(scope)
     })?;
     let expires_at = mint::grant_expiry(app, &request, &grant).max(asserted.ends);

@@ -243,12 +243,16 @@ pub(super) async fn replayed(
 }
 
 /// RFC 8707 §2.2: a token request may name only the resource that was authorized.
-pub(super) fn check_resource<'a>(request: &'a Request, grant: &Grant) -> Result<Option<&'a Resource>> {
+pub(super) fn check_resource<'a>(
+    request: &'a Request,
+    grant: &Grant,
+    named: &[String],
+) -> Result<Option<&'a Resource>> {
     let is_granted = |resource: &Resource| grant.resource_id.as_ref() == Some(&resource.id);
     let granted = resource_of(request, grant);
     // Here too, so that a request without a proof spends nothing.
     check_binding(request, granted)?;
-    if request.catalog.requested_resource(&request.params, is_granted)?.is_none_or(is_granted) {
+    if request.catalog.requested_resource(named, is_granted)?.is_none_or(is_granted) {
         return Ok(granted);
     }
     Err(Code::InvalidTarget

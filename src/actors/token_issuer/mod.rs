@@ -4,6 +4,7 @@ mod approve;
 mod authorization_code;
 mod client_credentials;
 mod device_code;
+pub(crate) mod grant_params;
 mod introspect;
 mod issuing;
 mod jwt_bearer;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::grant_params::RefreshTokenRequest;
 use super::mint::{self, Outcome, Tokens};
 use super::request::Request;
 use crate::app::AppState;
@@ -11,17 +12,25 @@ use crate::protocol::reason::Reason;
 use crate::protocol::scope_policy;
 use crate::store::Db;
 
-pub(super) async fn rotate(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
-    app.write(async move |app, db| check_and_rotate(&app, db, request).await).await?.into_tokens(app)
+pub(super) async fn rotate(
+    app: &Arc<AppState>,
+    request: Request,
+    params: RefreshTokenRequest,
+) -> Result<Tokens> {
+    app.write(async move |app, db| check_and_rotate(&app, db, request, params).await).await?.into_tokens(app)
 }
 
-async fn check_and_rotate(app: &AppState, db: &mut Db, request: Request) -> Result<Outcome> {
+async fn check_and_rotate(
+    app: &AppState,
+    db: &mut Db,
+    request: Request,
+    params: RefreshTokenRequest,
+) -> Result<Outcome> {
     let unknown = || {
         Code::InvalidGrant
             .because("The refresh token is not known, has expired, or belongs to another client. Send the user to sign in again.")
     };
-    let token =
-        UnverifiedRefreshToken::parse(request.params.required("refresh_token")?).ok_or_else(unknown)?;
+    let token = UnverifiedRefreshToken::parse(params.refresh_token.expose()).ok_or_else(unknown)?;
     let grant = db.lock_grant(&token.grant_id).await?.filter(|grant| grant.client_id == request.client.id);
     let mut grant = grant.ok_or_else(unknown)?;
     let generation = token.verify(&app.refresh_key, &grant.salt).ok_or_else(unknown)?;
@@ -41,10 +50,10 @@ async fn check_and_rotate(app: &AppState, db: &mut Db, request: Request) -> Resu
         return mint::replayed(app, db, &request, &grant, Reason::RefreshReplayed).await;
     }
     let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
-    let resource = mint::check_resource(&request, &grant)?;
-    let asked = request.params.scopes()?;
+    let resource = mint::check_resource(&request, &grant, &params.resource)?;
+
     let exists = |scope: &str| resource.is_some_and(|resource| resource.spec.has_scope(scope));
-    valid.scope = scope_policy::narrow(&asked, &valid.scope, &valid.scope, exists)?;
+    valid.scope = scope_policy::narrow(&params.scope, &valid.scope, &valid.scope, exists)?;
 
     if is_current {
         mint::advance(app, db, &request, &mut grant).await?;

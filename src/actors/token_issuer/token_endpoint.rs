@@ -59,7 +59,8 @@ impl Issuing {
         );
         if grant_type == GrantType::ClientCredentials
             && request.client.metadata.has_grant(grant_type)
-            && let Ok(tokens) = client_credentials::issue(&self.app, &request)
+            && let Ok(params) = request.params.read()
+            && let Ok(tokens) = client_credentials::issue(&self.app, &request, &params)
         {
             return Ok(tokens);
         }
@@ -68,20 +69,23 @@ impl Issuing {
     }
 
     async fn grant_up_to_date(&self, grant_type: GrantType, request: Request) -> Result<Tokens> {
-        let request = self.brought_up_to_date(request).await?;
+        let mut request = self.brought_up_to_date(request).await?;
         require!(
             grant_type == GrantType::TokenExchange || request.client.metadata.has_grant(grant_type),
             UnauthorizedClient,
             "This client does not have the `{}` grant. Its `grant_types` say which it has.",
             name_of(grant_type)
         );
+        let form = std::mem::take(&mut request.params);
         match grant_type {
-            GrantType::AuthorizationCode => authorization_code::redeem(&self.app, request).await,
-            GrantType::DeviceCode => device_code::poll(self, request).await,
-            GrantType::TokenExchange => token_exchange::exchange(&self.app, request).await,
-            GrantType::JwtBearer => jwt_bearer::redeem(&self.app, request).await,
-            GrantType::RefreshToken => refresh_token::rotate(&self.app, request).await,
-            GrantType::ClientCredentials => client_credentials::issue(&self.app, &request),
+            GrantType::AuthorizationCode => {
+                authorization_code::redeem(&self.app, request, form.read()?).await
+            }
+            GrantType::DeviceCode => device_code::poll(self, request, form.read()?).await,
+            GrantType::TokenExchange => token_exchange::exchange(&self.app, request, form.read()?).await,
+            GrantType::JwtBearer => jwt_bearer::redeem(&self.app, request, form.read()?).await,
+            GrantType::RefreshToken => refresh_token::rotate(&self.app, request, form.read()?).await,
+            GrantType::ClientCredentials => client_credentials::issue(&self.app, &request, &form.read()?),
         }
     }
 }

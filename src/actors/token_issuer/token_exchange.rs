@@ -2,21 +2,25 @@
 
 use std::sync::Arc;
 
+use super::grant_params::TokenExchangeRequest;
 use super::mint::{self, Tokens};
 use super::request::Request;
 use crate::access::downstream::MAX_HOPS;
 use crate::access::grants::usable_tenant;
-use crate::app::AppState;
+use crate::app::{AppState, Catalog};
 use crate::protocol::claims::{ACCESS_TOKEN_URN, Actor, Ancestor, Claims, Credential, Kind};
 use crate::protocol::error::{Code, Result, require};
-use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::{denylist, scope_policy};
 use crate::store::clients::Origin;
 use crate::store::grants::Grant;
 use crate::store::resources::Resource;
 
-pub(super) async fn exchange(app: &Arc<AppState>, request: Request) -> Result<Tokens> {
+pub(super) async fn exchange(
+    app: &Arc<AppState>,
+    request: Request,
+    params: TokenExchangeRequest,
+) -> Result<Tokens> {
     let source = request.catalog.resource_of_client(&request.client.id).ok_or_else(|| {
         Code::UnauthorizedClient
             .because("Only an enabled resource can exchange a token. Use its credentials.")
@@ -25,12 +29,12 @@ pub(super) async fn exchange(app: &Arc<AppState>, request: Request) -> Result<To
     let unacceptable = |error: crate::protocol::error::Error| {
         error.refusing_as(Code::InvalidRequest).within("`subject_token`")
     };
-    let parent = app.live_credential(subject_token(&request.params)?).await.map_err(unacceptable)?;
+    let parent = app.live_credential(subject_token(&params)?).await.map_err(unacceptable)?;
     check_parent(&request, source, &parent.claims).map_err(unacceptable)?;
     let (grant, origin) = valid_grant(app, &request, &parent.claims).await.map_err(unacceptable)?;
-    let (target, ceiling) = offer(&request, source, &grant, origin)?;
-    let asked = request.params.scopes()?;
-    let scope = scope_policy::narrow(&asked, &ceiling, &ceiling, |_| true)?;
+    let (target, ceiling) = offer(&request.catalog, &params, source, &grant, origin)?;
+
+    let scope = scope_policy::narrow(&params.scope, &ceiling, &ceiling, |_| true)?;
 
     let ancestors = ancestors_through(&parent);
     let parent = parent.claims.clone();
@@ -47,23 +51,23 @@ pub(super) async fn exchange(app: &Arc<AppState>, request: Request) -> Result<To
     Ok(tokens)
 }
 
-fn subject_token(params: &Params) -> Result<&str> {
+fn subject_token(params: &TokenExchangeRequest) -> Result<&str> {
     require!(
-        params.required("subject_token_type")? == ACCESS_TOKEN_URN,
+        params.subject_token_type == ACCESS_TOKEN_URN,
         InvalidRequest,
         "`subject_token_type` must be `{ACCESS_TOKEN_URN}`."
     );
     require!(
-        params.get("requested_token_type")?.is_none_or(|wanted| wanted == ACCESS_TOKEN_URN),
+        params.requested_token_type.as_ref().is_none_or(|wanted| wanted == ACCESS_TOKEN_URN),
         InvalidRequest,
         "`requested_token_type` must be `{ACCESS_TOKEN_URN}`, or absent."
     );
     require!(
-        params.get("actor_token")?.or(params.get("actor_token_type")?).is_none(),
+        params.actor_token.is_none() && params.actor_token_type.is_none(),
         InvalidRequest,
         "The actor is the resource that authenticates. Leave `actor_token` and its type out."
     );
-    params.required("subject_token")
+    Ok(params.subject_token.expose())
 }
 
 fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result<()> {
@@ -101,15 +105,14 @@ async fn valid_grant(app: &Arc<AppState>, request: &Request, parent: &Claims) ->
 
 /// The target, and the scopes there that the rule, the consent and the first client's standing all allow.
 fn offer<'a>(
-    request: &'a Request,
+    catalog: &'a Catalog,
+    params: &TokenExchangeRequest,
     source: &Resource,
     grant: &Grant,
     origin: Origin,
 ) -> Result<(&'a Resource, Scopes)> {
-    let Request { params, catalog, .. } = request;
-    let named: Vec<&str> = params.all("resource").chain(params.all("audience")).collect();
-    let targets =
-        named.iter().map(|uri| catalog.find_resource(uri, |_| false)).collect::<Result<Vec<_>>>()?;
+    let named = params.resource.iter().chain(&params.audience);
+    let targets = named.map(|uri| catalog.find_resource(uri, |_| false)).collect::<Result<Vec<_>>>()?;
     let wanted = targets.first().filter(|first| targets.iter().all(|target| target.id == first.id));
     let wanted = wanted.ok_or_else(|| Code::InvalidTarget.because("Name exactly one `resource`."))?;
     let mut offers = source.spec.may_exchange.iter().filter_map(|rule| catalog.exchange_offer(rule, origin));

@@ -8,13 +8,17 @@ use serde_json::json;
 
 use super::kinds::{CLIENTS, RESOURCES, RULES, SIGNAL_STREAMS};
 use super::session::Session;
-use super::words::{Browse, Common, MachineAccessArgs};
+use super::words::{Browse, Common, MachineAccessArgs, one_of};
+use crate::api::clients::{ClientSpec, Rotation};
+use crate::api::document_rules::NewRule;
 use crate::cli::failure::Outcome;
 use crate::cli::output::{cell, program, say};
 use crate::cli::transfer;
 use crate::protocol::client_metadata::{AuthMethod, GrantType};
 use crate::protocol::guard_command::GuardCommand;
 use crate::protocol::json::patched;
+use crate::protocol::metadata_document::Verdict;
+use crate::protocol::resource::ResourceSpec;
 use crate::settings::Seconds;
 
 #[derive(Subcommand)]
@@ -48,7 +52,16 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
     // Asked first, so that a failure cannot lose the secret.
     let issuer = session.api.issuer().await?;
     let created = session
-        .create(&RESOURCES, json!({"uri": uri, "name": name, "scopes": scopes, "aliases": aliases}))
+        .create(
+            &RESOURCES,
+            ResourceSpec {
+                uri: uri.clone(),
+                name: name.unwrap_or_default(),
+                scopes,
+                aliases,
+                ..ResourceSpec::default()
+            },
+        )
         .await?;
     let credentials = (&*cell(&created, "client_id"), &*cell(&created, "client_secret"));
     let command = GuardCommand {
@@ -122,12 +135,20 @@ pub(super) async fn client(session: Session, verb: Client) -> Outcome {
                 .chain((!access.resources.is_empty()).then_some(GrantType::ClientCredentials))
                 .collect();
             let method = public.then_some(AuthMethod::None);
-            let body = json!({"client_name": name, "redirect_uris": redirect_uris, "grant_types": grant_types, "token_endpoint_auth_method": method});
-            session.add(&CLIENTS, access.with(body)).await
+            let metadata = json!({"client_name": name, "redirect_uris": redirect_uris, "grant_types": grant_types, "token_endpoint_auth_method": method, "scope": access.scope});
+            let spec = ClientSpec {
+                tenant: access.tenant,
+                resources: Some(access.resources),
+                disabled: None,
+                metadata,
+            };
+            session.add(&CLIENTS, spec).await
         }
         Client::Revoke { which } => session.act(Method::POST, &CLIENTS, &which, "/revoke", json!({})).await,
         Client::Rotate { which, overlap } => {
-            session.act(Method::POST, &CLIENTS, &which, "/rotate", json!({"overlap": overlap.0})).await
+            session
+                .act(Method::POST, &CLIENTS, &which, "/rotate", Rotation { overlap: Some(overlap.0) })
+                .await
         }
         Client::Export { file } => transfer::export(&session.api, file.as_deref()).await,
         Client::Import { file, dry_run, skip_existing } => {
@@ -142,8 +163,8 @@ pub(in crate::cli) enum DocumentRule {
     /// Add a rule. Blocking also revokes
     #[command(alias = "create")]
     Add {
-        #[arg(value_parser = ["allow", "verify", "block"])]
-        verdict: String,
+        #[arg(value_parser = one_of::<Verdict>())]
+        verdict: Verdict,
         /// A host, or a document's URL
         pattern: String,
     },
@@ -153,9 +174,7 @@ pub(in crate::cli) enum DocumentRule {
 
 pub(super) async fn document_rule(session: Session, verb: DocumentRule) -> Outcome {
     match verb {
-        DocumentRule::Add { verdict, pattern } => {
-            session.add(&RULES, json!({"verdict": verdict, "pattern": pattern})).await
-        }
+        DocumentRule::Add { verdict, pattern } => session.add(&RULES, NewRule { pattern, verdict }).await,
         DocumentRule::Common(verb) => session.common(&RULES, verb).await,
     }
 }

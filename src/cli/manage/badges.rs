@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 
 use super::input::{read_json, read_text};
 use super::kinds::{BADGES, SERVICES, TENANTS};
-use super::session::{Session, without_unset};
+use super::session::Session;
 use super::words::{Browse, Common, seconds};
+use crate::api::badges::NewBadge;
+use crate::api::keys::KeyRotation;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{cell, say};
 use crate::outbound::Outbound;
@@ -61,24 +63,19 @@ pub(in crate::cli) enum Badge {
 pub(super) async fn badge(session: Session, verb: Badge) -> Outcome {
     match verb {
         Badge::Issue { service, expires_in, document, token } => {
-            let body = json!({
-                "expires_in": seconds(expires_in), "document": read_json(document.as_deref())?,
-                "token": token.as_deref().map(read_text).transpose()?.as_deref().map(str::trim),
-                "server_token": environment_secret("HALLPASS_MCP_TOKEN")?,
-            });
-            session.act(Method::POST, &SERVICES, &service, "/badges", without_unset(body)).await
+            let body = NewBadge {
+                expires_in: seconds(expires_in),
+                document: read_json(document.as_deref())?,
+                token: token.as_deref().map(read_text).transpose()?.map(|text| text.trim().to_owned().into()),
+                server_token: environment_secret("HALLPASS_MCP_TOKEN")?,
+            };
+            session.act(Method::POST, &SERVICES, &service, "/badges", body).await
         }
         Badge::Verify { badge, live } => verify(&session, &badge, live).await,
         Badge::Revoke { id } => session.common(&BADGES, Common::Remove { which: id }).await,
         Badge::RotateKey { tenant, compromised } => {
             session
-                .act(
-                    Method::POST,
-                    &TENANTS,
-                    &tenant,
-                    "/badge-key/rotate",
-                    json!({"compromised": compromised}),
-                )
+                .act(Method::POST, &TENANTS, &tenant, "/badge-key/rotate", KeyRotation { compromised })
                 .await
         }
         Badge::Browse(verb) => session.browse(&BADGES, verb).await,

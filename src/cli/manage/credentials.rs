@@ -6,11 +6,15 @@ use serde_json::{Value, json};
 
 use super::kinds::{ADMIN_TOKENS, API_KEYS, IDPS, KEYS, SERVICES, TOKENS, USERS};
 use super::session::Session;
-use super::words::{Browse, Common, MachineAccessArgs, seconds};
+use super::words::{Browse, Common, MachineAccessArgs, one_of, seconds};
+use crate::api::admin_tokens::NewAdminToken;
+use crate::api::api_keys::NewApiKey;
+use crate::api::initial_access_tokens::{NewToken, TokenPurpose};
+use crate::api::keys::KeyRotation;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
-use crate::protocol::json::patched;
 use crate::protocol::params;
+use crate::protocol::scope::Scopes;
 use crate::settings::Seconds;
 
 #[derive(Subcommand)]
@@ -27,8 +31,8 @@ pub(in crate::cli) enum Token {
         #[arg(long)]
         max_uses: Option<u32>,
         /// What it registers
-        #[arg(long, value_parser = ["client", "service"], default_value = "client")]
-        purpose: String,
+        #[arg(long, value_parser = one_of::<TokenPurpose>(), default_value = "client")]
+        purpose: TokenPurpose,
         /// The provider of those services [default: Hallpass itself]
         #[arg(long)]
         idp: Option<String>,
@@ -51,11 +55,17 @@ pub(in crate::cli) enum Token {
 pub(super) async fn token(session: Session, verb: Token) -> Outcome {
     match verb {
         Token::Add { description, expires_in, max_uses, purpose, idp, access } => {
-            let body = json!({
-                "description": description, "expires_in": seconds(expires_in), "max_uses": max_uses,
-                "purpose": purpose, "idp": session.id_if_any(&IDPS, idp).await?,
-            });
-            session.add(&TOKENS, access.with(body)).await
+            let new = NewToken {
+                description,
+                expires_in: seconds(expires_in),
+                max_uses,
+                purpose,
+                idp: session.id_if_any(&IDPS, idp).await?,
+                scope: access.scopes(),
+                resources: access.resources,
+                tenant: access.tenant,
+            };
+            session.add(&TOKENS, new).await
         }
         Token::Revoke { which, delete_clients } => {
             // Only its id finds the clients of a token that has been deleted.
@@ -110,12 +120,16 @@ pub(in crate::cli) enum ApiKey {
 pub(super) async fn api_key(session: Session, verb: ApiKey) -> Outcome {
     match verb {
         ApiKey::Add { name, user, service, resource, scope, tenant, expires_in } => {
-            let owner = match user {
-                Some(user) => json!({"user_id": session.id_of(&USERS, &user).await?}),
-                None => json!({"service_id": session.id_of(&SERVICES, &service.unwrap_or_default()).await?}),
+            let new = NewApiKey {
+                name: Some(name),
+                user_id: session.id_if_any(&USERS, user).await?,
+                service_id: session.id_if_any(&SERVICES, service).await?,
+                resource,
+                scope: Scopes::parse(&scope.unwrap_or_default()),
+                tenant,
+                expires_in: seconds(expires_in),
             };
-            let body = json!({"name": name, "resource": resource, "scope": scope, "tenant": tenant, "expires_in": seconds(expires_in)});
-            session.add(&API_KEYS, patched(body, owner)).await
+            session.add(&API_KEYS, new).await
         }
         ApiKey::Revoke { which } => session.common(&API_KEYS, Common::Remove { which }).await,
         ApiKey::Common(verb) => session.common(&API_KEYS, verb).await,
@@ -144,7 +158,12 @@ pub(in crate::cli) enum AdminToken {
 pub(super) async fn admin_token(session: Session, verb: AdminToken) -> Outcome {
     match verb {
         AdminToken::Add { name, tenant, read_only, expires_in } => {
-            session.add(&ADMIN_TOKENS, json!({"name": name, "tenant": tenant, "read_only": read_only, "expires_in": seconds(expires_in)})).await
+            session
+                .add(
+                    &ADMIN_TOKENS,
+                    NewAdminToken { name, tenant, read_only, expires_in: seconds(expires_in) },
+                )
+                .await
         }
         AdminToken::Common(verb) => session.common(&ADMIN_TOKENS, verb).await,
     }
@@ -170,8 +189,7 @@ pub(in crate::cli) enum Key {
 pub(super) async fn key(session: Session, verb: Key) -> Outcome {
     match verb {
         Key::Rotate { compromised } => {
-            let answer =
-                session.api.send(Method::POST, "/keys/rotate", &json!({"compromised": compromised})).await?;
+            let answer = session.api.send(Method::POST, "/keys/rotate", &KeyRotation { compromised }).await?;
             match answer.get("keys").and_then(Value::as_array).filter(|_| !session.json) {
                 Some(keys) => {
                     output::table(keys, KEYS.columns);

@@ -1,8 +1,29 @@
 //! The collections of the admin API, as the commands show them.
 
+use crate::api::admin_tokens::AdminTokenView;
+use crate::api::api_keys::ApiKeyView;
+use crate::api::audit::AuditView;
+use crate::api::badges::BadgeView;
+use crate::api::clients::ClientView;
+use crate::api::document_rules::RuleView;
+use crate::api::grants::GrantView;
+use crate::api::idps::IdpView;
+use crate::api::initial_access_tokens::TokenView;
+use crate::api::keys::KeyView;
+use crate::api::record::Record;
+use crate::api::refusals::RefusalView;
+use crate::api::resources::ResourceView;
+use crate::api::services::ServiceView;
+use crate::api::signal_streams::SignalStreamView;
+use crate::api::subscribers::SubscriberView;
+use crate::api::tenants::TenantView;
+use crate::api::users::UserView;
+
 type Query = &'static [(&'static str, &'static str)];
 
 pub(super) struct Kind {
+    #[cfg(test)]
+    fields: fn() -> Vec<crate::api::record::Field>,
     pub(super) path: &'static str,
     pub(super) plural: &'static str,
     /// The first is the id.
@@ -15,8 +36,17 @@ pub(super) struct Kind {
     pub(super) precedence: &'static [&'static [Query]],
 }
 
-const fn kind(path: &'static str, plural: &'static str, columns: &'static [&'static str]) -> Kind {
-    Kind { path, plural, columns, name: None, filter: None, precedence: &[&[&[]]] }
+const fn kind<R: Record>(columns: &'static [&'static str]) -> Kind {
+    Kind {
+        #[cfg(test)]
+        fields: crate::api::record::fields_of::<R>,
+        path: R::PATH,
+        plural: R::PLURAL,
+        columns,
+        name: None,
+        filter: None,
+        precedence: &[&[&[]]],
+    }
 }
 
 impl Kind {
@@ -42,57 +72,77 @@ impl Kind {
 }
 
 pub(super) const USERS: Kind =
-    kind("/users", "users", &["id", "username", "email", "tenants", "admin", "agent_access", "disabled"])
+    kind::<UserView>(&["id", "username", "email", "tenants", "admin", "agent_access", "disabled"])
         .named_by("username")
         .found_by("username");
 pub(super) const RESOURCES: Kind =
-    kind("/resources", "resources", &["id", "uri", "name", "scopes", "disabled"])
-        .named_by("uri")
-        .found_by("uri");
-pub(super) const CLIENTS: Kind = kind(
-    "/clients",
-    "clients",
-    &["client_id", "client_name", "origin", "grant_types", "claimed", "disabled"],
-)
-.admins_first()
-.named_by("client_name")
-.found_by("search");
+    kind::<ResourceView>(&["id", "uri", "name", "scopes", "disabled"]).named_by("uri").found_by("uri");
+pub(super) const CLIENTS: Kind =
+    kind::<ClientView>(&["client_id", "client_name", "origin", "grant_types", "claimed", "disabled"])
+        .admins_first()
+        .named_by("client_name")
+        .found_by("search");
 pub(super) const TOKENS: Kind =
-    kind("/tokens", "tokens", &["id", "description", "usage_count", "max_uses", "expires_at", "revoked"])
+    kind::<TokenView>(&["id", "description", "usage_count", "max_uses", "expires_at", "revoked"])
         .named_by("description")
         .or_spent();
-pub(super) const API_KEYS: Kind = kind(
-    "/api-keys",
-    "api_keys",
-    &["id", "name", "owner", "resource", "scope", "active", "last_used_at", "expires_at"],
-)
-.named_by("name")
-.found_by("search");
-pub(super) const TENANTS: Kind = kind("/tenants", "tenants", &["id", "name", "disabled"]).named_by("name");
+pub(super) const API_KEYS: Kind =
+    kind::<ApiKeyView>(&["id", "name", "owner", "resource", "scope", "active", "last_used_at", "expires_at"])
+        .named_by("name")
+        .found_by("search");
+pub(super) const TENANTS: Kind = kind::<TenantView>(&["id", "name", "disabled"]).named_by("name");
 pub(super) const SERVICES: Kind =
-    kind("/services", "services", &["id", "name", "kind", "tenant", "issuer", "client_id"])
+    kind::<ServiceView>(&["id", "name", "kind", "tenant", "issuer", "client_id"])
         .named_by("name")
         .found_by("search");
 pub(super) const IDPS: Kind =
-    kind("/idps", "idps", &["id", "name", "kind", "tenant", "url", "unfinished"]).named_by("name");
-pub(super) const BADGES: Kind =
-    kind("/badges", "badges", &["id", "service_name", "issuer", "revoked", "expires_at"]);
-pub(super) const RULES: Kind =
-    kind("/document-rules", "document_rules", &["id", "pattern", "verdict"]).named_by("pattern");
-pub(super) const ADMIN_TOKENS: Kind = kind(
-    "/admin-tokens",
-    "admin_tokens",
-    &["id", "name", "tenant", "read_only", "created_by_name", "expires_at"],
-)
-.named_by("name");
+    kind::<IdpView>(&["id", "name", "kind", "tenant", "url", "unfinished"]).named_by("name");
+pub(super) const BADGES: Kind = kind::<BadgeView>(&["id", "service_name", "issuer", "revoked", "expires_at"]);
+pub(super) const RULES: Kind = kind::<RuleView>(&["id", "pattern", "verdict"]).named_by("pattern");
+pub(super) const ADMIN_TOKENS: Kind =
+    kind::<AdminTokenView>(&["id", "name", "tenant", "read_only", "created_by_name", "expires_at"])
+        .named_by("name");
 pub(super) const GRANTS: Kind =
-    kind("/grants", "grants", &["id", "username", "client_name", "resource", "scope", "last_used_at"]);
+    kind::<GrantView>(&["id", "username", "client_name", "resource", "scope", "last_used_at"]);
 pub(super) const SIGNAL_STREAMS: Kind =
-    kind("/signal-streams", "signal_streams", &["id", "resource", "push_url", "status", "created_at"]);
-pub(super) const KEYS: Kind = kind("/keys", "keys", &["id", "alg", "signing_since", "retired_at"]);
+    kind::<SignalStreamView>(&["id", "resource", "push_url", "status", "created_at"]);
+pub(super) const KEYS: Kind = kind::<KeyView>(&["id", "alg", "signing_since", "retired_at"]);
 pub(super) const SUBSCRIBERS: Kind =
-    kind("/subscribers", "subscribers", &["id", "name", "resource", "address", "lag", "lease_expires_at"]);
+    kind::<SubscriberView>(&["id", "name", "resource", "address", "lag", "lease_expires_at"]);
 pub(super) const AUDIT: Kind =
-    kind("/audit", "events", &["at", "actor", "action", "target", "outcome", "address", "detail"]);
+    kind::<AuditView>(&["at", "actor", "action", "target", "outcome", "address", "detail"]);
 pub(super) const REFUSALS: Kind =
-    kind("/refusals", "refusals", &["request_id", "at", "stage", "client_name", "error", "description"]);
+    kind::<RefusalView>(&["request_id", "at", "stage", "client_name", "error", "description"]);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_names_only_fields_that_its_records_have() {
+        for kind in [
+            USERS,
+            RESOURCES,
+            CLIENTS,
+            TOKENS,
+            API_KEYS,
+            TENANTS,
+            SERVICES,
+            IDPS,
+            BADGES,
+            RULES,
+            ADMIN_TOKENS,
+            GRANTS,
+            SIGNAL_STREAMS,
+            KEYS,
+            SUBSCRIBERS,
+            AUDIT,
+            REFUSALS,
+        ] {
+            let fields = (kind.fields)();
+            for column in kind.columns.iter().chain(&kind.name) {
+                assert!(fields.iter().any(|field| field.name == *column), "{}: {column}", kind.path);
+            }
+        }
+    }
+}

@@ -2,14 +2,17 @@
 
 use clap::{Args, Subcommand};
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::kinds::{ADMIN_TOKENS, GRANTS, TENANTS, USERS};
 use super::prompt;
 use super::session::Session;
-use super::words::{Browse, Common, pair, seconds};
+use super::words::{Browse, Common, one_of, pair, seconds};
+use crate::api::tenants::{LinkedAccounts, NewTenant, SsoSpec};
+use crate::api::users::{NewLink, NewPassword, UserSpec};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, cell, say};
+use crate::crypto::secret::Secret;
 use crate::protocol::params;
 use crate::settings::Seconds;
 
@@ -104,14 +107,16 @@ async fn run_user_command(session: &Session, verb: User) -> Outcome {
         }
         User::Reset { which, expires_in } => {
             session
-                .act(Method::POST, &USERS, &which, "/link", json!({"expires_in": seconds(expires_in)}))
+                .act(Method::POST, &USERS, &which, "/link", NewLink { expires_in: seconds(expires_in) })
                 .await
         }
         User::RemoveTotp { which } => session.act(Method::DELETE, &USERS, &which, "/totp", json!({})).await,
         User::Password { which } => {
             let path = format!("{}/password", session.path_of(&USERS, &which).await?);
-            let answer =
-                session.api.send(Method::PUT, &path, &json!({"password": prompt::new_password()?})).await?;
+            let answer = session
+                .api
+                .send(Method::PUT, &path, &NewPassword { password: prompt::new_password()?.into() })
+                .await?;
             if session.json {
                 say(answer);
             } else {
@@ -135,12 +140,19 @@ async fn add(
 ) -> Outcome {
     let username = username.map_or_else(|| prompt::line("Username: "), Ok)?;
     let password = (!invite).then(prompt::new_password).transpose()?;
-    let body = json!({
-        "username": username, "password": password, "invite": invite,
-        "email": email, "name": name, "admin": admin, "tenants": tenants,
-    });
-    session.add(&USERS, body).await?;
-    if admin || tenants.len() > 1 {
+    let is_privileged = admin || tenants.len() > 1;
+    let spec = UserSpec {
+        username,
+        password: password.map(Secret::from),
+        invite,
+        email,
+        name,
+        admin,
+        tenants: Some(tenants),
+        ..UserSpec::default()
+    };
+    session.add(&USERS, spec).await?;
+    if is_privileged {
         output::note(
             "\nUnless `agents.allow_privileged_accounts` is set, this account cannot authorize agents. Add an ordinary one for that.",
         );
@@ -190,8 +202,8 @@ pub(in crate::cli) enum Tenant {
         #[arg(long, value_name = "CLAIM")]
         subject_claim: Option<String>,
         /// When the provider, the client id or the subject claim changes: keep the links if everyone's subject stays the same
-        #[arg(long, value_parser = ["keep", "relink"])]
-        linked_accounts: Option<String>,
+        #[arg(long, value_parser = one_of::<LinkedAccounts>())]
+        linked_accounts: Option<LinkedAccounts>,
     },
     /// Turn a tenant's single sign-on off
     RemoveSso { which: String },
@@ -201,13 +213,18 @@ pub(in crate::cli) enum Tenant {
 
 pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
     match verb {
-        Tenant::Add { id, name } => session.add(&TENANTS, json!({"id": id, "name": name})).await,
+        Tenant::Add { id, name } => session.add(&TENANTS, NewTenant { id, name, require_totp: false }).await,
         Tenant::Sso { which, provider, client_id, name, required_claims, subject_claim, linked_accounts } => {
-            let body = json!({
-                "issuer": provider, "client_id": client_id, "client_secret": prompt::secret("Client secret: ")?,
-                "name": name, "required_claims": required_claims.into_iter().collect::<Value>(),
-                "subject_claim": subject_claim, "linked_accounts": linked_accounts,
-            });
+            let body = SsoSpec {
+                issuer: provider,
+                client_id,
+                client_secret: Some(prompt::secret("Client secret: ")?.into()),
+                name,
+                scope: None,
+                required_claims: required_claims.into_iter().collect(),
+                subject_claim,
+                linked_accounts,
+            };
             session.act(Method::PUT, &TENANTS, &which, "/sso", body).await
         }
         Tenant::RemoveSso { which } => session.act(Method::DELETE, &TENANTS, &which, "/sso", json!({})).await,

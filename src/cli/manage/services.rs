@@ -8,11 +8,15 @@ use serde_json::{Value, json};
 
 use super::input::{read_json, read_text};
 use super::kinds::{IDPS, SERVICES};
-use super::session::{Session, without_unset};
-use super::words::{Common, MachineAccessArgs, pair, seconds};
+use super::session::Session;
+use super::words::{Common, MachineAccessArgs, one_of, pair, seconds};
+use crate::api::idps::NewIdp;
+use crate::api::services::{NewService, ServiceRotation};
 use crate::cli::failure::Outcome;
 use crate::protocol::json::patched;
 use crate::settings::Seconds;
+use crate::store::idps::IdpKind;
+use crate::store::services::ServiceKind;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Service {
@@ -20,8 +24,8 @@ pub(in crate::cli) enum Service {
     #[command(alias = "create")]
     Add {
         name: String,
-        #[arg(long, value_parser = ["agent", "mcp_server"], default_value = "agent")]
-        kind: String,
+        #[arg(long, value_parser = one_of::<ServiceKind>(), default_value = "agent")]
+        kind: ServiceKind,
         /// Where an MCP server runs
         #[arg(long, value_name = "URL")]
         at: Option<String>,
@@ -55,15 +59,21 @@ pub(in crate::cli) enum Service {
 pub(super) async fn service(session: Session, verb: Service) -> Outcome {
     match verb {
         Service::Add { name, kind, at, idp, rotate_every, jwks, access } => {
-            let body = json!({
-                "name": name, "kind": kind, "url": at, "idp": session.id_if_any(&IDPS, idp).await?,
-                "rotate_every": seconds(rotate_every), "jwks": read_json(jwks.as_deref())?,
-            });
-            session.add(&SERVICES, access.with(body)).await
+            let new = NewService {
+                name,
+                kind,
+                url: at,
+                idp: session.id_if_any(&IDPS, idp).await?,
+                rotate_every: seconds(rotate_every),
+                jwks: read_json(jwks.as_deref())?,
+                scope: access.scopes(),
+                resources: access.resources,
+                tenant: access.tenant,
+            };
+            session.add(&SERVICES, new).await
         }
         Service::Rotate { which, overlap, jwks } => {
-            let body =
-                without_unset(json!({"overlap": seconds(overlap), "jwks": read_json(jwks.as_deref())?}));
+            let body = ServiceRotation { overlap: seconds(overlap), jwks: read_json(jwks.as_deref())? };
             session.act(Method::POST, &SERVICES, &which, "/rotate", body).await
         }
         Service::Key { which } => session.act(Method::POST, &SERVICES, &which, "/key", json!({})).await,
@@ -76,8 +86,8 @@ pub(in crate::cli) enum Idp {
     /// Add a provider, once it has shown that the settings are enough
     #[command(alias = "create")]
     Add {
-        #[arg(value_parser = ["okta", "duo", "ory", "rfc7591", "cimd"])]
-        kind: String,
+        #[arg(value_parser = one_of::<IdpKind>())]
+        kind: IdpKind,
         /// Such as url=https://example.okta.com or issuer=https://auth.example.com
         #[arg(value_name = "SETTING=VALUE", value_parser = pair)]
         settings: Vec<(String, String)>,
@@ -104,10 +114,8 @@ pub(in crate::cli) enum Idp {
 pub(super) async fn idp(session: Session, verb: Idp) -> Outcome {
     match verb {
         Idp::Add { kind, settings, secrets, name, tenant } => {
-            let body = json!({"kind": kind, "name": name, "tenant": tenant});
-            session
-                .add(&IDPS, patched(patched(body, settings.into_iter().collect()), read_secrets(secrets)?))
-                .await
+            let settings = patched(settings.into_iter().collect(), read_secrets(secrets)?);
+            session.add(&IDPS, NewIdp { kind, tenant, name, settings }).await
         }
         Idp::Secret { which, secrets } => {
             session.act(Method::PATCH, &IDPS, &which, "", read_secrets(secrets)?).await

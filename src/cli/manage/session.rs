@@ -1,6 +1,7 @@
 //! What every admin command does: find a record by its name, call the API, and print the answer.
 
 use reqwest::Method;
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::kinds::Kind;
@@ -54,11 +55,11 @@ impl Session {
         Ok(())
     }
 
-    pub(super) async fn create(&self, kind: &Kind, body: Value) -> Outcome<Value> {
-        self.api.send(Method::POST, kind.path, &without_unset(body)).await
+    pub(super) async fn create(&self, kind: &Kind, body: impl Serialize) -> Outcome<Value> {
+        self.api.send(Method::POST, kind.path, &without_unset(json!(body))).await
     }
 
-    pub(super) async fn add(&self, kind: &Kind, body: Value) -> Outcome {
+    pub(super) async fn add(&self, kind: &Kind, body: impl Serialize) -> Outcome {
         self.show(&self.create(kind, body).await?);
         Ok(())
     }
@@ -70,10 +71,13 @@ impl Session {
         kind: &Kind,
         which: &str,
         below: &str,
-        body: Value,
+        body: impl Serialize,
     ) -> Outcome {
         self.show(
-            &self.api.send(method, &format!("{}{below}", self.path_of(kind, which).await?), &body).await?,
+            &self
+                .api
+                .send(method, &format!("{}{below}", self.path_of(kind, which).await?), &json!(body))
+                .await?,
         );
         Ok(())
     }
@@ -147,7 +151,7 @@ fn fields_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
 }
 
 /// Leaves out the flags that were not given, so that the server's defaults apply.
-pub(super) fn without_unset(mut body: Value) -> Value {
+fn without_unset(mut body: Value) -> Value {
     if let Some(fields) = body.as_object_mut() {
         fields.retain(|_, value| !value.is_null() && !value.as_array().is_some_and(Vec::is_empty));
     }

@@ -1,9 +1,12 @@
 //! The verbs and flags that several nouns share.
 
-use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use std::str::FromStr;
 
-use crate::protocol::json::patched;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use strum::VariantNames;
+
+use crate::protocol::scope::Scopes;
 use crate::settings::Seconds;
 
 #[derive(Subcommand)]
@@ -54,9 +57,17 @@ pub(in crate::cli) struct MachineAccessArgs {
 }
 
 impl MachineAccessArgs {
-    pub(super) fn with(self, body: Value) -> Value {
-        patched(body, json!({"resources": self.resources, "scope": self.scope, "tenant": self.tenant}))
+    pub(super) fn scopes(&self) -> Option<Scopes> {
+        self.scope.as_deref().map(Scopes::parse)
     }
+}
+
+/// Parses one of an enum's names, and lists them in the help.
+pub(super) fn one_of<T>() -> impl TypedValueParser<Value = T>
+where
+    T: VariantNames + FromStr<Err = strum::ParseError> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(T::VARIANTS).try_map(|name| name.parse())
 }
 
 pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {

@@ -1,6 +1,5 @@
 //! Edits the JSON in server-sent events. Only an event's data is held back, until the event is complete.
 
-use base64::prelude::Engine;
 use bytes::Bytes;
 
 use super::json::Edits;

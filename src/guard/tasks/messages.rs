@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use super::json::{Object, items, text};
+use super::json::{Object, items};
 use crate::guard::normalize::folded;
 
 pub(super) struct Message<'a> {

@@ -20,7 +20,7 @@ pub(super) fn routes(routes: &mut Routes) {
     routes
         .add(Audience::Servers, Method::POST, "/sso/{tenant}/logout", log_out)
         .describe("A tenant's provider ends someone's access (OpenID Connect Back-Channel Logout)")
-        .form(&["logout_token"])
+        .form(["logout_token"])
         .answers_empty(200);
 }
 

@@ -5,30 +5,35 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use utoipa::ToSchema;
+use utoipa::openapi::{AllOfBuilder, ArrayBuilder, RefOr, Schema, Type};
 
-use crate::actors::revocation_broadcaster::{AwaitReceipt, Receipt};
+use crate::actors::revocation_broadcaster::AwaitReceipt;
+use crate::api::common::MAX_WAIT_SECONDS;
+use crate::api::subscribers::Receipt;
 use crate::http::call::Call;
-use crate::http::openapi::{Components, schema_of};
+use crate::http::openapi::{Components, of_type, schema_of};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::json::without_blanks;
 use crate::revocation::Revoked;
 use crate::store::Paged;
 
-pub(crate) const MAX_WAIT_SECONDS: f64 = 300.0;
-
 pub(super) fn list(plural: &str, Paged { items, next }: Paged<impl Serialize>) -> HttpResponse {
     HttpResponse::Ok().json(without_blanks(json!({plural: items, "count": items.len(), "next": next})))
 }
 
-pub(super) fn list_schema<T: ToSchema>(plural: &str, components: &mut Components) -> Value {
-    let properties = json!({
-        plural: {"type": "array", "items": schema_of::<T>(components)},
-        "count": {"type": "integer", "description": "How many this page holds"},
-        "next": {"type": "string", "description": "The `cursor` of the next page, if there is one"},
-    });
-    json!({"type": "object", "required": [plural, "count"], "properties": properties})
+pub(super) fn list_schema<T: ToSchema>(plural: &str, components: &mut Components) -> RefOr<Schema> {
+    of_type(Type::Object)
+        .property(plural, ArrayBuilder::new().items(schema_of::<T>(components)))
+        .property("count", of_type(Type::Integer).description(Some("How many this page holds")))
+        .property(
+            "next",
+            of_type(Type::String).description(Some("The `cursor` of the next page, if there is one")),
+        )
+        .required(plural)
+        .required("count")
+        .into()
 }
 
 #[derive(Serialize)]
@@ -57,6 +62,7 @@ pub(super) async fn with_receipt(
     Ok(HttpResponse::build(status).json(WithReceipt { answer, revocation }))
 }
 
-pub(super) fn receipt_schema<T: ToSchema>(components: &mut Components) -> Value {
-    json!({"allOf": [schema_of::<T>(components), {"type": "object", "properties": {"revocation": schema_of::<Receipt>(components)}}]})
+pub(super) fn receipt_schema<T: ToSchema>(components: &mut Components) -> RefOr<Schema> {
+    let receipt = of_type(Type::Object).property("revocation", schema_of::<Receipt>(components));
+    AllOfBuilder::new().item(schema_of::<T>(components)).item(receipt).into()
 }

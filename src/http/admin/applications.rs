@@ -5,13 +5,14 @@ use actix_web::http::{Method, StatusCode};
 
 use super::answers::{list, list_schema, receipt_schema, with_receipt};
 use super::collection::{editable, readable};
-use crate::admin::client_transfer::{self, Import, Imported, MAX_IMPORT_BYTES, PortableClient};
-use crate::admin::client_view::ClientView;
-use crate::admin::clients::{Clients, Rotation};
+use crate::admin::Admin;
+use crate::admin::client_transfer::{self, MAX_IMPORT_BYTES};
+use crate::admin::clients::Clients;
 use crate::admin::document_rules::DocumentRules;
 use crate::admin::resources::Resources;
 use crate::admin::signal_streams::SignalStreams;
-use crate::admin::{Admin, Removal};
+use crate::api::clients::{ClientView, Import, Imported, PortableClient, Rotation};
+use crate::api::common::Removal;
 use crate::http::call::Call;
 use crate::http::routes::Routes;
 use crate::protocol::error::Result;

@@ -4,7 +4,9 @@ use actix_web::HttpResponse;
 use actix_web::http::{Method, StatusCode};
 
 use super::answers::{self, list_schema, receipt_schema, with_receipt};
-use crate::admin::{Admin, Collection, Editable, Removal};
+use crate::admin::{Admin, Collection, Editable};
+use crate::api::common::Removal;
+use crate::api::record::Record;
 use crate::http::call::Call;
 use crate::http::routes::Routes;
 use crate::protocol::error::Result;
@@ -12,8 +14,8 @@ use crate::store::Page;
 
 /// The paths of the collection and of one record, and the collection's name in words.
 fn names<C: Collection>() -> (String, String, String) {
-    let path = format!("/{}", C::PLURAL.replace('_', "-"));
-    (path.clone(), format!("{path}/{{id}}"), C::PLURAL.replace('_', " "))
+    let path = C::View::PATH.to_owned();
+    (path.clone(), format!("{path}/{{id}}"), C::View::PLURAL.replace('_', " "))
 }
 
 pub(super) fn readable<C: Collection>(routes: &mut Routes) {
@@ -22,8 +24,8 @@ pub(super) fn readable<C: Collection>(routes: &mut Routes) {
         .admin(Method::GET, &all, list::<C>)
         .describe(format!("List {words}"))
         .query(&["limit", "cursor"])
-        .query(C::FILTERS)
-        .answers_with(200, |components| list_schema::<C::View>(C::PLURAL, components));
+        .typed_query::<C::Query>()
+        .answers_with(200, |components| list_schema::<C::View>(C::View::PLURAL, components));
     routes
         .admin(Method::GET, &one, get::<C>)
         .describe(format!("Read one of the {words}"))
@@ -32,7 +34,7 @@ pub(super) fn readable<C: Collection>(routes: &mut Routes) {
         .admin(Method::DELETE, &one, delete::<C>)
         .describe(format!("Delete or revoke one of the {words}"))
         .query(&["wait"])
-        .query(C::DELETE_OPTIONS)
+        .typed_query::<C::Deletion>()
         .answers_with(200, receipt_schema::<Removal>);
 }
 
@@ -56,7 +58,7 @@ pub(super) fn editable<C: Editable>(routes: &mut Routes) {
 async fn list<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
     let query = call.query()?;
     let page = Page::read(&query)?;
-    Ok(answers::list(C::PLURAL, C::list(admin, query, page).await?))
+    Ok(answers::list(C::View::PLURAL, C::list(admin, query.read()?, page).await?))
 }
 
 async fn get<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
@@ -64,7 +66,7 @@ async fn get<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
 }
 
 async fn delete<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
-    with_receipt(&call, StatusCode::OK, C::delete(admin, call.id()?, call.query()?)).await
+    with_receipt(&call, StatusCode::OK, C::delete(admin, call.id()?, call.query()?.read()?)).await
 }
 
 async fn create<C: Editable>(admin: Admin, mut call: Call) -> Result<HttpResponse> {

@@ -8,7 +8,6 @@ mod people;
 mod reports;
 mod services;
 
-pub(super) use self::answers::MAX_WAIT_SECONDS;
 pub(super) use self::reports::export_audit;
 use super::routes::Routes;
 

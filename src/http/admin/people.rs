@@ -5,12 +5,13 @@ use actix_web::http::{Method, StatusCode};
 
 use super::answers::{receipt_schema, with_receipt};
 use super::collection::{editable, readable};
+use crate::admin::Admin;
 use crate::admin::grants::Grants;
-use crate::admin::tenant_sso::SsoSpec;
-use crate::admin::tenants::{TenantView, Tenants};
-use crate::admin::user_credentials::{NewLink, NewPassword};
-use crate::admin::users::{UserView, Users};
-use crate::admin::{Admin, Removal};
+use crate::admin::tenants::Tenants;
+use crate::admin::users::Users;
+use crate::api::common::Removal;
+use crate::api::tenants::{SsoSpec, TenantView};
+use crate::api::users::{NewLink, NewPassword, UserView};
 use crate::http::call::Call;
 use crate::http::routes::Routes;
 use crate::protocol::error::Result;

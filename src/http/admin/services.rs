@@ -5,17 +5,17 @@ use actix_web::http::Method;
 
 use super::collection::{editable, readable};
 use crate::admin::Admin;
-use crate::admin::badges::{BadgeView, Badges, LiveCheck};
+use crate::admin::badges::Badges;
 use crate::admin::idps::Idps;
-use crate::admin::keys::KeyRotation;
-use crate::admin::services::{ServiceRotation, Services};
+use crate::admin::services::Services;
+use crate::api::badges::{BadgeView, LiveCheck, NewBadge};
+use crate::api::keys::KeyRotation;
+use crate::api::services::{ServiceRotation, ServiceView};
 use crate::http::call::Call;
 use crate::http::openapi::any_object;
 use crate::http::routes::Routes;
 use crate::protocol::badge::ToolChanges;
 use crate::protocol::error::Result;
-use crate::services::badges::NewBadge;
-use crate::services::lifecycle::ServiceView;
 
 pub(super) fn routes(routes: &mut Routes) {
     editable::<Idps>(routes);

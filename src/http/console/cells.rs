@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::fields::plain;
 use super::section::is;
+use crate::api::SECRET_FIELDS;
 use crate::protocol::text::{date, printable};
 use crate::protocol::{Timestamp, params};
 
@@ -19,15 +20,18 @@ const LINKS: [[&str; 3]; 8] = [
     ["tenant", "tenants", "tenant"],
 ];
 
-/// Members that an answer shows once.
-pub(super) const SECRETS: [(&str, &str); 6] = [
-    ("service_key", "Service key"),
-    ("client_secret", "Client secret"),
-    ("registration_access_token", "Registration access token"),
-    ("token", "Token"),
-    ("key", "API key"),
-    ("link", "One-time link: send it to them"),
-];
+/// The heading of a secret that a response shows once.
+pub(super) fn secret_label(key: &str) -> String {
+    match key {
+        "key" => "API key".to_owned(),
+        "link" => "One-time link: send it to them".to_owned(),
+        _ => key
+            .replace('_', " ")
+            .char_indices()
+            .map(|(at, c)| if at == 0 { c.to_ascii_uppercase() } else { c })
+            .collect(),
+    }
+}
 
 pub(super) struct Cell {
     pub(super) label: String,
@@ -88,8 +92,7 @@ fn is_empty(value: &Value) -> bool {
 /// All that a record says, under the API's names.
 pub(super) fn facts(slug: &str, record: &Value) -> Vec<Cell> {
     let entries = record.as_object().into_iter().flatten();
-    let stated =
-        entries.filter(|(key, value)| !is_empty(value) && SECRETS.iter().all(|(secret, _)| secret != key));
+    let stated = entries.filter(|(key, value)| !is_empty(value) && !SECRET_FIELDS.contains(*key));
     let stated = stated.filter(|(key, _)| *key != "tenant" || !is(record, "shared"));
     stated.map(|(key, _)| cell(slug, record, key, &in_words(key))).collect()
 }

@@ -4,15 +4,14 @@ use actix_web::HttpResponse;
 use askama::Template;
 
 use super::context::{Console, Frame};
-use crate::admin::Collection;
-use crate::admin::activity::{self, Activity};
 use crate::admin::grants::Grants;
 use crate::admin::resources::Resources;
-use crate::admin::subscribers::{self, SubscriberView};
 use crate::admin::users::Users;
+use crate::admin::{Collection, activity, subscribers};
+use crate::api::activity::Activity;
+use crate::api::subscribers::SubscriberView;
 use crate::http::pages;
 use crate::protocol::error::Result;
-use crate::protocol::params::Params;
 use crate::protocol::text::date;
 use crate::store::Page;
 
@@ -59,21 +58,24 @@ impl OverviewPage<'_> {
 }
 
 pub(super) async fn show(Console { admin, params, frame, .. }: Console) -> Result<HttpResponse> {
-    let activity = activity::read(admin.clone(), &params).await?;
+    let activity = activity::read(admin.clone(), params.read()?).await?;
     let subscribers = match admin.tenant() {
         None => Some(subscribers::list(admin.clone()).await?.items),
         Some(_) => None,
     };
     let has_subscriber = subscribers.as_ref().is_none_or(|subscribers| !subscribers.is_empty());
-    let all = Params::default;
+
     let in_use = activity.tokens.iter().any(|count| *count > 0)
-        || !Grants::list(admin.clone(), all(), Page::first(1)).await?.items.is_empty();
+        || !Grants::list(admin.clone(), Default::default(), Page::first(1)).await?.items.is_empty();
     let first_steps = match in_use {
         true => None,
         false => Some(FirstSteps {
-            has_resource: !Resources::list(admin.clone(), all(), Page::first(1)).await?.items.is_empty(),
+            has_resource: !Resources::list(admin.clone(), Default::default(), Page::first(1))
+                .await?
+                .items
+                .is_empty(),
             has_subscriber,
-            has_ordinary_user: Users::list(admin, all(), Page::first(100))
+            has_ordinary_user: Users::list(admin, Default::default(), Page::first(100))
                 .await?
                 .items
                 .iter()

@@ -6,13 +6,15 @@ use actix_web::HttpResponse;
 use askama::Template;
 use serde_json::Value;
 
-use super::cells::{self, Cell, SECRETS};
+use super::cells::{self, Cell};
 use super::context::{Console, Frame};
 use super::fields::{self, Field, Kind, plain};
 use super::section::{Action, Section, Style};
 use super::sections;
 use super::snippets::{self, Snippet};
-use crate::actors::revocation_broadcaster::{AwaitReceipt, Receipt};
+use crate::actors::revocation_broadcaster::AwaitReceipt;
+use crate::api::SECRET_FIELDS;
+use crate::api::subscribers::Receipt;
 use crate::http::pages;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::params::{self, Params};
@@ -98,8 +100,11 @@ impl Outcome {
         self.failed.as_ref().map(|(_, problem)| problem)
     }
 
-    fn secrets(&self) -> Vec<(&'static str, String)> {
-        SECRETS.iter().filter_map(|(key, label)| Some((*label, plain(self.answer.get(key)?)))).collect()
+    fn secrets(&self) -> Vec<(String, String)> {
+        SECRET_FIELDS
+            .iter()
+            .filter_map(|key| Some((cells::secret_label(key), plain(self.answer.get(key)?))))
+            .collect()
     }
 
     /// What a comparison with a live server found.

@@ -4,7 +4,8 @@ use actix_web::HttpResponse;
 use askama::Template;
 
 use super::context::{Console, Frame};
-use crate::admin::refusals::{self, RefusalView};
+use crate::admin::refusals;
+use crate::api::refusals::RefusalView;
 use crate::http::pages;
 use crate::protocol::client_metadata::name_of;
 use crate::protocol::error::Result;
@@ -36,6 +37,6 @@ impl RefusalsPage<'_> {
 }
 
 pub(super) async fn list(Console { admin, params, frame, .. }: Console) -> Result<HttpResponse> {
-    let refusals = refusals::list(admin, params.clone(), Page::at(25, params.get("cursor")?)?).await?;
+    let refusals = refusals::list(admin, params.read()?, Page::at(25, params.get("cursor")?)?).await?;
     pages::render_with(None, &RefusalsPage { frame: &frame, query: &params, refusals })
 }

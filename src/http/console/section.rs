@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::fields::Field;
 use crate::admin::{Admin, Collection, Editable};
+use crate::api::record::Record;
 use crate::protocol::error::Result;
 use crate::protocol::json;
 use crate::protocol::params::Params;
@@ -32,6 +33,9 @@ pub(super) struct Section {
     /// Links from a record: the label, the other section, its filter, and the member that it takes.
     pub(super) related: &'static [[&'static str; 4]],
     pub(super) list: List,
+    /// The fields of its records, with which a test compares `id`, `columns` and `related`.
+    #[cfg(test)]
+    pub(super) fields: fn() -> Vec<crate::api::record::Field>,
     /// `None` if records have no page.
     pub(super) get: Option<Get>,
     pub(super) create: Option<Action>,
@@ -65,26 +69,19 @@ pub(super) enum Style {
 
 impl Section {
     /// The base of a section's definition.
-    pub(super) const fn of<C: Collection>(
-        slug: &'static str,
-        title: &'static str,
-        intro: &'static str,
-    ) -> Self {
+    pub(super) const fn of<C: Collection>(title: &'static str, intro: &'static str) -> Self {
         Self {
             get: Some(|admin, id| Box::pin(async move { Ok(json!(C::get(admin, id).await?)) })),
-            ..Self::listing(slug, title, intro, |admin, params, page| listed(C::list(admin, params, page)))
+            ..Self::listing::<C::View>(title, intro, |admin, params, page| {
+                listed(async move { C::list(admin, params.read()?, page).await })
+            })
         }
     }
 
-    pub(super) const fn listing(
-        slug: &'static str,
-        title: &'static str,
-        intro: &'static str,
-        list: List,
-    ) -> Self {
+    pub(super) const fn listing<R: Record>(title: &'static str, intro: &'static str, list: List) -> Self {
         let filters = &[("search", "Search")];
         Self {
-            slug,
+            slug: R::PATH.split_at(1).1,
             title,
             intro,
             server_only: false,
@@ -93,6 +90,8 @@ impl Section {
             filters,
             related: &[],
             list,
+            #[cfg(test)]
+            fields: crate::api::record::fields_of::<R>,
             get: None,
             create: None,
             actions: &[],
@@ -130,7 +129,7 @@ impl Action {
 
     pub(super) const fn delete<C: Collection>(help: &'static str) -> Self {
         let delete = Self::new("delete", "Delete", "Deleted.", |admin, id, _| {
-            revoking(C::delete(admin, id, Params::default()))
+            revoking(C::delete(admin, id, C::Deletion::default()))
         });
         Self { style: Style::Danger, help, ..delete }
     }

@@ -2,7 +2,7 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::Method;
-use serde_json::{Value, json};
+use utoipa::openapi::{ArrayBuilder, OneOfBuilder, RefOr, Schema};
 
 use crate::http::call::Call;
 use crate::http::openapi::{Components, Description, any_object, schema_of};
@@ -70,9 +70,9 @@ fn add<'a>(
     routes.add(Audience::Servers, method, path, authenticated).describe(summary).secured_by(&["access_token"])
 }
 
-fn one_or_all(components: &mut Components) -> Value {
+fn one_or_all(components: &mut Components) -> RefOr<Schema> {
     let stream = schema_of::<StreamConfiguration>(components);
-    json!({"oneOf": [stream, {"type": "array", "items": stream}]})
+    OneOfBuilder::new().item(stream.clone()).item(ArrayBuilder::new().items(stream)).into()
 }
 
 async fn metadata(call: Call) -> Result<HttpResponse> {

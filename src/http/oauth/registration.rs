@@ -3,7 +3,8 @@
 use actix_web::HttpResponse;
 use actix_web::http::Method;
 
-use crate::actors::client_registry::{ClientInformation, Manage, Management, Register};
+use crate::actors::client_registry::{Manage, Management, Register};
+use crate::api::clients::ClientInformation;
 use crate::crypto::secret::{Purpose, Secret};
 use crate::http::call::Call;
 use crate::http::routes::{Audience, Routes};

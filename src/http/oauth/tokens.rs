@@ -2,6 +2,7 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::{Method, header};
+use strum::VariantArray;
 
 use crate::access::dpop::Proofs;
 use crate::actors::token_issuer::{
@@ -15,29 +16,12 @@ use crate::login::device::{self, DeviceCodes};
 use crate::login::pushed::{self, Pushed};
 use crate::protocol::attempt::Attempt;
 use crate::protocol::claims::Introspection;
+use crate::protocol::client_metadata::GrantType;
 use crate::protocol::endpoints::TOKEN_PATHS;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
 
-const TOKEN_FORM: &[&str] = &[
-    "grant_type",
-    "code",
-    "code_verifier",
-    "redirect_uri",
-    "refresh_token",
-    "device_code",
-    "assertion",
-    "subject_token",
-    "subject_token_type",
-    "scope",
-    "resource",
-    "client_id",
-    "client_secret",
-    "client_assertion_type",
-    "client_assertion",
-];
-const ABOUT_TOKEN_FORM: &[&str] =
-    &["token", "client_id", "client_secret", "client_assertion_type", "client_assertion"];
+const CLIENT_FORM: &[&str] = &["client_id", "client_secret", "client_assertion_type", "client_assertion"];
 const DEVICE_FORM: &[&str] = &["scope", "resource", "client_id", "client_secret"];
 const PUSHED_FORM: &[&str] = &[
     "response_type",
@@ -58,7 +42,9 @@ pub(super) fn routes(routes: &mut Routes) {
     (routes.add(Audience::Anyone, Method::POST, "/oauth/token", token).also_at(&TOKEN_PATHS))
         .describe("Get tokens (RFC 6749)")
         .secured_by(CLIENT)
-        .form(TOKEN_FORM)
+        .form(["grant_type"])
+        .form(GrantType::VARIANTS.iter().flat_map(|grant_type| grant_type.parameters()))
+        .form(CLIENT_FORM)
         .answers::<Tokens>(200);
     (routes.add(Audience::Anyone, Method::POST, "/oauth/device", device_codes))
         .describe("Get a code for a person to enter (RFC 8628)")
@@ -73,12 +59,14 @@ pub(super) fn routes(routes: &mut Routes) {
     (routes.add(Audience::Anyone, Method::POST, "/oauth/revoke", revoke))
         .describe("Revoke a token (RFC 7009)")
         .secured_by(CLIENT)
-        .form(ABOUT_TOKEN_FORM)
+        .form(["token"])
+        .form(CLIENT_FORM)
         .answers_empty(200);
     (routes.add(Audience::Servers, Method::POST, "/oauth/introspect", introspect))
         .describe("Ask about a token or an API key (RFC 7662)")
         .secured_by(CLIENT)
-        .form(ABOUT_TOKEN_FORM)
+        .form(["token"])
+        .form(CLIENT_FORM)
         .answers::<Introspection>(200);
     for method in [Method::GET, Method::POST] {
         (routes.add(Audience::Anyone, method, "/oauth/userinfo", userinfo))

@@ -6,12 +6,13 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::{Receiver, authorization_owner};
+use crate::api::signal_streams::SignalStreamView;
 use crate::crypto::secret::{Secret, uuid};
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::signals::{self, DeliveryMethod, MIN_VERIFICATION_INTERVAL, Signal, StreamStatus};
 use crate::protocol::text::optional_label;
-use crate::protocol::{Timestamp, json};
 use crate::store::audit::Author;
 use crate::store::signals::SignalStream;
 use crate::store::{Db, Json};
@@ -63,22 +64,6 @@ pub(crate) struct Status {
 pub(crate) struct VerificationRequest {
     stream_id: String,
     state: Option<String>,
-}
-
-/// A stream as admins and the audit log see it.
-#[derive(Serialize, ToSchema)]
-pub(crate) struct SignalStreamView {
-    id: String,
-    resource_id: String,
-    resource: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    description: Option<String>,
-    /// Absent if the stream is polled. Its query, which may hold a secret, is left out.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    push_url: Option<String>,
-    events: Vec<&'static str>,
-    status: StreamStatus,
-    created_at: Timestamp,
 }
 
 impl SignalStreamView {

@@ -9,14 +9,13 @@ mod revocation;
 pub(crate) use self::revocation::revoke;
 use std::collections::HashSet;
 
-use serde::Deserialize;
-use serde_json::{Value, json};
-use utoipa::ToSchema;
+use serde_json::json;
 
 use super::urls::home_of;
 use crate::actors::Actors;
+use crate::api::badges::NewBadge;
 use crate::app::AppState;
-use crate::crypto::secret::{Secret, hex, sha256, uuid};
+use crate::crypto::secret::{hex, sha256, uuid};
 use crate::protocol::badge::{AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result, require};
 use crate::store::Db;
@@ -27,20 +26,6 @@ use crate::store::services::{Service, ServiceKind};
 const DAY: i64 = 24 * 3600;
 /// Half of a list, so that a free place is soon found.
 const MAX_BADGES: usize = STATUS_LIST_LENGTH as usize / 2;
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct NewBadge {
-    /// Seconds, up to a year. The default is 90 days.
-    expires_in: Option<i64>,
-    /// For an agent, in place of its A2A card.
-    #[schema(value_type = Option<Object>)]
-    document: Option<Value>,
-    /// For a service with its own keys: an access token that it got from its provider.
-    token: Option<Secret>,
-    /// For listing an MCP server that wants a token, and is no resource here. It is not stored.
-    server_token: Option<Secret>,
-}
 
 /// Returns the badge and its JWT.
 pub(crate) async fn issue(

@@ -12,43 +12,71 @@ mod rfc7591;
 pub(crate) use self::contract::{Credential, Order, Provider, Withdrawn, label};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
 
-use self::remote::Remote;
+use self::remote::{NoSettings, Remote};
 use super::vault::Entry;
 use crate::app::AppState;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::json::convert;
 use crate::store::idps::{Idp, IdpKind};
 
-/// What the vault keeps for a provider.
-#[derive(Clone, Serialize, Deserialize)]
+/// A provider's settings. The vault keeps them as one flat object, and the provider's row has the kind.
 pub(crate) struct Settings {
     /// With `resource`, what a service's token request at the provider needs.
     pub(crate) scope: Option<String>,
     pub(crate) resource: Option<String>,
-    /// The settings that only its kind of provider has.
-    #[serde(flatten)]
-    pub(crate) own: Value,
+    own: KindSettings,
+}
+
+enum KindSettings {
+    Okta(okta::Settings),
+    Duo(duo::Settings),
+    Ory(ory::Settings),
+    Rfc7591(rfc7591::Settings),
+    Cimd(NoSettings),
+}
+
+impl Settings {
+    /// Refuses settings that are not those of the kind.
+    pub(crate) fn parse(kind: IdpKind, object: Value) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Common {
+            scope: Option<String>,
+            resource: Option<String>,
+            #[serde(flatten)]
+            rest: Value,
+        }
+
+        let Common { scope, resource, rest } = convert(object)?;
+        let own = match kind {
+            IdpKind::Okta => KindSettings::Okta(convert(rest)?),
+            IdpKind::Duo => KindSettings::Duo(convert(rest)?),
+            IdpKind::Ory => KindSettings::Ory(convert(rest)?),
+            IdpKind::Rfc7591 => KindSettings::Rfc7591(convert(rest)?),
+            IdpKind::Cimd => KindSettings::Cimd(convert(rest)?),
+        };
+        Ok(Self { scope, resource, own })
+    }
 }
 
 /// The member of a kind's settings that says where the provider is.
 pub(crate) fn address_field(kind: IdpKind) -> &'static str {
-    if matches!(kind, IdpKind::Rfc7591 | IdpKind::Cimd) { "issuer" } else { "url" }
+    match kind {
+        IdpKind::Okta | IdpKind::Duo | IdpKind::Ory => "url",
+        IdpKind::Rfc7591 | IdpKind::Cimd => "issuer",
+    }
 }
 
-/// Refuses settings that are not those of the kind.
 pub(crate) fn with_settings(app: &Arc<AppState>, idp: &Idp, settings: Settings) -> Result<Box<dyn Provider>> {
     let remote = Remote::new(app, idp, settings.scope);
-    Ok(match *idp.kind {
-        IdpKind::Okta => Box::new(okta::Okta::new(remote, convert(settings.own)?)?),
-        IdpKind::Duo => Box::new(duo::Duo { remote, settings: convert(settings.own)? }),
-        IdpKind::Ory => Box::new(ory::Ory { remote, settings: convert(settings.own)? }),
-        IdpKind::Rfc7591 => Box::new(rfc7591::Registrar { remote, settings: convert(settings.own)? }),
-        IdpKind::Cimd => {
-            convert(settings.own).map(|remote::NoSettings {}| Box::new(cimd::DocumentReader { remote }))?
-        }
+    Ok(match settings.own {
+        KindSettings::Okta(settings) => Box::new(okta::Okta::new(remote, settings)?),
+        KindSettings::Duo(settings) => Box::new(duo::Duo { remote, settings }),
+        KindSettings::Ory(settings) => Box::new(ory::Ory { remote, settings }),
+        KindSettings::Rfc7591(settings) => Box::new(rfc7591::Registrar { remote, settings }),
+        KindSettings::Cimd(NoSettings {}) => Box::new(cimd::DocumentReader { remote }),
     })
 }
 
@@ -56,7 +84,7 @@ pub(super) async fn stored(app: &Arc<AppState>, idp_id: &str) -> Result<(Idp, Se
     let id = idp_id.to_owned();
     let idp = app.store.read(async move |db| db.idp(&id).await).await?;
     let idp = idp.ok_or_else(|| Code::Conflict.because("The provider has just been deleted."))?;
-    let settings = Entry::idp(&idp.tenant_id, &idp.id).require(app).await?;
+    let settings = Settings::parse(*idp.kind, Entry::idp(&idp.tenant_id, &idp.id).require(app).await?)?;
     Ok((idp, settings))
 }
 

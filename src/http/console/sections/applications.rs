@@ -1,13 +1,11 @@
 //! Clients and resources.
 
-use serde_json::Value;
-
 use super::common::{DISABLED, HISTORY, NAME, RESOURCES as LISTED_RESOURCES, SCOPE, TENANT};
 use crate::admin::Collection;
 use crate::admin::clients::Clients;
 use crate::admin::resources::Resources;
 use crate::admin::signal_streams::SignalStreams;
-use crate::http::console::fields::{self, Field, Kind, field};
+use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking, revoking};
 use crate::protocol::json::convert;
 
@@ -67,11 +65,7 @@ pub(super) const CLIENTS: Section = Section {
         }),
         Action::delete::<Clients>("Deletes it and revokes its tokens. It cannot be undone."),
     ],
-    ..Section::of::<Clients>(
-        "clients",
-        "Clients",
-        "Applications that ask for tokens. Most register themselves.",
-    )
+    ..Section::of::<Clients>("Clients", "Applications that ask for tokens. Most register themselves.")
 };
 
 const SCOPES: Field =
@@ -121,13 +115,8 @@ pub(super) const RESOURCES: Section = Section {
         ]),
         Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
             not_revoking(async move {
-                let resource = serde_json::json!(Resources::get(admin.clone(), id).await?);
-                Clients::rotate_secret(
-                    admin,
-                    fields::plain(resource.get("client_id").unwrap_or(&Value::Null)),
-                    convert(body)?,
-                )
-                .await
+                let resource = Resources::get(admin.clone(), id).await?;
+                Clients::rotate_secret(admin, resource.client_id, convert(body)?).await
             })
         })
         .with(&[OVERLAP]),
@@ -135,7 +124,7 @@ pub(super) const RESOURCES: Section = Section {
             "Deletes it with its grants and API keys, and its guards stop serving. It cannot be undone.",
         ),
     ],
-    ..Section::of::<Resources>("resources", "Resources", "The MCP servers and APIs that tokens are for.")
+    ..Section::of::<Resources>("Resources", "The MCP servers and APIs that tokens are for.")
 };
 
 pub(super) const SIGNAL_STREAMS: Section = Section {
@@ -150,7 +139,6 @@ pub(super) const SIGNAL_STREAMS: Section = Section {
     related: &[HISTORY],
     actions: &[Action::delete::<SignalStreams>("Its receiver gets no more events.")],
     ..Section::of::<SignalStreams>(
-        "signal-streams",
         "Signal streams",
         "Where resources have asked for revocations to be sent, by OpenID Shared Signals.",
     )

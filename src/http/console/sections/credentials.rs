@@ -1,13 +1,15 @@
 //! API keys, initial access tokens and admin tokens.
 
+use strum::VariantNames;
+
 use super::common::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
 use crate::admin::Collection;
 use crate::admin::admin_tokens::AdminTokens;
 use crate::admin::api_keys::ApiKeys;
 use crate::admin::initial_access_tokens::InitialAccessTokens;
+use crate::api::initial_access_tokens::{TokenDeletion, TokenPurpose, TokenQuery};
 use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, listed, revoking};
-use crate::protocol::params::Params;
 
 pub(super) const API_KEYS: Section = Section {
     columns: &[
@@ -34,7 +36,7 @@ pub(super) const API_KEYS: Section = Section {
         Action::edit::<ApiKeys>(&[NAME.required()]),
         Action::revoke::<ApiKeys>("The key stops at once, and for good."),
     ],
-    ..Section::of::<ApiKeys>("api-keys", "API keys", "For agents that cannot open a browser.")
+    ..Section::of::<ApiKeys>("API keys", "For agents that cannot open a browser.")
 };
 
 const DESCRIPTION: Field = field(Kind::Text, "description", "Description");
@@ -49,11 +51,9 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
     ],
     related: &[["Its clients", "clients", "registered_with", "id"], HISTORY],
     list: |admin, params, page| {
-        listed(InitialAccessTokens::list(
-            admin,
-            params.with("include_revoked", "true").with("include_expired", "true"),
-            page,
-        ))
+        listed(async move {
+let query = TokenQuery { include_revoked: true, include_expired: true, ..params.read()? };
+InitialAccessTokens::list(admin, query, page).await })
     },
     create: Some(Action::create::<InitialAccessTokens>(
         "Make a token",
@@ -61,7 +61,7 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
             DESCRIPTION,
             EXPIRES_IN.preset("30"),
             MAX_USES,
-            field(Kind::Choice(&["client", "service"]), "purpose", "What it registers"),
+            field(Kind::Choice(TokenPurpose::VARIANTS), "purpose", "What it registers"),
             field(Kind::NameIn("idps"), "idp", "Provider of those services")
                 .help("Empty means Hallpass itself."),
             RESOURCES,
@@ -76,12 +76,11 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
         )
         .when(|token| !is(token, "revoked")),
         Action::new("delete-clients", "Revoke it and delete its clients", "Revoked, and its clients are deleted.", |admin, id, _| {
-            revoking(InitialAccessTokens::delete(admin, id, Params::default().with("delete_clients", "true")))
+            revoking(InitialAccessTokens::delete(admin, id, TokenDeletion { permanent: false, delete_clients: true }))
         })
         .help("For a stolen token. It deletes every client and service that the token registered, and cannot be undone."),
     ],
     ..Section::of::<InitialAccessTokens>(
-        "tokens",
         "Initial access tokens",
         "They let a client register with an admin's blessing.",
     )
@@ -115,5 +114,5 @@ pub(super) const ADMIN_TOKENS: Section = Section {
             "The token stops at once and for good, with any tokens that it created.",
         ),
     ],
-    ..Section::of::<AdminTokens>("admin-tokens", "Admin tokens", "For scripts and the command line.")
+    ..Section::of::<AdminTokens>("Admin tokens", "For scripts and the command line.")
 };

@@ -8,6 +8,7 @@ mod services;
 
 use super::section::{Section, listed};
 use crate::admin::audit;
+use crate::api::audit::AuditView;
 
 pub(super) static ALL: &[Section] = &[
     people::GRANTS,
@@ -40,10 +41,23 @@ const AUDIT: Section = Section {
         ("target", "Target's id"),
         ("outcome", "Outcome"),
     ],
-    ..Section::listing(
-        "audit",
+    ..Section::listing::<AuditView>(
         "Audit",
         "Every sign-in, consent, registration, admin change and revocation.",
-        |admin, params, page| listed(audit::list(admin, params, page)),
+        |admin, params, page| listed(async move { audit::list(admin, params.read()?, page).await }),
     )
 };
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_section_names_only_fields_that_its_records_have() {
+        for section in super::ALL {
+            let fields = (section.fields)();
+            let columns = section.columns.iter().map(|(key, _)| *key);
+            for key in columns.chain(section.related.iter().map(|[.., key]| *key)).chain([section.id]) {
+                assert!(fields.iter().any(|field| field.name == key), "{}: {key}", section.slug);
+            }
+        }
+    }
+}

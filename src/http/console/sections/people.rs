@@ -8,11 +8,11 @@ use crate::admin::grants::Grants;
 use crate::admin::tenants::Tenants;
 use crate::admin::users::Users;
 use crate::admin::{Admin, Collection};
+use crate::api::common::NoOptions;
 use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking, revoking};
 use crate::protocol::error::Result;
 use crate::protocol::json::convert;
-use crate::protocol::params::Params;
 
 pub(super) const GRANTS: Section = Section {
     columns: &[
@@ -28,7 +28,6 @@ pub(super) const GRANTS: Section = Section {
         "This agent's tokens stop at once. The user can authorize it again.",
     )],
     ..Section::of::<Grants>(
-        "grants",
         "Grants",
         "Which agents can act as whom, and on what. People make these, by consenting.",
     )
@@ -118,14 +117,14 @@ pub(super) const USERS: Section = Section {
             run: |admin, id, body| {
                 revoking(async move {
                     revoke_admin_tokens_if_asked(&admin, &id, &body).await?;
-                    Users::delete(admin, id, Params::default()).await
+                    Users::delete(admin, id, NoOptions {}).await
                 })
             },
             ..Action::delete::<Users>("Deletes the account and revokes its access. It cannot be undone.")
                 .with(&[ADMIN_TOKENS])
         },
     ],
-    ..Section::of::<Users>("users", "Users", "People who sign in, and let agents act for them.")
+    ..Section::of::<Users>("Users", "People who sign in, and let agents act for them.")
 };
 
 const REQUIRE_TOTP: Field = field(Kind::Flag, "require_totp", "Require an authenticator with a password");
@@ -195,7 +194,6 @@ pub(super) const TENANTS: Section = Section {
             .when(|tenant| tenant.get("id").is_some_and(|id| id != crate::store::tenants::DEFAULT_TENANT)),
     ],
     ..Section::of::<Tenants>(
-        "tenants",
         "Tenants",
         "Organizations, each with its own people and its own rules for signing in.",
     )

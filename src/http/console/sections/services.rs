@@ -1,5 +1,7 @@
 //! Services, their providers and their badges.
 
+use strum::VariantNames;
+
 use super::common::{EXPIRES_IN, HISTORY, NAME, RESOURCES, SCOPE, TENANT};
 use crate::admin::badges::Badges;
 use crate::admin::idps::Idps;
@@ -7,6 +9,8 @@ use crate::admin::services::Services;
 use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking};
 use crate::protocol::json::convert;
+use crate::store::idps::IdpKind;
+use crate::store::services::ServiceKind;
 
 const URL: Field = field(Kind::Text, "url", "URL").help("Needed for an MCP server.");
 const ROTATE_EVERY: Field =
@@ -31,7 +35,7 @@ pub(super) const SERVICES: Section = Section {
         "Add a service",
         &[
             NAME.required(),
-            field(Kind::Choice(&["agent", "mcp_server"]), "kind", "Kind"),
+            field(Kind::Choice(ServiceKind::VARIANTS), "kind", "Kind"),
             URL,
             field(Kind::NameIn("idps"), "idp", "Provider").help("Its name. Empty means Hallpass itself."),
             RESOURCES,
@@ -60,7 +64,6 @@ pub(super) const SERVICES: Section = Section {
         ),
     ],
     ..Section::of::<Services>(
-        "services",
         "Services",
         "Your own agents and MCP servers, each with an identity of its own.",
     )
@@ -79,7 +82,7 @@ pub(super) const IDPS: Section = Section {
         Action::create::<Idps>(
             "Add a provider",
             &[
-                field(Kind::Choice(&["okta", "duo", "ory", "rfc7591", "cimd"]), "kind", "Kind"),
+                field(Kind::Choice(IdpKind::VARIANTS), "kind", "Kind"),
                 NAME,
                 TENANT,
                 field(Kind::Text, "url", "Okta, Duo, Ory: URL of its API"),
@@ -102,7 +105,7 @@ pub(super) const IDPS: Section = Section {
         Action::edit::<Idps>(&[NAME.required(), OKTA_KEY, DUO_KEY, ORY_KEY, INITIAL_TOKEN]).help("A secret that is left empty stays as it is."),
         Action::delete::<Idps>("It must have no services."),
     ],
-    ..Section::of::<Idps>("idps", "Providers", "Outside identity providers at which your services get their clients.")
+    ..Section::of::<Idps>("Providers", "Outside identity providers at which your services get their clients.")
 };
 
 pub(super) const BADGES: Section = Section {
@@ -123,7 +126,6 @@ pub(super) const BADGES: Section = Section {
         Action::revoke::<Badges>("Every copy of it stops verifying.").when(|badge| !is(badge, "revoked")),
     ],
     ..Section::of::<Badges>(
-        "badges",
         "Badges",
         "Signed statements of what a service is. Issue one from the service's page.",
     )

@@ -1,0 +1,37 @@
+//! The admin API's types for counts of recent activity.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::protocol::Timestamp;
+
+/// Each list has a count for each step, oldest first: 24 hours, or 30 days.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Activity {
+    /// When the first step began.
+    pub(crate) since: Timestamp,
+    /// Seconds.
+    pub(crate) step: i64,
+    pub(crate) sign_ins: Vec<i64>,
+    pub(crate) registrations: Vec<i64>,
+    pub(crate) tokens: Vec<i64>,
+    pub(crate) refusals: Vec<i64>,
+    pub(crate) revocations: Vec<i64>,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ActivityQuery {
+    #[param(value_type = Option<String>)]
+    pub(crate) step: Option<Step>,
+    pub(crate) tenant: Option<String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Step {
+    Hour,
+    Day,
+}

@@ -1,0 +1,62 @@
+//! The admin API's types for admin tokens.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+
+#[derive(Deserialize, ToSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewAdminToken {
+    pub(crate) name: String,
+    /// The one tenant that it administers. Without one, the whole server.
+    pub(crate) tenant: Option<String>,
+    #[serde(default)]
+    pub(crate) read_only: bool,
+    /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
+    pub(crate) expires_in: Option<i64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct AdminTokenView {
+    pub(crate) id: String,
+    /// Shown once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) token: Option<Secret>,
+    pub(crate) name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) tenant: Option<String>,
+    pub(crate) read_only: bool,
+    /// `user:ID` or `admin-token:ID`, as in the audit log.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) created_by: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) created_by_name: Option<String>,
+    /// Its creator has since been deleted, disabled or demoted.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub(crate) orphaned: bool,
+    pub(crate) created_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+}
+
+/// The admin tokens that were revoked, those that they created included.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct RevokedAdminTokens {
+    pub(crate) count: usize,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct AdminTokenQuery {
+    pub(crate) user_id: Option<String>,
+}
+
+impl Record for AdminTokenView {
+    const PATH: &str = "/admin-tokens";
+    const PLURAL: &str = "admin_tokens";
+}

@@ -1,0 +1,67 @@
+//! The admin API's types for API keys.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+use crate::protocol::scope::Scopes;
+
+/// Needs `user_id` or `service_id`.
+#[derive(Default, Deserialize, ToSchema, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NewApiKey {
+    pub(crate) name: Option<String>,
+    pub(crate) user_id: Option<String>,
+    pub(crate) service_id: Option<String>,
+    /// Its URI. Needed if there are several.
+    pub(crate) resource: Option<String>,
+    /// The default is the resource's default scopes.
+    pub(crate) scope: Scopes,
+    /// Needed for a user in several tenants.
+    pub(crate) tenant: Option<String>,
+    /// Seconds. The default is 90 days.
+    pub(crate) expires_in: Option<i64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ApiKeyView {
+    pub(crate) id: String,
+    /// Shown once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key: Option<Secret>,
+    pub(crate) name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) user_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) service_id: Option<String>,
+    /// The name of that user or service.
+    pub(crate) owner: String,
+    pub(crate) tenant: String,
+    pub(crate) resource: String,
+    pub(crate) scope: Scopes,
+    /// False once it has expired, or its owner's access was revoked.
+    pub(crate) active: bool,
+    pub(crate) created_at: Timestamp,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_used_at: Option<Timestamp>,
+    pub(crate) expires_at: Timestamp,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ApiKeyQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) user_id: Option<String>,
+    pub(crate) service_id: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Record for ApiKeyView {
+    const PATH: &str = "/api-keys";
+    const PLURAL: &str = "api_keys";
+}

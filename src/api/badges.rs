@@ -1,0 +1,59 @@
+//! The admin API's types for badges.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct BadgeView {
+    pub(crate) id: String,
+    /// The JWT. Lists leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) badge: Option<String>,
+    pub(crate) service_id: String,
+    pub(crate) service_name: String,
+    pub(crate) tenant: String,
+    pub(crate) issuer: String,
+    pub(crate) revoked: bool,
+    pub(crate) created_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct LiveCheck {
+    /// For a server that wants a token, and is no resource here.
+    pub(crate) server_token: Option<Secret>,
+}
+
+#[derive(Default, Deserialize, ToSchema, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NewBadge {
+    /// Seconds, up to a year. The default is 90 days.
+    pub(crate) expires_in: Option<i64>,
+    /// For an agent, in place of its A2A card.
+    #[schema(value_type = Option<Object>)]
+    pub(crate) document: Option<Value>,
+    /// For a service with its own keys: an access token that it got from its provider.
+    pub(crate) token: Option<Secret>,
+    /// For listing an MCP server that wants a token, and is no resource here. It is not stored.
+    pub(crate) server_token: Option<Secret>,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct BadgeQuery {
+    pub(crate) service_id: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Record for BadgeView {
+    const PATH: &str = "/badges";
+    const PLURAL: &str = "badges";
+}

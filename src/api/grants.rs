@@ -1,0 +1,51 @@
+//! The admin API's types for grants.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::protocol::Timestamp;
+use crate::protocol::scope::Scopes;
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct GrantView {
+    /// The `sid` of its tokens.
+    pub(crate) id: String,
+    pub(crate) user_id: String,
+    pub(crate) username: String,
+    pub(crate) client_id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) client_name: Option<String>,
+    pub(crate) tenant: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) resource: Option<String>,
+    pub(crate) scope: Scopes,
+    /// The further resources that its tokens may be exchanged for, with the scopes there.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[serde(rename = "onward")]
+    pub(crate) downstream: BTreeMap<String, Scopes>,
+    pub(crate) created_at: Timestamp,
+    /// When it last yielded a token.
+    pub(crate) last_used_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct GrantQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) user_id: Option<String>,
+    pub(crate) client_id: Option<String>,
+    pub(crate) resource_id: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Record for GrantView {
+    const PATH: &str = "/grants";
+    const PLURAL: &str = "grants";
+}

@@ -1,0 +1,101 @@
+//! The admin API's types for initial access tokens.
+
+use serde::{Deserialize, Serialize};
+use strum::{EnumString, VariantNames};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+use crate::protocol::scope::Scopes;
+use crate::store::clients::MachineAccess;
+
+#[derive(Default, Deserialize, ToSchema, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NewToken {
+    pub(crate) description: Option<String>,
+    /// Seconds. The default is 30 days.
+    pub(crate) expires_in: Option<i64>,
+    /// 0 or absent is unlimited.
+    pub(crate) max_uses: Option<u32>,
+    pub(crate) tenant: Option<String>,
+    /// What its clients may reach by `client_credentials`, within `scope`.
+    pub(crate) resources: Vec<String>,
+    pub(crate) scope: Option<Scopes>,
+    pub(crate) purpose: TokenPurpose,
+    /// The provider of the services that it registers. Without one, Hallpass is.
+    pub(crate) idp: Option<String>,
+}
+
+/// What a token registers: clients at `/admin/register`, or services at `/services/register`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum TokenPurpose {
+    #[default]
+    Client,
+    Service,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TokenPatch {
+    pub(crate) description: Option<String>,
+    pub(crate) max_uses: i64,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct TokenView {
+    pub(crate) id: String,
+    /// Shown once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) token: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) description: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) tenant: Option<String>,
+    #[serde(flatten)]
+    pub(crate) machine_access: MachineAccess,
+    pub(crate) purpose: TokenPurpose,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) idp: Option<String>,
+    pub(crate) max_uses: i64,
+    pub(crate) usage_count: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_used_at: Option<Timestamp>,
+    pub(crate) revoked: bool,
+    pub(crate) created_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Cleaned {
+    pub(crate) success: bool,
+    pub(crate) cleaned_count: usize,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct TokenQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) include_revoked: bool,
+    pub(crate) include_expired: bool,
+    pub(crate) tenant: Option<String>,
+}
+
+/// The options of a deletion.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct TokenDeletion {
+    pub(crate) permanent: bool,
+    pub(crate) delete_clients: bool,
+}
+
+impl Record for TokenView {
+    const PATH: &str = "/tokens";
+    const PLURAL: &str = "tokens";
+}

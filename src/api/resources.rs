@@ -1,0 +1,47 @@
+//! The admin API's types for resources.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+use crate::protocol::resource::ResourceSpec;
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ResourceView {
+    pub(crate) id: String,
+    #[serde(flatten)]
+    pub(crate) spec: ResourceSpec,
+    /// With `client_secret`, the resource server's credentials.
+    pub(crate) client_id: String,
+    /// Shown once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) client_secret: Option<Secret>,
+    pub(crate) disabled: bool,
+    pub(crate) created_at: Timestamp,
+}
+
+/// Any members of a resource but `uri`, and `disabled`.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ResourcePatch {
+    #[serde(flatten)]
+    #[schema(value_type = Object)]
+    pub(crate) spec: ResourceSpec,
+    pub(crate) disabled: Option<bool>,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ResourceQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) uri: Option<String>,
+}
+
+impl Record for ResourceView {
+    const PATH: &str = "/resources";
+    const PLURAL: &str = "resources";
+}

@@ -1,0 +1,105 @@
+//! The admin API's types for services.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+use crate::protocol::scope::Scopes;
+use crate::store::services::ServiceKind;
+
+#[derive(Deserialize, ToSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewService {
+    pub(crate) name: String,
+    #[serde(default)]
+    pub(crate) kind: ServiceKind,
+    pub(crate) tenant: Option<String>,
+    /// Needed for an `mcp_server`.
+    pub(crate) url: Option<String>,
+    /// The id of its provider. Without one, Hallpass is.
+    pub(crate) idp: Option<String>,
+    /// What its client may reach by `client_credentials`, within `scope`, if Hallpass is its provider.
+    #[serde(default)]
+    pub(crate) resources: Vec<String>,
+    pub(crate) scope: Option<Scopes>,
+    /// Seconds between rotations.
+    pub(crate) rotate_every: Option<i64>,
+    /// Its own public keys, with a `cimd` provider.
+    #[schema(value_type = Option<Object>)]
+    pub(crate) jwks: Option<Value>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ServicePatch {
+    pub(crate) name: String,
+    pub(crate) url: Option<String>,
+    pub(crate) rotate_every: Option<i64>,
+}
+
+#[derive(Default, Deserialize, ToSchema, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ServiceRotation {
+    /// Seconds for which the old credential goes on working. The default is an hour.
+    pub(crate) overlap: Option<i64>,
+    /// The new public keys of a service that has its own.
+    #[schema(value_type = Option<Object>)]
+    pub(crate) jwks: Option<Value>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ServiceView {
+    pub(crate) id: String,
+    pub(crate) name: String,
+    pub(crate) kind: ServiceKind,
+    pub(crate) tenant: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) url: Option<String>,
+    /// Absent if Hallpass is its provider.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) idp: Option<String>,
+    /// Its provider's, as is `client_id`.
+    pub(crate) issuer: String,
+    pub(crate) client_id: String,
+    /// With an outside provider: the client here, for which its API keys act.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) local_client_id: Option<String>,
+    /// Shown when it is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) client_secret: Option<Secret>,
+    /// Shown once. With it the service fetches its current credential from `credential_uri`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) service_key: Option<Secret>,
+    /// After a rotation: the old credential should have ended, and the provider has not yet withdrawn it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub(crate) old_credential_still_works: bool,
+    pub(crate) credential_uri: String,
+    pub(crate) badges_uri: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rotate_every: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) next_rotation_at: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rotated_at: Option<Timestamp>,
+    pub(crate) created_at: Timestamp,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ServiceQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) idp: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Record for ServiceView {
+    const PATH: &str = "/services";
+    const PLURAL: &str = "services";
+}

@@ -1,0 +1,37 @@
+//! The admin API's types for Shared Signals streams.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::protocol::Timestamp;
+use crate::protocol::signals::StreamStatus;
+
+/// A stream as admins and the audit log see it.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct SignalStreamView {
+    pub(crate) id: String,
+    pub(crate) resource_id: String,
+    pub(crate) resource: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) description: Option<String>,
+    /// Absent if the stream is polled. Its query, which may hold a secret, is left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) push_url: Option<String>,
+    pub(crate) events: Vec<&'static str>,
+    pub(crate) status: StreamStatus,
+    pub(crate) created_at: Timestamp,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct SignalStreamQuery {
+    pub(crate) resource_id: Option<String>,
+}
+
+impl Record for SignalStreamView {
+    const PATH: &str = "/signal-streams";
+    const PLURAL: &str = "signal_streams";
+}

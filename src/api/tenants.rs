@@ -1,0 +1,119 @@
+//! The admin API's types for tenants.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use strum::{EnumString, VariantNames};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+use crate::protocol::scope::Scopes;
+use crate::protocol::sign_in_rules::SsoProvider;
+
+#[derive(Deserialize, ToSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewTenant {
+    /// Lower-case letters, digits, `-` and `_`.
+    pub(crate) id: String,
+    pub(crate) name: Option<String>,
+    #[serde(default)]
+    pub(crate) require_totp: bool,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TenantPatch {
+    pub(crate) name: String,
+    pub(crate) disabled: bool,
+    /// Whoever signs in with a password must also have an authenticator.
+    pub(crate) require_totp: bool,
+    /// `false` leaves only single sign-on.
+    pub(crate) local_passwords: Option<bool>,
+    /// For how many seconds after their last single sign-on a person's agents go on working. The default is 30 days.
+    pub(crate) vouch_ttl: Option<i64>,
+    /// The single-sign-on provider may give clients access by identity assertions, with no consent page. Only a server admin turns it on.
+    pub(crate) enterprise_grants: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct TenantView {
+    pub(crate) id: String,
+    pub(crate) name: String,
+    pub(crate) disabled: bool,
+    pub(crate) require_totp: bool,
+    pub(crate) local_passwords: bool,
+    pub(crate) vouch_ttl: i64,
+    pub(crate) enterprise_grants: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sso: Option<SsoView>,
+    /// To be registered at the provider, as is `sso_logout_uri`.
+    pub(crate) sso_redirect_uri: String,
+    pub(crate) sso_logout_uri: String,
+    pub(crate) created_at: Timestamp,
+}
+
+#[derive(Deserialize, ToSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SsoSpec {
+    pub(crate) issuer: String,
+    pub(crate) client_id: String,
+    /// Absent for a public client. It is never shown.
+    pub(crate) client_secret: Option<Secret>,
+    /// For the sign-in button. The default is the issuer's host.
+    pub(crate) name: Option<String>,
+    /// The default is `openid profile email`.
+    pub(crate) scope: Option<Scopes>,
+    /// Claims that an ID token must have, or list. Google needs `hd`.
+    #[serde(default)]
+    pub(crate) required_claims: BTreeMap<String, String>,
+    /// The claim that identifies a person. The default is `sub`; for Entra, `oid` is better.
+    pub(crate) subject_claim: Option<String>,
+    /// Needed for a change after which the provider might not know linked accounts by their subjects.
+    pub(crate) linked_accounts: Option<LinkedAccounts>,
+}
+
+/// What becomes of the accounts that are linked to the provider as it was.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum LinkedAccounts {
+    /// Everyone's subject is the same as before. Only a server admin can say so.
+    Keep,
+    /// A server admin links each account anew, with `sso_subjects`.
+    Relink,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct SsoView {
+    pub(crate) name: String,
+    pub(crate) issuer: String,
+    pub(crate) client_id: String,
+    pub(crate) scope: Scopes,
+    pub(crate) required_claims: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) subject_claim: Option<String>,
+}
+
+impl From<SsoProvider> for SsoView {
+    fn from(
+        SsoProvider { name, issuer, client_id, scope, required_claims, subject_claim, .. }: SsoProvider,
+    ) -> Self {
+        Self { name, issuer, client_id, scope, required_claims, subject_claim }
+    }
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct TenantQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+}
+
+impl Record for TenantView {
+    const PATH: &str = "/tenants";
+    const PLURAL: &str = "tenants";
+}

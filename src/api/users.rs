@@ -1,0 +1,112 @@
+//! The admin API's types for users.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::record::Record;
+use crate::crypto::secret::Secret;
+use crate::protocol::Timestamp;
+
+/// A new user needs only `username`, and cannot sign in without a password, an invitation or single sign-on.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct UserSpec {
+    pub(crate) username: String,
+    /// Only when creating.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) password: Option<Secret>,
+    /// Only when creating: answer with a one-time `link`, at which they choose their password.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) invite: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) email: Option<String>,
+    /// Only a server admin sets it. Another `email` clears it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) email_verified: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) name: Option<String>,
+    /// Admin of the whole server.
+    pub(crate) admin: bool,
+    pub(crate) tenants: Option<Vec<String>>,
+    /// Those of `tenants` that the user administers.
+    pub(crate) admin_of: Vec<String>,
+    /// By tenant, the user's subject at its single-sign-on provider. Only a server admin sets one.
+    pub(crate) sso_subjects: BTreeMap<String, String>,
+    /// `sso_subjects` was not stated, so a link to an earlier provider stays as it is.
+    #[serde(skip)]
+    pub(crate) keeps_links: bool,
+    pub(crate) agent_access: Option<bool>,
+    pub(crate) disabled: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct UserView {
+    pub(crate) id: String,
+    pub(crate) username: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) email: Option<String>,
+    /// Present with `email`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) email_verified: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) name: Option<String>,
+    pub(crate) admin: bool,
+    pub(crate) tenants: Vec<String>,
+    pub(crate) admin_of: Vec<String>,
+    pub(crate) agent_access: bool,
+    pub(crate) disabled: bool,
+    pub(crate) has_password: bool,
+    pub(crate) has_totp: bool,
+    pub(crate) sso_subjects: BTreeMap<String, String>,
+    /// The tenants whose provider has changed since `sso_subjects` was set.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub(crate) needs_relinking: Vec<String>,
+    /// When a provider last vouched for them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) vouched_at: Option<Timestamp>,
+    /// Shown once. It works once, and lets its holder choose the password.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) link: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) link_expires_at: Option<Timestamp>,
+    pub(crate) created_at: Timestamp,
+}
+
+impl UserView {
+    /// Whether they can connect agents under the default settings.
+    pub(crate) fn is_ordinary(&self) -> bool {
+        !self.admin && self.admin_of.is_empty() && self.tenants.len() == 1
+    }
+}
+
+#[derive(Deserialize, ToSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewPassword {
+    pub(crate) password: Secret,
+}
+
+#[derive(Default, Deserialize, ToSchema, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NewLink {
+    /// Seconds, up to 30 days. The default is a week for someone without a password, and otherwise a day.
+    pub(crate) expires_in: Option<i64>,
+}
+
+/// Narrows a list.
+#[derive(Clone, Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct UserQuery {
+    /// The start of a name, in any case.
+    pub(crate) search: Option<String>,
+    pub(crate) username: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Record for UserView {
+    const PATH: &str = "/users";
+    const PLURAL: &str = "users";
+}
