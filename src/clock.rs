@@ -5,6 +5,8 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use tokio::sync::watch;
 
+use crate::protocol::time::Timestamp;
+
 /// Tells the time. Tests pass a [manual](Clock::manual) one, and move it instead of sleeping.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
@@ -43,6 +45,10 @@ impl Clock {
             Some(manual) => manual.start + manual.skipped.borrow().as_secs().cast_signed(),
             None => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed(),
         }
+    }
+
+    pub(crate) fn timestamp(&self) -> Timestamp {
+        Timestamp(self.now())
     }
 
     /// Monotonic time, for spans that must not stretch when the system's clock is set back.

@@ -4,6 +4,7 @@ use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::client_metadata::{GrantType, Policy};
 use crate::protocol::error::Result;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::{Client, Origin, StoredSecret};
 
 impl AppState {
@@ -28,7 +29,7 @@ impl AppState {
     }
 
     /// How long a secret of a client of this origin lasts. `None` is for ever.
-    pub(crate) fn secret_ttl(&self, origin: Origin) -> Option<i64> {
+    pub(crate) fn secret_ttl(&self, origin: Origin) -> Option<Seconds> {
         match origin {
             Origin::Open => Some(self.settings.registration.open_secret_ttl.0),
             Origin::Protected => Some(self.settings.registration.protected_secret_ttl.0),
@@ -41,14 +42,14 @@ impl AppState {
         if !client.metadata.token_endpoint_auth_method.uses_secret() {
             client.secrets.clear();
         } else if client.secrets.is_empty() && *client.origin != Origin::Service {
-            return self.renew_secret(client, 0).await.map(Some);
+            return self.renew_secret(client, Seconds::ZERO).await.map(Some);
         }
         Ok(None)
     }
 
-    pub(crate) async fn renew_secret(&self, client: &mut Client, overlap: i64) -> Result<Secret> {
+    pub(crate) async fn renew_secret(&self, client: &mut Client, overlap: Seconds) -> Result<Secret> {
         let (secret, now) = (Secret::generate(Purpose::ClientSecret), self.now());
-        let expires_at = self.secret_ttl(*client.origin).map_or(0, |ttl| now + ttl);
+        let expires_at = self.secret_ttl(*client.origin).map_or(Timestamp::EPOCH, |ttl| now + ttl);
         client.replace_secret(
             StoredSecret { hash: self.client_secrets.hash(&secret).await?, expires_at },
             now,

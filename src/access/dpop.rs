@@ -3,6 +3,7 @@
 use crate::app::AppState;
 use crate::crypto::dpop::{self, Target};
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::time::Seconds;
 
 /// A request's `DPoP` headers, and what they must say.
 #[derive(Default)]
@@ -27,7 +28,8 @@ impl AppState {
         let dpop::Proof { key, id, last_second } =
             dpop::check(headers, &target, self.now()).map_err(refused)?;
         // Kept longer, for a node whose clock is behind that of the one that sweeps.
-        let is_new = self.store.write(async move |db| db.use_assertion(&id, last_second + 60).await).await?;
+        let is_new =
+            self.store.write(async move |db| db.use_assertion(&id, last_second + Seconds(60)).await).await?;
         if is_new {
             Ok(Some(key))
         } else {

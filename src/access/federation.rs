@@ -6,11 +6,11 @@ use serde_json::json;
 
 use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
-use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::sso::Profile;
 use crate::protocol::text::name_key;
+use crate::protocol::time::Timestamp;
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::tenants::Tenant;

@@ -1,10 +1,10 @@
 //! Whether a person may have an agent act for them, and whether what they allowed still holds.
 
 use crate::app::{AppState, Catalog};
-use crate::protocol::Timestamp;
 use crate::protocol::claims::Claims;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::Timestamp;
 use crate::store::Db;
 use crate::store::api_keys::ApiKey;
 use crate::store::clients::Client;

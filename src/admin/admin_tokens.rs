@@ -2,13 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::{Admin, AdminCredential, Collection, DAY, Editable, existing_tenant, not_found};
+use super::{Admin, AdminCredential, Collection, Editable, existing_tenant, not_found};
 use crate::api::admin_tokens::{AdminTokenQuery, AdminTokenView, NewAdminToken, RevokedAdminTokens};
 use crate::api::common::{NoOptions, Removal, Rename};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Result, require};
 use crate::protocol::json;
 use crate::protocol::text::label;
+use crate::protocol::time::Seconds;
 use crate::revocation::Revoked;
 use crate::store::admin_tokens::AdminToken;
 use crate::store::{Db, Page, Paged};
@@ -138,7 +139,7 @@ impl Editable for AdminTokens {
             tenant_id: new.tenant,
             read_only: new.read_only,
             created_at: admin.by.now,
-            expires_at: admin.expiry(new.expires_in, 90 * DAY)?,
+            expires_at: admin.expiry(new.expires_in, Seconds::days(90))?,
             created_by: Some(admin.by.actor.clone()),
         };
         admin

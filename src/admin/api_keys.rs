@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Admin, Collection, DAY, Editable, not_found};
+use super::{Admin, Collection, Editable, not_found};
 use crate::api::api_keys::{ApiKeyQuery, ApiKeyView, NewApiKey};
 use crate::api::common::{NoOptions, Removal, Rename};
 use crate::app::Catalog;
@@ -11,6 +11,7 @@ use crate::protocol::error::{Code, Result};
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::{label, name_key};
+use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
 use crate::store::api_keys::{ApiKey, ApiKeyFilter};
 use crate::store::resources::Resource;
@@ -104,7 +105,7 @@ impl Editable for ApiKeys {
         admin
             .change(async move |admin, db| {
                 let resource = chosen_resource(&catalog, new.resource.as_deref())?;
-                let expires_at = admin.expiry(new.expires_in, 90 * DAY)?;
+                let expires_at = admin.expiry(new.expires_in, Seconds::days(90))?;
                 let terms = KeyTerms {
                     name: new.name.as_deref(),
                     resource,

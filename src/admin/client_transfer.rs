@@ -12,6 +12,7 @@ use crate::protocol::client_metadata::{ClientMetadata, FIELDS, GrantType};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json;
 use crate::protocol::text::{optional_label, quoted};
+use crate::protocol::time::Timestamp;
 use crate::store::clients::{AdminDecisions, Client, ClientFilter, Origin, StoredSecret};
 use crate::store::{Db, Json, Page, Paged};
 
@@ -151,7 +152,7 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
             .map_err(|error| error.refusing_as(Code::InvalidRequest))?;
     }
 
-    let issued_at = portable.client_id_issued_at.filter(|at| (0..=admin.by.now).contains(at));
+    let issued_at = portable.client_id_issued_at.filter(|at| (Timestamp::EPOCH..=admin.by.now).contains(at));
     let mut client = Client::new(client_id, origin, metadata, issued_at.unwrap_or(admin.by.now));
     client.registered_with = optional_label("registered_with", portable.registered_with.as_deref(), 100)?;
     if let Some(mut decisions) = portable.admin_decisions {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::client_spec::{check_fields, patched_client};
-use super::{Admin, Collection, DAY, Editable, changed_fields, checked_overlap, existing_tenant, not_found};
+use super::{Admin, Collection, Editable, changed_fields, checked_overlap, existing_tenant, not_found};
 use crate::actors::client_registry::replace_metadata;
 use crate::api::clients::{ClientInformation, ClientQuery, ClientSpec, ClientView, Rotation};
 use crate::api::common::{NoOptions, Removal};
@@ -14,6 +14,7 @@ use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
+use crate::protocol::time::Seconds;
 use crate::protocol::{json, metadata_document};
 use crate::revocation::signals::streams;
 use crate::revocation::{Revoked, Subject};
@@ -248,7 +249,7 @@ impl Clients {
     }
 
     pub(crate) async fn rotate_secret(admin: Admin, id: String, rotation: Rotation) -> Result<ClientView> {
-        let overlap = checked_overlap(rotation.overlap.unwrap_or(DAY))?;
+        let overlap = checked_overlap(rotation.overlap.unwrap_or(Seconds::days(1)))?;
         let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
@@ -260,7 +261,7 @@ impl Clients {
                 );
                 let has_secret = client.metadata.token_endpoint_auth_method.uses_secret();
                 // The registration token is handed out with the secret, so whoever stole one may have both.
-                let replaces_token = overlap == 0 && client.registration_token_digest.is_some();
+                let replaces_token = overlap == Seconds::ZERO && client.registration_token_digest.is_some();
                 require!(
                     has_secret || replaces_token,
                     InvalidRequest,

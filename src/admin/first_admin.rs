@@ -2,14 +2,14 @@
 
 use std::net::IpAddr;
 
-use super::{Admin, AdminCredential, DAY};
+use super::{Admin, AdminCredential};
 use crate::actors::Actors;
 use crate::api::users::UserSpec;
 use crate::app::AppState;
 use crate::crypto::secret::{Secret, uuid};
 use crate::login::passwords;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Result, require};
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::users::UserRow;
@@ -18,7 +18,7 @@ const OWNER: &str = "first admin";
 
 /// `None` if there is an admin.
 pub(crate) async fn link(app: &AppState) -> Result<Option<Secret>> {
-    let token = app.browser_vault.seal_value(OWNER, &(app.now() + DAY))?;
+    let token = app.browser_vault.seal_value(OWNER, &(app.now() + Seconds::days(1)))?;
     let admins = app.store.read(async |db| db.count_server_admins().await).await?;
     Ok((admins == 0).then(|| app.issuer.url(&format!("/console/setup?token={token}")).into()))
 }

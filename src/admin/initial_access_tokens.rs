@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::clients::Clients;
 use super::services::Services;
-use super::{Admin, Collection, DAY, Editable, apply, changed_fields, existing_tenant, not_found};
+use super::{Admin, Collection, Editable, apply, changed_fields, existing_tenant, not_found};
 use crate::api::common::{NoOptions, Removal};
 use crate::api::initial_access_tokens::{
     Cleaned, NewToken, TokenDeletion, TokenPatch, TokenPurpose, TokenQuery, TokenView,
@@ -13,6 +13,7 @@ use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
+use crate::protocol::time::Seconds;
 use crate::revocation::Revoked;
 use crate::store::clients::{ClientFilter, Origin};
 use crate::store::initial_access_tokens::{InitialAccessToken, Registers, TokenFilter};
@@ -176,7 +177,7 @@ impl Editable for InitialAccessTokens {
             last_used_at: None,
             revoked: false,
             created_at: admin.by.now,
-            expires_at: admin.expiry(new.expires_in, 30 * DAY)?,
+            expires_at: admin.expiry(new.expires_in, Seconds::days(30))?,
         };
         admin
             .change(async move |admin, db| {

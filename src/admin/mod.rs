@@ -40,18 +40,17 @@ use crate::actors::Actors;
 use crate::api::common::Removal;
 use crate::api::record::Record;
 use crate::app::AppState;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::reason::Reason;
+use crate::protocol::stamp::Stamp;
 use crate::protocol::text::quoted;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::revocation::{Revoked, Subject};
 use crate::store::audit::{AuditEvent, Author};
 use crate::store::closure::{Erased, Output, erase_with, reveal};
 use crate::store::tenants::Tenant;
 use crate::store::{Db, DbClosureWith, Mode, Page, Paged};
-
-const DAY: i64 = 24 * 3600;
 
 /// Someone who has proved that they are an admin, and how far that reaches.
 #[derive(Clone)]
@@ -75,7 +74,7 @@ enum AdminCredential {
     },
     Session {
         user_id: String,
-        stamp: i64,
+        stamp: Stamp,
         used_password: bool,
         reauthenticated: bool,
     },
@@ -211,11 +210,11 @@ impl Admin {
         }
     }
 
-    fn expiry(&self, expires_in: Option<i64>, default: i64) -> Result<Timestamp> {
-        const MAX: i64 = 3650 * DAY;
+    fn expiry(&self, expires_in: Option<Seconds>, default: Seconds) -> Result<Timestamp> {
+        const MAX: Seconds = Seconds::days(3650);
         let seconds = expires_in.unwrap_or(default);
         require!(
-            (1..=MAX).contains(&seconds),
+            (Seconds(1)..=MAX).contains(&seconds),
             InvalidRequest,
             "`expires_in` must be 1 to {MAX} seconds (ten years)."
         );
@@ -223,12 +222,12 @@ impl Admin {
     }
 }
 
-fn checked_overlap(overlap: i64) -> Result<i64> {
+fn checked_overlap(overlap: Seconds) -> Result<Seconds> {
     require!(
-        (0..=90 * DAY).contains(&overlap),
+        (Seconds::ZERO..=Seconds::days(90)).contains(&overlap),
         InvalidRequest,
         "`overlap` must be 0 to {} seconds (90 days).",
-        90 * DAY
+        Seconds::days(90)
     );
     Ok(overlap)
 }

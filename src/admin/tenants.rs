@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Admin, Collection, DAY, Editable, apply, changed_fields, not_found, resources};
+use super::{Admin, Collection, Editable, apply, changed_fields, not_found, resources};
 use crate::api::common::{NoOptions, Removal};
 use crate::api::tenants::{NewTenant, SsoView, TenantPatch, TenantQuery, TenantView};
 use crate::login::sso;
@@ -10,6 +10,7 @@ use crate::protocol::error::{Result, require};
 use crate::protocol::reason::Reason;
 use crate::protocol::sign_in_rules::SignInRules;
 use crate::protocol::text::{is_plain_id, label, name_key, optional_label};
+use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
 use crate::services::badges::keys::{self, Replace};
 use crate::store::grants::GrantFilter;
@@ -54,10 +55,10 @@ fn patched_rules(tenant: &Tenant, new: &TenantPatch) -> Result<SignInRules> {
         ..tenant.rules.0.clone()
     };
     require!(
-        (60..=3650 * DAY).contains(&rules.vouch_ttl),
+        (Seconds(60)..=Seconds::days(3650)).contains(&rules.vouch_ttl),
         InvalidRequest,
         "`vouch_ttl` must be 60 to {} seconds (ten years).",
-        3650 * DAY
+        Seconds::days(3650)
     );
     require!(
         rules.local_passwords || rules.sso.is_some(),

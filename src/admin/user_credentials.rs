@@ -2,12 +2,13 @@
 
 use serde_json::json;
 
+use super::Admin;
 use super::users::Users;
-use super::{Admin, DAY};
 use crate::api::users::{NewLink, NewPassword, UserView};
 use crate::login::{links, passwords, second_factor};
 use crate::protocol::error::{Result, require};
 use crate::protocol::reason::Reason;
+use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
 use crate::store::Db;
 use crate::store::users::User;
@@ -64,15 +65,19 @@ impl Admin {
         &self,
         db: &mut Db,
         user: User,
-        expires_in: Option<i64>,
+        expires_in: Option<Seconds>,
     ) -> Result<UserView> {
         self.require_reauthentication_for(&user)?;
-        let lasts = expires_in.unwrap_or(if user.password_hash.is_some() { DAY } else { 7 * DAY });
+        let lasts = expires_in.unwrap_or(if user.password_hash.is_some() {
+            Seconds::days(1)
+        } else {
+            Seconds::days(7)
+        });
         require!(
-            (1..=30 * DAY).contains(&lasts),
+            (Seconds(1)..=Seconds::days(30)).contains(&lasts),
             InvalidRequest,
             "`expires_in` must be 1 to {} seconds (30 days).",
-            30 * DAY
+            Seconds::days(30)
         );
         require!(
             !user.disabled,

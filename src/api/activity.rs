@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// Each list has a count for each step, oldest first: 24 hours, or 30 days.
 #[derive(Serialize, ToSchema)]
@@ -11,7 +11,8 @@ pub(crate) struct Activity {
     /// When the first step began.
     pub(crate) since: Timestamp,
     /// Seconds.
-    pub(crate) step: i64,
+    #[schema(value_type = i64)]
+    pub(crate) step: Seconds,
     pub(crate) sign_ins: Vec<i64>,
     pub(crate) registrations: Vec<i64>,
     pub(crate) tokens: Vec<i64>,

@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Deserialize, ToSchema, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -16,7 +16,8 @@ pub(crate) struct NewAdminToken {
     #[serde(default)]
     pub(crate) read_only: bool,
     /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
-    pub(crate) expires_in: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) expires_in: Option<Seconds>,
 }
 
 #[derive(Serialize, ToSchema)]

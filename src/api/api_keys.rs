@@ -5,8 +5,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// Needs `user_id` or `service_id`.
 #[derive(Default, Deserialize, ToSchema, Serialize)]
@@ -22,7 +22,8 @@ pub(crate) struct NewApiKey {
     /// Needed for a user in several tenants.
     pub(crate) tenant: Option<String>,
     /// Seconds. The default is 90 days.
-    pub(crate) expires_in: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) expires_in: Option<Seconds>,
 }
 
 #[derive(Serialize, ToSchema)]

@@ -5,7 +5,7 @@ use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
-use crate::protocol::Timestamp;
+use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct AuditView {
@@ -39,9 +39,9 @@ pub(crate) struct AuditQuery {
     pub(crate) target: Option<String>,
     pub(crate) tenant: Option<String>,
     pub(crate) outcome: Option<String>,
-    #[param(minimum = 0)]
+    #[param(value_type = Option<i64>, minimum = 0)]
     pub(crate) since: Option<Timestamp>,
-    #[param(minimum = 0)]
+    #[param(value_type = Option<i64>, minimum = 0)]
     pub(crate) until: Option<Timestamp>,
 }
 

@@ -6,7 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct BadgeView {
@@ -34,7 +34,8 @@ pub(crate) struct LiveCheck {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewBadge {
     /// Seconds, up to a year. The default is 90 days.
-    pub(crate) expires_in: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) expires_in: Option<Seconds>,
     /// For an agent, in place of its A2A card.
     #[schema(value_type = Option<Object>)]
     pub(crate) document: Option<Value>,

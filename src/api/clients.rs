@@ -8,9 +8,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::{AdminDecisions, MachineAccess, Origin, StoredSecret};
 
 /// Client metadata (RFC 7591 §2), and beside it what only an admin may set.
@@ -79,7 +79,8 @@ pub(crate) struct ClientView {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Rotation {
     /// Seconds for which the old secret goes on working. The default is a day. 0 replaces the registration token too.
-    pub(crate) overlap: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) overlap: Option<Seconds>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::record::Record;
-use crate::protocol::Timestamp;
 use crate::protocol::metadata_document::Verdict;
+use crate::protocol::time::Timestamp;
 
 #[derive(Deserialize, ToSchema, Serialize)]
 #[serde(deny_unknown_fields)]

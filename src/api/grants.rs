@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
-use crate::protocol::Timestamp;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct GrantView {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
-use crate::protocol::Timestamp;
+use crate::protocol::time::Timestamp;
 use crate::store::idps::IdpKind;
 
 /// Beside these come the kind's settings, which are never shown again. `okta`: `url`, `client_id`, `private_key`,

@@ -6,8 +6,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::MachineAccess;
 
 #[derive(Default, Deserialize, ToSchema, Serialize)]
@@ -15,7 +15,8 @@ use crate::store::clients::MachineAccess;
 pub(crate) struct NewToken {
     pub(crate) description: Option<String>,
     /// Seconds. The default is 30 days.
-    pub(crate) expires_in: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) expires_in: Option<Seconds>,
     /// 0 or absent is unlimited.
     pub(crate) max_uses: Option<u32>,
     pub(crate) tenant: Option<String>,

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
-use crate::protocol::Timestamp;
 use crate::protocol::attempt::{Comparison, Stage};
+use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct RefusalView {

@@ -5,13 +5,14 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::resource::ResourceSpec;
+use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ResourceView {
     pub(crate) id: String,
     #[serde(flatten)]
+    #[schema(inline)]
     pub(crate) spec: ResourceSpec,
     /// With `client_secret`, the resource server's credentials.
     pub(crate) client_id: String,

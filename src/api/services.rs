@@ -6,8 +6,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::services::ServiceKind;
 
 #[derive(Deserialize, ToSchema, Serialize)]
@@ -26,7 +26,8 @@ pub(crate) struct NewService {
     pub(crate) resources: Vec<String>,
     pub(crate) scope: Option<Scopes>,
     /// Seconds between rotations.
-    pub(crate) rotate_every: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) rotate_every: Option<Seconds>,
     /// Its own public keys, with a `cimd` provider.
     #[schema(value_type = Option<Object>)]
     pub(crate) jwks: Option<Value>,
@@ -37,14 +38,16 @@ pub(crate) struct NewService {
 pub(crate) struct ServicePatch {
     pub(crate) name: String,
     pub(crate) url: Option<String>,
-    pub(crate) rotate_every: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) rotate_every: Option<Seconds>,
 }
 
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ServiceRotation {
     /// Seconds for which the old credential goes on working. The default is an hour.
-    pub(crate) overlap: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) overlap: Option<Seconds>,
     /// The new public keys of a service that has its own.
     #[schema(value_type = Option<Object>)]
     pub(crate) jwks: Option<Value>,
@@ -80,7 +83,8 @@ pub(crate) struct ServiceView {
     pub(crate) credential_uri: String,
     pub(crate) badges_uri: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) rotate_every: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) rotate_every: Option<Seconds>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) next_rotation_at: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
-use crate::protocol::Timestamp;
 use crate::protocol::signals::StreamStatus;
+use crate::protocol::time::Timestamp;
 
 /// A stream as admins and the audit log see it.
 #[derive(Serialize, ToSchema)]

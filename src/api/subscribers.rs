@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::record::Record;
-use crate::protocol::Timestamp;
+use crate::protocol::time::Timestamp;
 
 /// Who enforces a revocation, of all who may be serving a resource that it concerns.
 #[derive(Serialize, ToSchema, Deserialize)]

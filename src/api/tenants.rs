@@ -8,9 +8,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::SsoProvider;
+use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Deserialize, ToSchema, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -32,7 +32,8 @@ pub(crate) struct TenantPatch {
     /// `false` leaves only single sign-on.
     pub(crate) local_passwords: Option<bool>,
     /// For how many seconds after their last single sign-on a person's agents go on working. The default is 30 days.
-    pub(crate) vouch_ttl: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) vouch_ttl: Option<Seconds>,
     /// The single-sign-on provider may give clients access by identity assertions, with no consent page. Only a server admin turns it on.
     pub(crate) enterprise_grants: bool,
 }
@@ -44,7 +45,8 @@ pub(crate) struct TenantView {
     pub(crate) disabled: bool,
     pub(crate) require_totp: bool,
     pub(crate) local_passwords: bool,
-    pub(crate) vouch_ttl: i64,
+    #[schema(value_type = i64)]
+    pub(crate) vouch_ttl: Seconds,
     pub(crate) enterprise_grants: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sso: Option<SsoView>,

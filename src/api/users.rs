@@ -7,7 +7,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// A new user needs only `username`, and cannot sign in without a password, an invitation or single sign-on.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
@@ -92,7 +92,8 @@ pub(crate) struct NewPassword {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewLink {
     /// Seconds, up to 30 days. The default is a week for someone without a password, and otherwise a day.
-    pub(crate) expires_in: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) expires_in: Option<Seconds>,
 }
 
 /// Narrows a list.

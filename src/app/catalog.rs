@@ -6,11 +6,11 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::keys::KeyRing;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::metadata_document::{self, Verdict};
 use crate::protocol::resource_index::ResourceIndex;
 use crate::protocol::text::quoted;
+use crate::protocol::time::Timestamp;
 use crate::store::resources::Resource;
 use crate::store::tenants::Tenant;
 

@@ -28,10 +28,11 @@ use crate::crypto::vault::Vault;
 use crate::outbound::Outbound;
 use crate::outbound::kv::KeyValueStore;
 use crate::outbound::tls::Roots;
-use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
 use crate::protocol::issuer::Issuer;
 use crate::protocol::network::OutboundPolicy;
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::store::closure::{bind, erase_with, reveal};
@@ -39,7 +40,7 @@ use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::{DbClosureWith, Mode, Store};
 
 /// How long a cache is trusted at most, in case another process changed the database.
-pub(crate) const CACHE_STALENESS: i64 = 30;
+pub(crate) const CACHE_STALENESS: Seconds = Seconds(30);
 
 const MAX_BADGE_SIGNERS: std::num::NonZeroUsize = std::num::NonZeroUsize::new(1000).unwrap();
 
@@ -118,15 +119,20 @@ impl AppState {
         self.write(async move |app, db| {
             db.take_global_lock().await?;
             db.note_access_ttl(app.settings.tokens.access_ttl.0).await?;
-            db.insert_tenant(&Tenant::new(DEFAULT_TENANT.to_owned(), "Default".to_owned(), 0, app.now()))
-                .await?;
+            db.insert_tenant(&Tenant::new(
+                DEFAULT_TENANT.to_owned(),
+                "Default".to_owned(),
+                Stamp::default(),
+                app.now(),
+            ))
+            .await?;
             app.rotate_keys(db, |_| false, spares).await
         })
         .await
     }
 
     pub(crate) fn now(&self) -> Timestamp {
-        self.clock.now()
+        self.clock.timestamp()
     }
 
     /// [`Store::write`], for work that also needs the node.

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 
 use parking_lot::Mutex;
 
-use crate::protocol::Timestamp;
 use crate::protocol::attempt::Attempt;
 use crate::protocol::error::{Error, RequestId};
+use crate::protocol::time::Timestamp;
 
 #[derive(Default)]
 pub(crate) struct StatisticsBuffer {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::protocol::Timestamp;
 use crate::protocol::claims::Credential;
+use crate::protocol::time::Timestamp;
 
 pub(crate) const MAX_LIVE_TOKENS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 

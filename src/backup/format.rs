@@ -7,8 +7,8 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::secret::hex;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::time::Timestamp;
 
 const NAME: &str = "hallpass-backup";
 const VERSION: u32 = 1;

@@ -10,13 +10,13 @@ use super::format::{Item, Reader, io_failure};
 use super::{Progress, TIMEOUT};
 use crate::app::vaults::{BROWSER_KEY, REFRESH_KEY};
 use crate::crypto::vault::Vault;
-use crate::protocol::Timestamp;
 use crate::protocol::claims::Kind;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::MAX_ACCESS_TTL;
 use crate::protocol::text::quoted;
+use crate::protocol::time::Timestamp;
 use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::store::audit::Author;
@@ -77,7 +77,7 @@ pub(crate) async fn read(
             "The master key is not the one that this backup was made under. Put that one in master.key or HALLPASS_MASTER_KEY."
         );
         db.migrate_loaded_rows(&header.schema).await?;
-        let head = (replaced_head.max(db.log_head().await?) + 1_000_000_000).max(now * ENTRIES_A_SECOND);
+        let head = (replaced_head.max(db.log_head().await?) + 1_000_000_000).max(now.0 * ENTRIES_A_SECOND);
         db.resume_from(head).await?;
         if mode == Mode::Recovery {
             end_all_access(db, &vault, now).await?;
@@ -139,7 +139,7 @@ async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()
     for mut tenant in db.all_tenants().await? {
         tenant.stamp = stamp;
         db.save_tenant(&tenant).await?;
-        denied.push((Kind::Tenant, tenant.id, Some(stamp), Some(now + 2 * MAX_ACCESS_TTL)));
+        denied.push((Kind::Tenant, tenant.id, Some(stamp), Some(now + MAX_ACCESS_TTL * 2)));
     }
     for (kind, id, stamp, expires_at) in denied {
         let entry = Entry {

@@ -62,7 +62,7 @@ pub(super) async fn backup(Backup { file, overwrite, server }: Backup) -> Outcom
         &settings(&server)?,
         &file,
         overwrite,
-        Clock::system().now(),
+        Clock::system().timestamp(),
         progress("Backing up"),
     )
     .await?;
@@ -86,7 +86,7 @@ pub(super) async fn restore(Restore { file, mode, overwrite, server }: Restore) 
         &file,
         mode,
         overwrite,
-        Clock::system().now(),
+        Clock::system().timestamp(),
         progress("Restoring"),
     )
     .await?;
@@ -109,7 +109,7 @@ pub(super) async fn change_master_key(server: &Flags) -> Outcome {
     let in_file = backup::master_key::change(
         &settings(server)?,
         environment_secret("HALLPASS_NEW_MASTER_KEY")?,
-        Clock::system().now(),
+        Clock::system().timestamp(),
     )
     .await?;
     let next = if in_file {

@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::api::SECRET_FIELDS;
 use crate::api::subscribers::{Holder, Receipt};
 use crate::protocol::text::{date, printable, shell_word};
+use crate::protocol::time::Timestamp;
 
 /// Unlike `println!`, it does not panic when the reader has gone.
 pub(super) fn say(text: impl Display) {
@@ -34,7 +35,7 @@ pub(super) fn cell(record: &Value, field: &str) -> String {
         Some(Value::Bool(flag)) => if *flag { "yes" } else { "no" }.to_owned(),
         Some(Value::Array(items)) => items.iter().map(text).collect::<Vec<_>>().join(" "),
         Some(Value::Number(time)) if is_time(field) => {
-            time.as_i64().filter(|at| *at != 0).map_or("never".to_owned(), date)
+            time.as_i64().filter(|at| *at != 0).map(Timestamp).map_or("never".to_owned(), date)
         }
         Some(value) => text(value),
     })

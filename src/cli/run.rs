@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
@@ -11,7 +10,8 @@ use super::failure::{Failure, Outcome};
 use super::output::{program, say};
 use crate::outbound::tls::Roots;
 use crate::protocol::text::shell_word;
-use crate::settings::{Flags, LogFormat, LogLevel, Seconds, Settings, environment_secret};
+use crate::protocol::time::Seconds;
+use crate::settings::{Flags, HumanDuration, LogFormat, LogLevel, Settings, environment_secret};
 use crate::store::Location;
 use crate::{Clock, Guard, GuardSettings, Server};
 
@@ -37,7 +37,7 @@ pub(super) struct GuardFlags {
     ca_file: Option<PathBuf>,
     /// How long the upstream may take to begin its answer
     #[arg(long, value_name = "DURATION", default_value = "5m")]
-    upstream_timeout: Seconds,
+    upstream_timeout: HumanDuration,
     /// Exchange each caller's token for one at this resource, and give the upstream that
     #[arg(long, value_name = "URI")]
     exchange: Option<String>,
@@ -90,7 +90,7 @@ pub(super) async fn guard(flags: GuardFlags) -> Outcome {
     let mut settings =
         GuardSettings::new(&flags.issuer, (id.expose(), secret.expose()), &flags.upstream, flags.listen);
     (settings.name, settings.server_url, settings.ca_file) = (flags.name, flags.server_url, flags.ca_file);
-    settings.upstream_timeout = Duration::from_secs(flags.upstream_timeout.0.clamp(1, 86_400).unsigned_abs());
+    settings.upstream_timeout = flags.upstream_timeout.0.clamp(Seconds(1), Seconds::days(1)).into();
     settings.exchange = flags.exchange;
     raise_open_file_limit();
     let guard = Guard::start(settings).await?;

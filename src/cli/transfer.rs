@@ -17,7 +17,8 @@ use crate::crypto::hasher::{self, GENERATED_SECRET_COST};
 use crate::crypto::secret::Secret;
 use crate::data_dir::private_file;
 use crate::protocol::error::{Result, require};
-use crate::protocol::{Timestamp, json};
+use crate::protocol::json;
+use crate::protocol::time::Timestamp;
 use crate::store::clients::{MachineAccess, Origin, StoredSecret};
 use crate::text_file;
 
@@ -132,7 +133,7 @@ fn from_registration(entry: Value) -> Result<PortableClient> {
         };
         secrets.push(StoredSecret {
             hash: hasher::hash_now(&secret, cost)?,
-            expires_at: issued.client_secret_expires_at.unwrap_or(0),
+            expires_at: issued.client_secret_expires_at.unwrap_or(Timestamp::EPOCH),
         });
     }
     let metadata = json!({"client_secret": null, "registration_access_token": null, "token_endpoint_auth_method": method});

@@ -11,11 +11,11 @@ use url::{Position, Url};
 
 use super::jwt::MAX_BYTES;
 use super::secret::sha256;
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 pub(crate) const ALGORITHMS: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA", "Ed25519"];
 /// How far `iat` may be from now, on either side.
-const WINDOW: i64 = 60;
+const WINDOW: Seconds = Seconds(60);
 const PRIVATE_FIELDS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
 
 /// The request that a proof must be for.
@@ -65,7 +65,7 @@ pub(crate) fn check(
         (claims.htm == target.method, "its `htm` is not the request's method"),
         (is_url_of(target, &claims.htu), "its `htu` is not the request's URL"),
         (
-            (claims.iat - now as f64).abs() <= WINDOW as f64,
+            (claims.iat - now.0 as f64).abs() <= WINDOW.0 as f64,
             "its `iat` is over 60 seconds from now; check the clock",
         ),
         (
@@ -78,7 +78,7 @@ pub(crate) fn check(
         None => Ok(Proof {
             id: sha256(&json!(["dpop", key, claims.jti]).to_string()),
             key,
-            last_second: claims.iat as Timestamp + WINDOW,
+            last_second: Timestamp::from_claim(claims.iat) + WINDOW,
         }),
     }
 }

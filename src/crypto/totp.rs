@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Timestamp;
 use crate::protocol::params;
+use crate::protocol::time::Timestamp;
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TotpKey([u8; 20]);
@@ -27,7 +27,7 @@ impl TotpKey {
     /// The time step that `code` is for, if that is the present one or a neighbour.
     pub(crate) fn step_of(&self, code: &str, now: Timestamp) -> Option<u64> {
         let totp = totp_rs::Builder::new().with_secret(self.0).with_skew(1).build().ok()?;
-        totp.check(code, now.try_into().ok()?)
+        totp.check(code, now.0.try_into().ok()?)
     }
 }
 

@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use crate::clock::Clock;
 use crate::crypto::dpop::token_in;
 use crate::crypto::secret::sha256;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::verifier::Verifier;
 
 const MAX_TOKENS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 /// So that a changed rule soon counts.
-const MAX_REUSE_SECONDS: i64 = 60;
+const MAX_REUSE_SECONDS: Seconds = Seconds(60);
 
 pub(super) struct Exchanges {
     resource: String,
@@ -36,7 +36,7 @@ impl Exchanges {
         let token = token_in("Bearer", authorization).or(token_in("DPoP", authorization)).ok_or_else(|| {
             Code::AccessDenied.because("This server acts for a user at another, which an API key does not allow. Send an access token.")
         })?;
-        let (digest, now) = (sha256(token), self.clock.now());
+        let (digest, now) = (sha256(token), self.clock.timestamp());
         if let Some((header, _)) = self.tokens.lock().get(&digest).filter(|(_, until)| now < *until) {
             return Ok(header.clone());
         }
@@ -47,7 +47,7 @@ impl Exchanges {
         let mut header =
             HeaderValue::try_from(format!("Bearer {}", exchanged.access_token())).map_err(Error::internal)?;
         header.set_sensitive(true);
-        let until = now + (exchanged.expires_in() / 2).min(MAX_REUSE_SECONDS);
+        let until = now + Seconds(exchanged.expires_in() / 2).min(MAX_REUSE_SECONDS);
         self.tokens.lock().put(digest, (header.clone(), until));
         Ok(header)
     }

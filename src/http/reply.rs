@@ -5,6 +5,7 @@ use actix_web::{HttpResponse, HttpResponseBuilder};
 
 use crate::crypto::dpop;
 use crate::protocol::error::{Code, Error, ErrorBody};
+use crate::protocol::time::Seconds;
 
 /// The status and the headers that an error calls for, in JSON and on a page alike.
 pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
@@ -12,8 +13,8 @@ pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
     let mut response = HttpResponse::build(
         StatusCode::from_u16(error.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
     );
-    if let Some(seconds) = error.retry_after.or((error.code == Code::RateLimited).then_some(1)) {
-        response.insert_header((header::RETRY_AFTER, seconds));
+    if let Some(seconds) = error.retry_after.or((error.code == Code::RateLimited).then_some(Seconds(1))) {
+        response.insert_header((header::RETRY_AFTER, seconds.0));
     }
     response
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::app::AppState;
-use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::Db;
 
 const PREFIX: &str = "node ";
 const RENEWED_EVERY: Duration = Duration::from_secs(5);
-pub(crate) const LAPSES_AFTER: i64 = 15;
+pub(crate) const LAPSES_AFTER: Seconds = Seconds(15);
 
 pub(crate) async fn mark(app: &Arc<AppState>) -> Result<bool> {
     app.write(async |app, db| {

@@ -5,16 +5,17 @@ use std::time::Duration;
 
 use crate::app::AppState;
 use crate::protocol::error::Result;
+use crate::protocol::time::Seconds;
 use crate::revocation::entry_retention;
 use crate::store::audit::Author;
 use crate::store::keys::StoredKey;
 
-const INTERVAL: i64 = 60;
+const INTERVAL: Seconds = Seconds(60);
 const SWEEP_LOCK: &str = "sweep";
 
 pub(crate) async fn run(app: Arc<AppState>) {
     loop {
-        let next = app.clock.instant() + Duration::from_secs(INTERVAL.unsigned_abs());
+        let next = app.clock.instant() + Duration::from(INTERVAL);
         // After a failure, the next round tries again.
         round(&app).await.ok();
         app.clock.sleep_until(next).await;
@@ -52,7 +53,9 @@ enum Swept {
 async fn sweep_batch(app: &Arc<AppState>) -> Result<Swept> {
     app.write(async |app, db| {
         let (now, settings) = (app.now(), &app.settings);
-        if app.store.is_shared() && !db.take_work_lock(SWEEP_LOCK, &app.id, now, now + INTERVAL + 10).await? {
+        if app.store.is_shared()
+            && !db.take_work_lock(SWEEP_LOCK, &app.id, now, now + INTERVAL + Seconds(10)).await?
+        {
             return Ok(Swept::AnotherNodesTurn);
         }
         let unneeded_by = now - entry_retention(db).await?;
@@ -71,7 +74,9 @@ async fn sweep_batch(app: &Arc<AppState>) -> Result<Swept> {
 async fn rotate_keys(app: &Arc<AppState>) -> Result<()> {
     let (every, now) = (app.settings.keys.rotate_every.0, app.now());
     let is_due = move |key: &StoredKey| {
-        every > 0 && key.is_signing() && key.signing_since.is_some_and(|since| now >= since + every)
+        every > Seconds::ZERO
+            && key.is_signing()
+            && key.signing_since.is_some_and(|since| now >= since + every)
     };
     let spares = app.spare_keys(is_due).await?;
     if spares.is_empty() {

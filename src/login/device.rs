@@ -15,11 +15,12 @@ use crate::crypto::secret::{Purpose, Secret, sha256, uuid};
 use crate::protocol::authorization::DEVICE_TTL;
 use crate::protocol::client_metadata::{GrantType, name_of};
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::protocol::user_code::UserCode;
 use crate::store::Json;
 use crate::store::devices::{Device, DeviceState};
 
-const POLL_INTERVAL: i64 = 5;
+const POLL_INTERVAL: Seconds = Seconds(5);
 
 /// RFC 8628 §3.2
 #[derive(Serialize, ToSchema)]
@@ -28,8 +29,10 @@ pub(crate) struct DeviceCodes {
     user_code: String,
     verification_uri: String,
     verification_uri_complete: String,
-    expires_in: i64,
-    interval: i64,
+    #[schema(value_type = i64)]
+    expires_in: Seconds,
+    #[schema(value_type = i64)]
+    interval: Seconds,
 }
 
 pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceCodes> {
@@ -62,7 +65,7 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
         scope: Json(scope),
         state: Json(DeviceState::Waiting),
         poll_interval: POLL_INTERVAL,
-        polled_at: 0,
+        polled_at: Timestamp::EPOCH,
         created_at: now,
         expires_at: now + DEVICE_TTL,
     };

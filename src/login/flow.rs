@@ -9,10 +9,11 @@ use super::sessions::{SignedIn, Visitor};
 use crate::app::AppState;
 use crate::crypto::secret::Secret;
 use crate::crypto::totp::TotpKey;
-use crate::protocol::Timestamp;
 use crate::protocol::authorization::SIGN_IN_TTL;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::ChosenBy;
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::Timestamp;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -37,7 +38,7 @@ pub(crate) struct LoginFlow {
 pub(super) struct Passed {
     pub(super) user_id: String,
     pub(super) username: String,
-    pub(super) stamp: i64,
+    pub(super) stamp: Stamp,
     pub(super) at: Timestamp,
     /// For a user who must have an authenticator and has none.
     pub(super) new_key: Option<TotpKey>,

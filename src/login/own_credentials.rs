@@ -6,11 +6,11 @@ use super::second_factor::{self, Enrolment};
 use super::{passwords, sessions};
 use crate::crypto::secret::Secret;
 use crate::crypto::totp::TotpKey;
-use crate::protocol::Timestamp;
 use crate::protocol::authorization::SIGN_IN_TTL;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 use crate::protocol::sign_in_rules::Proof;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::revocation::Revoked;
 use crate::store::Db;
 use crate::store::users::User;
@@ -157,7 +157,7 @@ impl OwnAccount {
                     resource,
                     scope,
                     tenant,
-                    expires_at: this.by.now + days * 24 * 3600,
+                    expires_at: this.by.now + Seconds::days(days),
                     self_service: true,
                 };
                 let (_, secret) =

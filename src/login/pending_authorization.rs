@@ -8,10 +8,11 @@ use crate::actors::Actors;
 use crate::actors::client_registry::{Found, Lookup};
 use crate::app::{AppState, Catalog};
 use crate::crypto::secret::uuid;
-use crate::protocol::Timestamp;
 use crate::protocol::authorization::{Prompt, ReturnAddress};
 use crate::protocol::error::{Result, require};
 use crate::protocol::scope::Scopes;
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::Timestamp;
 use crate::protocol::user_code::UserCode;
 use crate::store::clients::Client;
 use crate::store::grants::DownstreamAccess;
@@ -38,7 +39,7 @@ pub(crate) struct PendingAuthorization {
     pub(super) client_name: String,
     pub(super) client_tenant: Option<String>,
     /// `None` if the client had no row yet.
-    pub(super) client_stamp: Option<i64>,
+    pub(super) client_stamp: Option<Stamp>,
     pub(super) delivery: Delivery,
     pub(super) resource_id: Option<String>,
     pub(super) scope: Scopes,
@@ -58,10 +59,10 @@ pub(crate) struct PendingAuthorization {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct AuthenticatedUser {
     pub(super) id: String,
-    pub(super) stamp: i64,
+    pub(super) stamp: Stamp,
     pub(super) auth_time: Timestamp,
     /// The stamp of each of the user's tenants.
-    pub(super) tenant_stamps: Vec<(String, i64)>,
+    pub(super) tenant_stamps: Vec<(String, Stamp)>,
 }
 
 impl PendingAuthorization {

@@ -11,15 +11,17 @@ use crate::actors::token_issuer::ClientForm;
 use crate::crypto::secret::{Purpose, Secret, sha256};
 use crate::protocol::authorization::ReturnAddress;
 use crate::protocol::error::{Result, require};
+use crate::protocol::time::Seconds;
 
-const TTL: i64 = 90;
+const TTL: Seconds = Seconds(90);
 const MAX_BYTES: usize = 16 * 1024;
 
 /// RFC 9126 §2.2
 #[derive(Serialize, ToSchema)]
 pub(crate) struct Pushed {
     request_uri: String,
-    expires_in: i64,
+    #[schema(value_type = i64)]
+    expires_in: Seconds,
 }
 
 pub(crate) async fn push(actors: &Actors, form: ClientForm) -> Result<Pushed> {

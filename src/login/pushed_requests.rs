@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use crate::actors::Actors;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::crypto::secret::sha256;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::params::Params;
+use crate::protocol::time::Timestamp;
 
 pub(super) const PREFIX: &str = "urn:ietf:params:oauth:request_uri:";
 

@@ -12,13 +12,15 @@ use crate::crypto::secret::Secret;
 use crate::crypto::totp::TotpKey;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::sign_in_rules::Proof;
+use crate::protocol::stamp::Stamp;
 use crate::protocol::text::name_key;
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::audit::{AuditEvent, Author};
 use crate::store::users::User;
 
 /// How long after the password the code may come. An enrolment may need an app to be installed.
-const CODE_TIMEOUT: i64 = 15 * 60;
+const CODE_TIMEOUT: Seconds = Seconds::minutes(15);
 
 pub(crate) enum Progress {
     CodeOwed(LoginFlow),
@@ -122,7 +124,7 @@ fn objection_to(app: &AppState, catalog: &Catalog, user: &User) -> Option<(&'sta
 }
 
 /// The locked user, if they are as they were when their password was checked.
-async fn unchanged(db: &mut Db, id: &str, stamp: i64, has_totp: bool) -> Result<User> {
+async fn unchanged(db: &mut Db, id: &str, stamp: Stamp, has_totp: bool) -> Result<User> {
     let user = db.lock_user(id).await?.filter(|user| user.stamp == stamp);
     let user =
         user.ok_or_else(|| Code::WrongPassword.because("The account was changed just now. Sign in again."))?;

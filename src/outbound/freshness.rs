@@ -5,19 +5,19 @@ use std::time::UNIX_EPOCH;
 use reqwest::header::{AGE, CACHE_CONTROL, DATE, EXPIRES};
 
 use super::Answer;
-use crate::protocol::Timestamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// Even `no-store` is kept this long, so that requests to us do not turn into as many requests to its host.
-const SHORTEST: i64 = 10;
-const LONGEST: i64 = 24 * 3600;
-const UNSTATED: i64 = 5 * 60;
+const SHORTEST: Seconds = Seconds(10);
+const LONGEST: Seconds = Seconds::days(1);
+const UNSTATED: Seconds = Seconds::minutes(5);
 
 impl Answer {
     pub(crate) fn fresh_until(&self, now: Timestamp) -> Timestamp {
         let header = |name| self.headers.get(name).and_then(|value| value.to_str().ok());
         let date = |name| {
             let time = httpdate::parse_http_date(header(name)?).ok()?;
-            Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs().cast_signed())
+            Some(Timestamp(time.duration_since(UNIX_EPOCH).ok()?.as_secs().cast_signed()))
         };
         let lines = self.headers.get_all(CACHE_CONTROL).iter().filter_map(|value| value.to_str().ok());
         let directives: Vec<String> =
@@ -26,15 +26,15 @@ impl Answer {
             directives.iter().find_map(|d| d.strip_prefix("max-age=")?.trim_matches('"').parse::<i64>().ok());
 
         let lifetime = if directives.iter().any(|d| d == "no-store" || d == "no-cache") {
-            0
+            Seconds::ZERO
         } else if let Some(max_age) = max_age {
-            max_age
+            Seconds(max_age)
         } else if header(EXPIRES).is_some() {
-            date(EXPIRES).map_or(0, |expires| expires - date(DATE).unwrap_or(now))
+            date(EXPIRES).map_or(Seconds::ZERO, |expires| expires - date(DATE).unwrap_or(now))
         } else {
             UNSTATED
         };
         let age = header(AGE).and_then(|age| age.parse::<u32>().ok()).unwrap_or(0);
-        now + lifetime.saturating_sub(age.into()).clamp(SHORTEST, LONGEST)
+        now + Seconds(lifetime.0.saturating_sub(age.into())).clamp(SHORTEST, LONGEST)
     }
 }

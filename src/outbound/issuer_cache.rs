@@ -8,9 +8,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::network::ChosenBy;
+use crate::protocol::time::Timestamp;
 
 pub(super) const MAX_ISSUERS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
 

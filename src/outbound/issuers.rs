@@ -15,13 +15,14 @@ use crate::crypto::secret::Secret;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::text::quoted;
-use crate::protocol::{Timestamp, assertion, json, params};
+use crate::protocol::time::{Seconds, Timestamp};
+use crate::protocol::{assertion, json, params};
 
 const MAX_BYTES: usize = 256 * 1024;
 
-const KEPT_FOR: i64 = 300;
+const KEPT_FOR: Seconds = Seconds(300);
 /// A failure or an unknown `kid` causes another fetch, but not more often than this.
-const REFETCH_INTERVAL: i64 = 10;
+const REFETCH_INTERVAL: Seconds = Seconds(10);
 
 /// One server, at one moment. Its errors are 502 if it answered, and 503 if it did not.
 #[derive(Clone, Copy)]

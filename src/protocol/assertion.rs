@@ -6,19 +6,19 @@ use jsonwebtoken::jwk::{AlgorithmParameters, Jwk};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Timestamp;
 use super::endpoints::TOKEN_PATHS;
 use super::error::{Result, require};
 use super::issuer::Issuer;
+use super::time::{Seconds, Timestamp};
 
 pub(crate) const TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 pub(crate) const ALGORITHMS: [Algorithm; 4] =
     [Algorithm::RS256, Algorithm::PS256, Algorithm::ES256, Algorithm::EdDSA];
 
 /// Allows for the signer's clock.
-pub(crate) const LEEWAY: i64 = 30;
+pub(crate) const LEEWAY: Seconds = Seconds(30);
 /// Bounds how long each `jti` must be remembered.
-const MAX_LIFETIME: i64 = 3600;
+const MAX_LIFETIME: Seconds = Seconds::hours(1);
 
 /// `Ed25519` is the newer name of `EdDSA` (RFC 9864).
 pub(crate) const ALGORITHM_NAMES: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA", "Ed25519"];
@@ -155,19 +155,19 @@ impl AssertionClaims {
             InvalidClient,
             "The assertion must have exactly one audience, the issuer `{issuer}`."
         );
-        let expires_at = (self.exp as Timestamp).saturating_add(LEEWAY);
+        let expires_at = Timestamp::from_claim(self.exp) + LEEWAY;
         require!(
             now < expires_at,
             InvalidClient,
             "The assertion has expired. Sign a new one; check your clock."
         );
         require!(
-            expires_at <= now + MAX_LIFETIME + 2 * LEEWAY,
+            expires_at <= now + MAX_LIFETIME + LEEWAY * 2,
             InvalidClient,
             "The assertion lasts too long. Set `exp` at most {MAX_LIFETIME} seconds ahead."
         );
         require!(
-            self.nbf.is_none_or(|nbf| nbf as Timestamp <= now + LEEWAY),
+            self.nbf.is_none_or(|nbf| Timestamp::from_claim(nbf) <= now + LEEWAY),
             InvalidClient,
             "The assertion is not valid yet. Check your clock."
         );

@@ -6,15 +6,16 @@ use super::client_metadata::{ClientMetadata, GrantType};
 use super::error::{Code, Error, Result, require};
 use super::issuer::Issuer;
 use super::params::{self, Params};
+use super::pkce;
 use super::scope::Scopes;
 use super::text::quoted;
-use super::{Timestamp, pkce};
+use super::time::{Seconds, Timestamp};
 
-pub(crate) const CODE_TTL: i64 = 60;
+pub(crate) const CODE_TTL: Seconds = Seconds(60);
 /// How long a device code and its user code last (RFC 8628 §3.2).
-pub(crate) const DEVICE_TTL: i64 = 600;
+pub(crate) const DEVICE_TTL: Seconds = Seconds(600);
 /// How long a person has to sign in and decide.
-pub(crate) const SIGN_IN_TTL: i64 = 30 * 60;
+pub(crate) const SIGN_IN_TTL: Seconds = Seconds::minutes(30);
 
 const MAX_STATE_BYTES: usize = 8192;
 
@@ -75,7 +76,7 @@ pub(crate) struct AuthorizationRequest {
     pub(crate) prompt: Prompt,
     /// The user whom `id_token_hint` names. It can only rule others out, so its signature does not matter.
     pub(crate) expected_user: Option<String>,
-    max_age: Option<i64>,
+    max_age: Option<Seconds>,
 }
 
 impl AuthorizationRequest {
@@ -113,7 +114,7 @@ impl AuthorizationRequest {
             dpop_key: params.bounded("dpop_jkt", 43)?,
             prompt: read_prompt(params.get("prompt")?.unwrap_or_default())?,
             expected_user: params.get("id_token_hint")?.map(read_hint).transpose()?,
-            max_age: params.whole_number("max_age")?,
+            max_age: params.whole_number("max_age")?.map(Seconds),
         })
     }
 

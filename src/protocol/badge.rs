@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::time::{Duration, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use flate2::Compression;
@@ -11,14 +10,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::Timestamp;
 use super::error::{Error, Result};
+use super::time::{Seconds, Timestamp};
 
 pub(crate) const TOKEN_TYPE: &str = "vc+jwt";
 /// The least that the specification allows, so that one list says little about any one holder.
 pub(crate) const STATUS_LIST_LENGTH: i64 = 131_072;
 /// How long a saved status list can hide a revocation.
-pub(crate) const STATUS_LIST_TTL: i64 = 300;
+pub(crate) const STATUS_LIST_TTL: Seconds = Seconds(300);
 /// Of what a badge says about its service, as JSON.
 pub(crate) const MAX_CONTENT_BYTES: usize = 512 * 1024;
 
@@ -87,9 +86,7 @@ pub(crate) fn status_list(url: &str, issuer: &str, revoked: &[i64], now: Timesta
 
 /// The dates stand twice, since JOSE libraries read only `iat` and `exp`.
 fn credential(issuer: &str, from: Timestamp, until: Timestamp, own: Value) -> Value {
-    let date = |at: Timestamp| {
-        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(at.unsigned_abs())).to_string()
-    };
+    let date = |at: Timestamp| humantime::format_rfc3339_seconds(at.into()).to_string();
     super::json::patched(
         own,
         json!({"issuer": issuer, "iss": issuer, "validFrom": date(from), "validUntil": date(until), "iat": from, "exp": until}),

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::Timestamp;
 use super::scope::Scopes;
+use super::stamp::Stamp;
+use super::time::{Seconds, Timestamp};
 
 pub(crate) const ACCESS_TOKEN_TYPE: &str = "at+jwt";
 /// RFC 8693 §3
@@ -11,7 +12,7 @@ pub(crate) const ACCESS_TOKEN_URN: &str = "urn:ietf:params:oauth:token-type:acce
 pub(crate) const API_KEY_PREFIX: &str = "hp_key_";
 
 /// How long a verifier may keep what it learned about an API key.
-pub(crate) const API_KEY_CACHE_SECONDS: i64 = 60;
+pub(crate) const API_KEY_CACHE_SECONDS: Seconds = Seconds(60);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
@@ -23,12 +24,14 @@ pub(crate) struct Claims {
     pub(crate) iat: Timestamp,
     pub(crate) exp: Timestamp,
     pub(crate) tenant: String,
-    pub(crate) tenant_stamp: i64,
+    #[cfg_attr(feature = "server", schema(value_type = i64))]
+    pub(crate) tenant_stamp: Stamp,
     /// Absent only from a user's API key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) client_stamp: Option<i64>,
+    #[cfg_attr(feature = "server", schema(value_type = Option<i64>))]
+    pub(crate) client_stamp: Option<Stamp>,
     /// Names an access token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) jti: Option<String>,
@@ -40,7 +43,8 @@ pub(crate) struct Claims {
     pub(crate) sid: Option<String>,
     /// The user's security stamp. Present whenever `sub` is a user.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) stamp: Option<i64>,
+    #[cfg_attr(feature = "server", schema(value_type = Option<i64>))]
+    pub(crate) stamp: Option<Stamp>,
     /// The key that the token is bound to (RFC 7800).
     #[serde(default, deserialize_with = "never_null", skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "server", schema(value_type = Option<Object>))]
@@ -83,7 +87,7 @@ pub(crate) struct Ancestor {
     pub(crate) kind: Kind,
     pub(crate) id: String,
     #[serde(default, deserialize_with = "never_null", skip_serializing_if = "Option::is_none")]
-    pub(crate) stamp: Option<i64>,
+    pub(crate) stamp: Option<Stamp>,
 }
 
 fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {

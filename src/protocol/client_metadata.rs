@@ -122,7 +122,7 @@ pub(crate) struct Details {
 
 /// The members that are negotiated. Unknown members are ignored (RFC 7591 §2).
 #[derive(Deserialize, ToSchema)]
-#[schema(as = RegistrationRequest)]
+#[schema(as = Wishes)]
 pub(crate) struct RegistrationRequest {
     redirect_uris: Option<Vec<String>>,
     grant_types: Option<Vec<String>>,

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Timestamp;
 use super::claims::{Credential, Kind};
+use super::stamp::Stamp;
+use super::time::Timestamp;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
@@ -15,7 +16,8 @@ pub(crate) struct Entry {
     pub(crate) id: String,
     /// Only credentials with a lower stamp are refused.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) stamp: Option<i64>,
+    #[cfg_attr(feature = "server", schema(value_type = Option<i64>))]
+    pub(crate) stamp: Option<Stamp>,
     #[serde(default)]
     pub(crate) reason: String,
     /// Absent from an entry that never expires.
@@ -24,7 +26,7 @@ pub(crate) struct Entry {
 }
 
 /// Everything by which an entry can name a credential: the kind, the id, and the credential's stamp.
-pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str, Option<i64>)> {
+pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str, Option<Stamp>)> {
     let claims = &credential.claims;
     [
         (Kind::Token, claims.jti.as_deref(), None),
@@ -46,15 +48,15 @@ pub(crate) struct Denylist(HashMap<Kind, HashMap<String, Denial>>);
 
 /// All entries for one subject, merged.
 struct Denial {
-    below_stamp: i64,
+    below_stamp: Stamp,
     expires_at: Timestamp,
 }
 
 impl Denylist {
     pub(crate) fn insert(&mut self, entry: Entry) {
-        let nothing = Denial { below_stamp: i64::MIN, expires_at: Timestamp::MIN };
+        let nothing = Denial { below_stamp: Stamp::MIN, expires_at: Timestamp::MIN };
         let denial = self.0.entry(entry.kind).or_default().entry(entry.id).or_insert(nothing);
-        denial.below_stamp = denial.below_stamp.max(entry.stamp.unwrap_or(i64::MAX));
+        denial.below_stamp = denial.below_stamp.max(entry.stamp.unwrap_or(Stamp::MAX));
         denial.expires_at = denial.expires_at.max(entry.expires_at.unwrap_or(Timestamp::MAX));
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, Once};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::time::Seconds;
 use crate::startup::with_causes;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
@@ -89,7 +90,7 @@ impl Code {
 pub(crate) struct Error {
     pub(crate) code: Code,
     pub(crate) description: Cow<'static, str>,
-    pub(crate) retry_after: Option<i64>,
+    pub(crate) retry_after: Option<Seconds>,
     /// A parameter, and the value that it should have had. Only admins are shown it.
     pub(crate) expected: Option<Box<(&'static str, String)>>,
     /// Set once an admin can find the refusal by it.
@@ -166,11 +167,11 @@ impl Error {
 
     /// An outage or an overload, which trying again may mend.
     pub(crate) fn unavailable(description: impl Into<Cow<'static, str>>) -> Self {
-        Code::Unavailable.because(description).retry_after(1)
+        Code::Unavailable.because(description).retry_after(Seconds(1))
     }
 
-    pub(crate) fn retry_after(self, seconds: i64) -> Self {
-        Self { retry_after: Some(seconds.max(1)), ..self }
+    pub(crate) fn retry_after(self, seconds: Seconds) -> Self {
+        Self { retry_after: Some(seconds.max(Seconds(1))), ..self }
     }
 
     pub(crate) fn expecting(self, parameter: &'static str, value: impl Into<String>) -> Self {

@@ -3,18 +3,18 @@
 
 use serde::Deserialize;
 
-use super::Timestamp;
 use super::assertion::Audience;
 use super::claims::Confirmation;
 use super::error::{Result, require};
 use super::issuer::Issuer;
 use super::scope::Scopes;
+use super::time::{Seconds, Timestamp};
 
 pub(crate) const PROFILE: &str = "urn:ietf:params:oauth:grant-profile:id-jag";
 const TYPE: &str = "oauth-id-jag+jwt";
 /// Allows for the provider's clock.
-const LEEWAY: i64 = 30;
-const MAX_LIFETIME: i64 = 3600;
+const LEEWAY: Seconds = Seconds(30);
+const MAX_LIFETIME: Seconds = Seconds::hours(1);
 
 #[derive(Deserialize)]
 pub(crate) struct IdentityAssertion {
@@ -61,15 +61,15 @@ impl IdentityAssertion {
             InvalidGrant,
             "The assertion needs a `jti`, and a `sub` of 1 to 255 bytes."
         );
-        let ends = (self.exp as Timestamp).saturating_add(LEEWAY);
+        let ends = Timestamp::from_claim(self.exp) + LEEWAY;
         require!(now < ends, InvalidGrant, "The assertion has expired. Get a new one from the provider.");
         require!(
-            self.iat.max(self.nbf.unwrap_or_default()) as Timestamp <= now + LEEWAY,
+            Timestamp::from_claim(self.iat.max(self.nbf.unwrap_or_default())) <= now + LEEWAY,
             InvalidGrant,
             "The assertion is not valid yet. Check the clocks."
         );
         require!(
-            self.exp - self.iat <= MAX_LIFETIME as f64,
+            self.exp - self.iat <= MAX_LIFETIME.0 as f64,
             InvalidGrant,
             "The assertion lasts longer than the limit of {MAX_LIFETIME} seconds."
         );

@@ -5,6 +5,8 @@ pub(crate) mod denylist;
 pub(crate) mod feed;
 pub(crate) mod issuer;
 pub(crate) mod scope;
+pub(crate) mod stamp;
+pub(crate) mod time;
 
 #[cfg(feature = "server")]
 pub(crate) mod assertion;
@@ -74,6 +76,3 @@ pub(crate) mod user_code;
 #[cfg(test)]
 #[cfg(feature = "server")]
 mod tests;
-
-/// Unix seconds.
-pub(crate) type Timestamp = i64;

@@ -12,9 +12,10 @@ use super::issuer::Issuer;
 use super::redirect_uri::host_of;
 use super::resource_uri::UriKey;
 use super::text::{label, optional_label, quoted};
+use super::time::Seconds;
 use super::{origin, pattern};
 
-pub(crate) const MAX_ACCESS_TTL: i64 = 24 * 3600;
+pub(crate) const MAX_ACCESS_TTL: Seconds = Seconds::days(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) enum SigningAlg {
@@ -56,7 +57,8 @@ pub(crate) struct ResourceSpec {
     /// What its tokens may be exchanged for (RFC 8693).
     pub(crate) may_exchange: Vec<ExchangeRule>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) access_ttl: Option<i64>,
+    #[schema(value_type = Option<i64>)]
+    pub(crate) access_ttl: Option<Seconds>,
     pub(crate) signing_alg: SigningAlg,
 }
 
@@ -100,7 +102,7 @@ impl ResourceSpec {
             }
         }
         require!(
-            self.access_ttl.is_none_or(|ttl| (1..=MAX_ACCESS_TTL).contains(&ttl)),
+            self.access_ttl.is_none_or(|ttl| (Seconds(1)..=MAX_ACCESS_TTL).contains(&ttl)),
             InvalidRequest,
             "`access_ttl` must be 1 to {MAX_ACCESS_TTL} seconds."
         );

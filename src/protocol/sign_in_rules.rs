@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::network::ChosenBy;
 use super::scope::Scopes;
+use super::time::Seconds;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default)]
@@ -18,7 +19,7 @@ pub(crate) struct SignInRules {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) former_sso: Option<SsoProvider>,
     /// How long the provider's word for a person lasts, in seconds.
-    pub(crate) vouch_ttl: i64,
+    pub(crate) vouch_ttl: Seconds,
     /// Whether the provider's assertions give clients access, with no consent page.
     pub(crate) enterprise_grants: bool,
 }
@@ -30,7 +31,7 @@ impl Default for SignInRules {
             require_totp: false,
             sso: None,
             former_sso: None,
-            vouch_ttl: 30 * 24 * 3600,
+            vouch_ttl: Seconds::days(30),
             enterprise_grants: false,
         }
     }

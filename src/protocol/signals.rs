@@ -4,17 +4,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::Timestamp;
 use super::claims::Kind;
 use super::denylist::Entry;
 use super::issuer::Issuer;
 use super::reason::Reason;
+use super::time::{Seconds, Timestamp};
 
 pub(crate) const MANAGE_SCOPE: &str = "ssf.manage";
 pub(crate) const READ_SCOPE: &str = "ssf.read";
 
 pub(crate) const TOKEN_TYPE: &str = "secevent+jwt";
-pub(crate) const MIN_VERIFICATION_INTERVAL: i64 = 1;
+pub(crate) const MIN_VERIFICATION_INTERVAL: Seconds = Seconds(1);
 
 const SESSION_REVOKED: &str = "https://schemas.openid.net/secevent/caep/event-type/session-revoked";
 const CREDENTIAL_CHANGE: &str = "https://schemas.openid.net/secevent/caep/event-type/credential-change";

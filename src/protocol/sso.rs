@@ -4,19 +4,19 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Timestamp;
 use super::assertion::{Audience, is_typed};
 use super::error::{Result, require};
 use super::sign_in_rules::{GOOGLE, SsoProvider};
 use super::text::{optional_label, quoted};
+use super::time::{Seconds, Timestamp};
 
 const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 /// Allows for the provider's clock.
-const LEEWAY: i64 = 60;
+const LEEWAY: Seconds = Seconds(60);
 /// These tokens are made for the moment. It also bounds how long a `jti` must be remembered.
-pub(crate) const MAX_AGE: i64 = 600;
+pub(crate) const MAX_AGE: Seconds = Seconds(600);
 /// For this long, a sign-in at a provider stands in for the password at a sensitive step.
-pub(crate) const RECENT: i64 = 600;
+pub(crate) const RECENT: Seconds = Seconds(600);
 
 #[derive(Deserialize)]
 pub(crate) struct ProviderClaims {
@@ -53,9 +53,8 @@ impl ProviderClaims {
         self.check_origin(provider, now)?;
         require!(self.nonce.as_deref() == Some(nonce), InvalidRequest, "its `nonce` is not this sign-in's");
         require!(
-            asked_at.is_none_or(
-                |asked_at| self.auth_time(provider, now) >= (asked_at - LEEWAY).max(now - RECENT + 1)
-            ),
+            asked_at.is_none_or(|asked_at| self.auth_time(provider, now)
+                >= (asked_at - LEEWAY).max(now - RECENT + Seconds(1))),
             InvalidRequest,
             "the provider was told to ask you anew, and did not"
         );
@@ -89,7 +88,7 @@ impl ProviderClaims {
     /// A sign-in of unstated age does not count as recent. Google never states it, so there the sign-in here stands in.
     pub(crate) fn auth_time(&self, provider: &SsoProvider, now: Timestamp) -> Timestamp {
         let unstated = if provider.issuer == GOOGLE { now } else { now - RECENT };
-        self.auth_time.map_or(unstated, |at| (at as Timestamp).clamp(0, now))
+        self.auth_time.map_or(unstated, |at| Timestamp::from_claim(at).clamp(Timestamp::EPOCH, now))
     }
 
     fn check_origin(&self, provider: &SsoProvider, now: Timestamp) -> Result<()> {
@@ -109,14 +108,14 @@ impl ProviderClaims {
             InvalidRequest,
             "it is for another client"
         );
-        let issued_at = self.iat as Timestamp;
+        let issued_at = Timestamp::from_claim(self.iat);
         require!(
-            self.exp.is_none_or(|exp| now - LEEWAY < exp as Timestamp) && issued_at > now - MAX_AGE,
+            self.exp.is_none_or(|exp| now - LEEWAY < Timestamp::from_claim(exp)) && issued_at > now - MAX_AGE,
             InvalidRequest,
             "it has expired; check the clocks"
         );
         require!(
-            issued_at.max(self.nbf.unwrap_or_default() as Timestamp) <= now + LEEWAY,
+            issued_at.max(Timestamp::from_claim(self.nbf.unwrap_or_default())) <= now + LEEWAY,
             InvalidRequest,
             "it is not valid yet; check the clocks"
         );

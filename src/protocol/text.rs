@@ -3,6 +3,7 @@
 use unicode_normalization::UnicodeNormalization;
 
 use super::error::{Result, require};
+use super::time::Timestamp;
 
 /// A stranger's text, made short and harmless for an error description or a log line.
 pub(crate) fn excerpt(text: &str) -> String {
@@ -74,8 +75,8 @@ pub(crate) fn shell_word(text: &str) -> String {
 }
 
 /// A time for people to read, such as `2026-12-21 05:33 UTC`.
-pub(crate) fn date(at: super::Timestamp) -> String {
-    match time::UtcDateTime::from_unix_timestamp(at) {
+pub(crate) fn date(at: Timestamp) -> String {
+    match time::UtcDateTime::from_unix_timestamp(at.0) {
         Ok(at) => format!("{} {:02}:{:02} UTC", at.date(), at.hour(), at.minute()),
         Err(_) => at.to_string(),
     }

@@ -13,6 +13,8 @@ use crate::protocol::denylist::Entry;
 use crate::protocol::error::Result;
 use crate::protocol::reason::Reason;
 use crate::protocol::signals::{Signal, StreamStatus, events_delivered};
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::api_keys::ApiKey;
 use crate::store::audit::Author;
@@ -23,7 +25,7 @@ use crate::store::tenants::Tenant;
 use crate::store::users::User;
 
 /// How far behind ours a verifier's clock may run.
-const CLOCK_LEEWAY: i64 = 60;
+const CLOCK_LEEWAY: Seconds = Seconds(60);
 
 /// What is revoked. A user, client or tenant must have been locked; it is saved with its stamp raised.
 pub(crate) enum Subject<'a> {
@@ -68,7 +70,7 @@ impl Revoked {
 #[derive(Default)]
 struct EntryTarget {
     id: String,
-    stamp: Option<i64>,
+    stamp: Option<Stamp>,
     /// The URIs of the resources that must hear of it. `None` is all.
     audiences: Option<Vec<String>>,
     /// The `sub` of every credential that it refuses, if they share one.
@@ -77,7 +79,7 @@ struct EntryTarget {
 }
 
 /// How long after a revocation, or after a key stops signing, a credential from before could still be accepted.
-pub(crate) async fn entry_retention(db: &mut Db) -> Result<i64> {
+pub(crate) async fn entry_retention(db: &mut Db) -> Result<Seconds> {
     Ok(db.longest_access_ttl().await?.max(API_KEY_CACHE_SECONDS) + CACHE_STALENESS + CLOCK_LEEWAY)
 }
 
@@ -144,7 +146,7 @@ impl AppState {
                 (Kind::ApiKey, single(&key.id, audience, &owner, &key.tenant_id))
             }
             Subject::User(user) => {
-                user.stamp += 1;
+                user.stamp.raise();
                 db.save_user(user).await?;
                 let (id, stamp, audiences) =
                     (user.id.clone(), Some(user.stamp), Some(self.audiences(db, &user.id).await?));
@@ -152,7 +154,7 @@ impl AppState {
                 (Kind::User, EntryTarget { owner: Some(id.clone()), id, stamp, audiences, tenant })
             }
             Subject::Client(client) => {
-                client.stamp += 1;
+                client.stamp.raise();
                 // The stored copy of its metadata document may hold the very key that was stolen.
                 client.fetched_at = None;
                 db.save_client(client).await?;
@@ -164,7 +166,7 @@ impl AppState {
                 )
             }
             Subject::Tenant(tenant) => {
-                tenant.stamp += 1;
+                tenant.stamp.raise();
                 db.save_tenant(tenant).await?;
                 let (id, stamp) = (tenant.id.clone(), Some(tenant.stamp));
                 (Kind::Tenant, EntryTarget { tenant: Some(id.clone()), id, stamp, ..EntryTarget::default() })

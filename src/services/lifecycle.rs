@@ -21,6 +21,7 @@ use crate::protocol::client_metadata::{ClientMetadata, is_web_url};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::text::{label, name_key, quoted};
+use crate::protocol::time::Seconds;
 use crate::store::Json;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, MachineAccess, Origin};
@@ -29,10 +30,10 @@ use crate::store::initial_access_tokens::Registers;
 use crate::store::services::{Service, ServiceKind};
 use crate::store::tenants::DEFAULT_TENANT;
 
-pub(crate) const USUAL_OVERLAP: i64 = 3600;
-const MAX_SECONDS: i64 = 3650 * 24 * 3600;
+pub(crate) const USUAL_OVERLAP: Seconds = Seconds::hours(1);
+const MAX_SECONDS: Seconds = Seconds::days(3650);
 /// After a scheduled rotation has failed.
-const RETRY_AFTER: i64 = 300;
+const RETRY_AFTER: Seconds = Seconds(300);
 
 /// What a service may say about itself.
 #[derive(Deserialize, ToSchema)]
@@ -53,7 +54,7 @@ pub(crate) struct Terms {
     pub(crate) tenant: String,
     pub(crate) idp: Option<String>,
     pub(crate) machine_access: MachineAccess,
-    pub(crate) rotate_every: Option<i64>,
+    pub(crate) rotate_every: Option<Seconds>,
     pub(crate) chosen_by: ChosenBy,
     /// The id of the initial access token that it registers with.
     pub(crate) token: Option<String>,
@@ -102,7 +103,7 @@ pub(crate) fn checked(mut service: Service) -> Result<Service> {
     );
     if let Some(every) = service.rotate_every {
         require!(
-            (60..=MAX_SECONDS).contains(&every),
+            (Seconds(60)..=MAX_SECONDS).contains(&every),
             InvalidRequest,
             "`rotate_every` must be 60 to {MAX_SECONDS} seconds."
         );
@@ -209,7 +210,7 @@ pub(crate) async fn rotate(
     app: &Arc<AppState>,
     by: Author,
     service: Service,
-    overlap: i64,
+    overlap: Seconds,
     jwks: Option<&Value>,
 ) -> Result<ServiceView> {
     let own_keys = own_keys(app, &service.tenant_id, service.idp_id.clone(), jwks).await?;

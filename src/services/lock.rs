@@ -6,9 +6,10 @@ use std::time::Duration;
 use crate::app::AppState;
 use crate::crypto::secret::random_id;
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::time::Seconds;
 
 /// After a crash, the work is taken up again this much later at most.
-const HELD_FOR: i64 = 40;
+const HELD_FOR: Seconds = Seconds(40);
 /// Shorter, so that work never outlasts its lock.
 const WORK_LIMIT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(100);
@@ -27,7 +28,7 @@ pub(crate) async fn holding<T: 'static>(
             if tokio::time::Instant::now() >= deadline {
                 return Err(Code::Conflict
                     .because("Another change to this service is under way. Try again in a minute.")
-                    .retry_after(5));
+                    .retry_after(Seconds(5)));
             }
             tokio::time::sleep(RETRY).await;
         }

@@ -21,6 +21,7 @@ use crate::app::AppState;
 use crate::crypto::secret::uuid;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::json::patched;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::audit::Author;
 use crate::store::clients::{Client, StoredSecret};
 use crate::store::credentials::{CredentialRecord, State};
@@ -43,7 +44,7 @@ pub(super) enum Occasion {
         token: Option<String>,
     },
     Rotation {
-        overlap: i64,
+        overlap: Seconds,
         scheduled: bool,
     },
 }
@@ -147,8 +148,9 @@ async fn adopt(
     let now = app.now();
     let event =
         job.by.audit_event(job.occasion.action(), &record.service_id).in_tenant(record.tenant_id.as_str());
-    let secret_here =
-        credential.secret_hash_here().map(|hash| StoredSecret { hash: hash.to_owned(), expires_at: 0 });
+    let secret_here = credential
+        .secret_hash_here()
+        .map(|hash| StoredSecret { hash: hash.to_owned(), expires_at: Timestamp::EPOCH });
     // What the audit log shows of a new service's client, or of the service before a rotation.
     let (mut created_client, mut before) = (None, None);
     let mut service = match job.occasion {

@@ -9,11 +9,12 @@ use serde_json::{Value, json};
 
 use crate::app::AppState;
 use crate::protocol::error::{Error, Result};
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::vault::Owner;
 
 /// An entry that nothing has claimed by then is taken for the remains of a failure.
-const UNCLAIMED_TTL: i64 = 3600;
+const UNCLAIMED_TTL: Seconds = Seconds::hours(1);
 const BATCH: i64 = 50;
 
 #[derive(Clone)]

@@ -11,13 +11,14 @@ use super::vault::Entry;
 use super::{credentials, lock};
 use crate::app::AppState;
 use crate::protocol::error::Result;
+use crate::protocol::time::Seconds;
 use crate::store::Json;
 use crate::store::audit::Author;
 use crate::store::credentials::{CredentialRecord, State};
 
 /// By then a request that timed out has either been carried out or never will be.
-const SECOND_LOOK_AFTER: i64 = 120;
-const LONGEST_BACKOFF: i64 = 3600;
+const SECOND_LOOK_AFTER: Seconds = Seconds(120);
+const LONGEST_BACKOFF: Seconds = Seconds::hours(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Which {
@@ -87,7 +88,7 @@ async fn settle(
         Ok(withdrawn) => forget(app, record, withdrawn == Withdrawn::CannotLook && may_exist).await,
         Err(error) => {
             tracing::warn!(service = record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
-            let due_at = Some(now + (5 << record.failures.min(10)).min(LONGEST_BACKOFF));
+            let due_at = Some(now + Seconds(5 << record.failures.min(10)).min(LONGEST_BACKOFF));
             save(app, state, CredentialRecord { failures: record.failures + 1, due_at, ..record }).await?;
             Err(error)
         }

@@ -1,30 +1,38 @@
 //! The values that a setting's type allows and the server does not.
 
-use super::{DAY, HOUR, Settings};
+use super::Settings;
 use crate::protocol::resource::MAX_ACCESS_TTL;
+use crate::protocol::time::Seconds;
 use crate::startup::StartError;
 
 impl Settings {
     /// A message names its setting first, in backticks, by which `from_toml` finds the line.
     pub(super) fn check(&self) -> Result<(), StartError> {
-        const CENTURY: i64 = 36_500 * DAY;
+        const CENTURY: Seconds = Seconds::days(36_500);
         let limits = &self.rate_limit;
-        let ranges = [
-            ("tokens.access_ttl", self.tokens.access_ttl.0, 1, MAX_ACCESS_TTL),
-            ("tokens.refresh_ttl", self.tokens.refresh_ttl.0, 1, CENTURY),
-            ("tokens.refresh_grace", self.tokens.refresh_grace.0, 0, HOUR),
-            ("registration.open_secret_ttl", self.registration.open_secret_ttl.0, 1, CENTURY),
-            ("registration.protected_secret_ttl", self.registration.protected_secret_ttl.0, 1, CENTURY),
-            ("registration.unclaimed_ttl", self.registration.unclaimed_ttl.0, 1, CENTURY),
+        let durations = [
+            ("tokens.access_ttl", self.tokens.access_ttl.0, Seconds(1), MAX_ACCESS_TTL),
+            ("tokens.refresh_ttl", self.tokens.refresh_ttl.0, Seconds(1), CENTURY),
+            ("tokens.refresh_grace", self.tokens.refresh_grace.0, Seconds(0), Seconds::hours(1)),
+            ("registration.open_secret_ttl", self.registration.open_secret_ttl.0, Seconds(1), CENTURY),
+            (
+                "registration.protected_secret_ttl",
+                self.registration.protected_secret_ttl.0,
+                Seconds(1),
+                CENTURY,
+            ),
+            ("registration.unclaimed_ttl", self.registration.unclaimed_ttl.0, Seconds(1), CENTURY),
+            ("accounts.session_ttl", self.accounts.session_ttl.0, Seconds(1), Seconds::days(365)),
+            ("revocation.lease", self.revocation.lease.0, Seconds(1), Seconds::hours(1)),
+            ("keys.rotate_every", self.keys.rotate_every.0, Seconds(0), CENTURY),
+            ("audit.retention", self.audit.retention.0, Seconds(1), CENTURY),
+        ];
+        let numbers = [
             ("registration.max_unclaimed", self.registration.max_unclaimed.into(), 1, 1_000_000),
-            ("accounts.session_ttl", self.accounts.session_ttl.0, 1, 365 * DAY),
             ("accounts.min_password_length", self.accounts.min_password_length.into(), 8, 64),
             ("accounts.password_cost", self.accounts.password_cost.into(), 4, 16),
-            ("revocation.lease", self.revocation.lease.0, 1, HOUR),
-            ("keys.rotate_every", self.keys.rotate_every.0, 0, CENTURY),
             ("server.max_connections", self.server.max_connections as i64, 1, 10_000_000),
             ("server.mailbox_size", self.server.mailbox_size as i64, 1, 10_000_000),
-            ("audit.retention", self.audit.retention.0, 1, CENTURY),
         ];
         let counts = [
             ("rate_limit.registration_attempts_per_minute", limits.registration_attempts_per_minute),
@@ -39,9 +47,9 @@ impl Settings {
             ("rate_limit.device_code_failures_per_address", limits.device_code_failures_per_address),
             ("rate_limit.unfinished_sign_ins_per_address", limits.unfinished_sign_ins_per_address),
         ];
-        for (key, value, min, max) in
-            ranges.into_iter().chain(counts.map(|(key, count)| (key, count.into(), 1, 10_000)))
-        {
+        let durations = durations.map(|(key, value, min, max)| (key, value.0, min.0, max.0));
+        let counts = counts.map(|(key, count)| (key, count.into(), 1, 10_000));
+        for (key, value, min, max) in durations.into_iter().chain(numbers).chain(counts) {
             if !(min..=max).contains(&value) {
                 return Err(StartError::new(format!("`{key}` is {value}, and must be from {min} to {max}")));
             }

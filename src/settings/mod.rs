@@ -2,8 +2,8 @@
 
 mod check;
 mod hints;
+mod human_duration;
 mod load;
-mod seconds;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -12,16 +12,13 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
 use strum::VariantArray;
 
+pub(crate) use self::human_duration::HumanDuration;
 pub(crate) use self::load::{Flags, environment_secret};
-pub(crate) use self::seconds::Seconds;
 use crate::crypto::secret::Secret;
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::issuer::Issuer;
+use crate::protocol::time::Seconds;
 use crate::startup::StartError;
-
-const MINUTE: i64 = 60;
-const HOUR: i64 = 60 * MINUTE;
-const DAY: i64 = 24 * HOUR;
 
 /// What a [`Server`](crate::Server) runs with: the contents of a `config.toml`, and two secrets.
 #[derive(Clone, Default, Deserialize)]
@@ -80,12 +77,12 @@ sections! {
         mailbox_size: usize = 16_384,
     }
     KeySettings {
-        rotate_every: Seconds = Seconds(90 * DAY),
+        rotate_every: HumanDuration = HumanDuration(Seconds::days(90)),
     }
     TokenSettings {
-        access_ttl: Seconds = Seconds(5 * MINUTE),
-        refresh_ttl: Seconds = Seconds(30 * DAY),
-        refresh_grace: Seconds = Seconds(30),
+        access_ttl: HumanDuration = HumanDuration(Seconds::minutes(5)),
+        refresh_ttl: HumanDuration = HumanDuration(Seconds::days(30)),
+        refresh_grace: HumanDuration = HumanDuration(Seconds(30)),
         refresh_requires_offline_access: bool = false,
         client_credentials: bool = true,
         device_flow: bool = true,
@@ -98,14 +95,14 @@ sections! {
         mode: RegistrationMode = RegistrationMode::Open,
         metadata_documents: DocumentMode = DocumentMode::Auto,
         native_schemes: Vec<String> = ["cursor", "claude", "vscode", "vscode-insiders"].map(String::from).into(),
-        open_secret_ttl: Seconds = Seconds(30 * DAY),
-        protected_secret_ttl: Seconds = Seconds(365 * DAY),
+        open_secret_ttl: HumanDuration = HumanDuration(Seconds::days(30)),
+        protected_secret_ttl: HumanDuration = HumanDuration(Seconds::days(365)),
         renew_secret_on_use: bool = true,
-        unclaimed_ttl: Seconds = Seconds(DAY),
+        unclaimed_ttl: HumanDuration = HumanDuration(Seconds::days(1)),
         max_unclaimed: u32 = 10_000,
     }
     AccountSettings {
-        session_ttl: Seconds = Seconds(12 * HOUR),
+        session_ttl: HumanDuration = HumanDuration(Seconds::hours(12)),
         min_password_length: u8 = 8,
         password_cost: u32 = 12,
     }
@@ -113,7 +110,7 @@ sections! {
         allow_privileged_accounts: bool = false,
     }
     RevocationSettings {
-        lease: Seconds = Seconds(MINUTE),
+        lease: HumanDuration = HumanDuration(Seconds::minutes(1)),
     }
     RateLimitSettings {
         exempt: Option<Networks> = None,
@@ -143,7 +140,7 @@ sections! {
         approle_mount: String = "approle".to_owned(),
     }
     AuditSettings {
-        retention: Seconds = Seconds(90 * DAY),
+        retention: HumanDuration = HumanDuration(Seconds::days(90)),
         max_anonymous_events: u32 = 1_000_000,
     }
     LogSettings {

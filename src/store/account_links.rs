@@ -7,7 +7,7 @@ use super::prelude::*;
 pub(crate) struct AccountLink {
     pub(crate) user_id: String,
     pub(crate) secret_digest: Vec<u8>,
-    pub(crate) user_stamp: i64,
+    pub(crate) user_stamp: Stamp,
     /// A tenant's admin has seen the link, and so may be the one who uses it.
     pub(crate) made_by_tenant: bool,
     pub(crate) expires_at: Timestamp,

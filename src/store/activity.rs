@@ -5,8 +5,6 @@ use serde::{Deserialize, Serialize};
 use super::Json;
 use super::prelude::*;
 
-pub(crate) const HOUR: i64 = 3600;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Counter {
@@ -26,7 +24,7 @@ impl Db {
         more: i64,
     ) -> Result<()> {
         let key = (
-            activity_counters::at.eq(at - at % HOUR),
+            activity_counters::at.eq(at.round_down(Seconds::hours(1))),
             activity_counters::tenant_id.eq(tenant),
             activity_counters::kind.eq(Json(kind)),
         );

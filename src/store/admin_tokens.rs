@@ -63,7 +63,7 @@ impl Db {
             let query = filtered!(query, created_by, |actor| admin_tokens::created_by.eq(actor));
             paged!(query, admin_tokens, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |token: &AdminToken| (token.created_at, &token.id)))
+        Ok(page.cut(rows, |token: &AdminToken| (token.created_at.0, &token.id)))
     }
 
     pub(crate) async fn insert_admin_token(&mut self, token: &AdminToken) -> Result<()> {

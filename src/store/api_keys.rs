@@ -22,8 +22,8 @@ pub(crate) struct ApiKey {
     pub(crate) resource_id: String,
     pub(crate) scope: Json<Scopes>,
     /// The stamp of the user, or of the service's client, when the key was made.
-    pub(crate) owner_stamp: i64,
-    pub(crate) tenant_stamp: i64,
+    pub(crate) owner_stamp: Stamp,
+    pub(crate) tenant_stamp: Stamp,
     pub(crate) revoked: bool,
     pub(crate) created_at: Timestamp,
     pub(crate) last_used_at: Option<Timestamp>,
@@ -67,7 +67,7 @@ impl Db {
             let query = filtered!(query, &filter.search, |start| starts_with!(api_keys::name_key, start));
             paged!(query, api_keys, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |key: &ApiKey| (key.created_at, &key.id)))
+        Ok(page.cut(rows, |key: &ApiKey| (key.created_at.0, &key.id)))
     }
 
     /// One user's keys that have neither expired nor been revoked, by their own row or by the user's, newest first.

@@ -69,7 +69,7 @@ impl Db {
             let query = filtered!(query, &filter.tenant, |id| badges::tenant_id.eq(id));
             paged!(query, badges, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |badge: &Badge| (badge.created_at, &badge.id)))
+        Ok(page.cut(rows, |badge: &Badge| (badge.created_at.0, &badge.id)))
     }
 
     pub(crate) async fn taken_status_indexes(&mut self, tenant: &str) -> Result<Vec<i64>> {

@@ -71,7 +71,7 @@ pub(crate) struct StoredSecret {
 
 impl StoredSecret {
     pub(crate) fn is_live(&self, now: Timestamp) -> bool {
-        self.expires_at == 0 || now < self.expires_at
+        self.expires_at == Timestamp::EPOCH || now < self.expires_at
     }
 }
 
@@ -88,7 +88,7 @@ pub(crate) struct Client {
     /// The current secret, then the one before it while they overlap.
     pub(crate) secrets: Json<Vec<StoredSecret>>,
     pub(crate) registration_token_digest: Option<Vec<u8>>,
-    pub(crate) stamp: i64,
+    pub(crate) stamp: Stamp,
     pub(crate) disabled: bool,
     /// The address that an open registration counts against, until a user authorizes it.
     pub(crate) unclaimed_from: Option<String>,
@@ -112,10 +112,10 @@ impl Client {
             machine_access: Json::default(),
             secrets: Json::default(),
             registration_token_digest: None,
-            stamp: 0,
+            stamp: Stamp::default(),
             disabled: false,
             unclaimed_from: None,
-            signing_in_until: 0,
+            signing_in_until: Timestamp::EPOCH,
             fetched_at: None,
             created_at: now,
             admin_decisions: Json::default(),
@@ -161,8 +161,11 @@ impl Client {
     }
 
     /// The secret that was current goes on working for `overlap` seconds, and any before it ends.
-    pub(crate) fn replace_secret(&mut self, new: StoredSecret, now: Timestamp, overlap: i64) {
-        let old = std::mem::replace(&mut *self.secrets, vec![new]).into_iter().next().filter(|_| overlap > 0);
+    pub(crate) fn replace_secret(&mut self, new: StoredSecret, now: Timestamp, overlap: Seconds) {
+        let old = std::mem::replace(&mut *self.secrets, vec![new])
+            .into_iter()
+            .next()
+            .filter(|_| overlap > Seconds::ZERO);
         self.secrets.extend(old.map(|old| {
             if old.is_live(now + overlap) { StoredSecret { expires_at: now + overlap, ..old } } else { old }
         }));
@@ -215,7 +218,7 @@ impl Db {
             let query = filtered!(query, &filter.search, |start| starts_with!(clients::name_key, start));
             paged!(query, clients, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |client: &Client| (client.created_at, &client.id)))
+        Ok(page.cut(rows, |client: &Client| (client.created_at.0, &client.id)))
     }
 
     pub(crate) async fn document_client_ids(&mut self) -> Result<Vec<String>> {

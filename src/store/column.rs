@@ -1,18 +1,21 @@
-//! Values that are stored as text.
+//! How values of our own types are stored.
 
 use std::fmt::Debug;
 use std::io::Write;
 use std::ops::{Deref, DerefMut};
 
 use diesel::backend::Backend;
-use diesel::deserialize::{self, FromSql, FromSqlRow};
+use diesel::deserialize::{self, FromSql, FromSqlRow, Queryable};
 use diesel::expression::AsExpression;
 use diesel::pg::Pg;
 use diesel::serialize::{self, IsNull, Output, ToSql};
-use diesel::sql_types::Text;
+use diesel::sql_types::{BigInt, Nullable, Text};
 use diesel::sqlite::Sqlite;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// A value that is stored as JSON.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, AsExpression, FromSqlRow)]
@@ -55,3 +58,50 @@ impl<T: Serialize + Debug> ToSql<Text, Pg> for Json<T> {
         Ok(IsNull::No)
     }
 }
+
+/// Stores each type, a wrapper of an `i64`, as a `BIGINT`.
+macro_rules! stored_as_number {
+    (@expression $type:ident, $sql:ty) => {
+        impl AsExpression<$sql> for $type {
+            type Expression = <i64 as AsExpression<$sql>>::Expression;
+
+            fn as_expression(self) -> Self::Expression {
+                AsExpression::<$sql>::as_expression(self.0)
+            }
+        }
+
+        impl AsExpression<$sql> for &$type {
+            type Expression = <i64 as AsExpression<$sql>>::Expression;
+
+            fn as_expression(self) -> Self::Expression {
+                AsExpression::<$sql>::as_expression(self.0)
+            }
+        }
+    };
+    ($($type:ident),*) => {$(
+        stored_as_number!(@expression $type, BigInt);
+        stored_as_number!(@expression $type, Nullable<BigInt>);
+
+        impl<DB: Backend> Queryable<BigInt, DB> for $type where i64: FromSql<BigInt, DB> {
+            type Row = i64;
+
+            fn build(number: i64) -> deserialize::Result<Self> {
+                Ok(Self(number))
+            }
+        }
+
+        impl<DB: Backend> FromSql<BigInt, DB> for $type where i64: FromSql<BigInt, DB> {
+            fn from_sql(value: DB::RawValue<'_>) -> deserialize::Result<Self> {
+                i64::from_sql(value).map(Self)
+            }
+        }
+
+        impl<DB: Backend> ToSql<BigInt, DB> for $type where i64: ToSql<BigInt, DB> {
+            fn to_sql<'b>(&'b self, out: &mut Output<'b, '_, DB>) -> serialize::Result {
+                self.0.to_sql(out)
+            }
+        }
+    )*};
+}
+
+stored_as_number!(Timestamp, Seconds, Stamp);

@@ -32,12 +32,12 @@ impl Db {
         self.increment(LOCK).await.map(drop)
     }
 
-    pub(crate) async fn longest_access_ttl(&mut self) -> Result<i64> {
-        self.counter(LONGEST_ACCESS_TTL).await
+    pub(crate) async fn longest_access_ttl(&mut self) -> Result<Seconds> {
+        self.counter(LONGEST_ACCESS_TTL).await.map(Seconds)
     }
 
-    pub(crate) async fn note_access_ttl(&mut self, seconds: i64) -> Result<()> {
-        self.raise_counter(LONGEST_ACCESS_TTL, seconds).await
+    pub(crate) async fn note_access_ttl(&mut self, seconds: Seconds) -> Result<()> {
+        self.raise_counter(LONGEST_ACCESS_TTL, seconds.0).await
     }
 
     pub(crate) async fn log_head(&mut self) -> Result<i64> {
@@ -46,8 +46,8 @@ impl Db {
 
     /// The stamp to start from for an id that may have been in use before. Each rise of a stamp writes an entry,
     /// so no entry for an earlier holder of the id has a higher one.
-    pub(crate) async fn first_stamp(&mut self) -> Result<i64> {
-        self.log_head().await
+    pub(crate) async fn first_stamp(&mut self) -> Result<Stamp> {
+        self.log_head().await.map(Stamp)
     }
 
     pub(crate) async fn log_floor(&mut self) -> Result<i64> {

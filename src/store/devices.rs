@@ -25,11 +25,11 @@ pub(crate) struct Device {
     pub(crate) user_code_digest: Vec<u8>,
     pub(crate) client_id: String,
     /// `None` if the client had no row yet.
-    pub(crate) client_stamp: Option<i64>,
+    pub(crate) client_stamp: Option<Stamp>,
     pub(crate) resource_id: Option<String>,
     pub(crate) scope: Json<Scopes>,
     pub(crate) state: Json<DeviceState>,
-    pub(crate) poll_interval: i64,
+    pub(crate) poll_interval: Seconds,
     pub(crate) polled_at: Timestamp,
     pub(crate) created_at: Timestamp,
     pub(crate) expires_at: Timestamp,

@@ -26,7 +26,7 @@ impl Db {
         let rows = query!(self, |conn| paged!(document_rules::table.into_boxed(), document_rules, page)
             .load(conn)
             .await)?;
-        Ok(page.cut(rows, |rule: &DocumentRule| (rule.created_at, &rule.id)))
+        Ok(page.cut(rows, |rule: &DocumentRule| (rule.created_at.0, &rule.id)))
     }
 
     pub(crate) async fn put_document_rule(&mut self, rule: &DocumentRule) -> Result<()> {

@@ -50,9 +50,9 @@ pub(crate) struct Grant {
     /// `None` for a grant of identity scopes alone.
     pub(crate) resource_id: Option<String>,
     pub(crate) scope: Json<Scopes>,
-    pub(crate) user_stamp: i64,
-    pub(crate) tenant_stamp: i64,
-    pub(crate) client_stamp: i64,
+    pub(crate) user_stamp: Stamp,
+    pub(crate) tenant_stamp: Stamp,
+    pub(crate) client_stamp: Stamp,
     pub(crate) auth_time: Timestamp,
     pub(crate) code_digest: Vec<u8>,
     pub(crate) terms: Json<GrantTerms>,
@@ -199,7 +199,7 @@ impl Db {
             });
             paged!(query, grants, page).load(conn).await
         })?;
-        let grants = page.cut(rows, |(grant, ..)| (grant.created_at, &grant.id));
+        let grants = page.cut(rows, |(grant, ..)| (grant.created_at.0, &grant.id));
         Ok(grants.map(|(grant, user, client)| NamedGrant { grant, user, client }))
     }
 }

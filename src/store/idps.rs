@@ -41,7 +41,7 @@ impl Db {
             let query = filtered!(idps::table.into_boxed(), tenant, |id| idps::tenant_id.eq(id));
             paged!(query, idps, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |idp: &Idp| (idp.created_at, &idp.id)))
+        Ok(page.cut(rows, |idp: &Idp| (idp.created_at.0, &idp.id)))
     }
 
     pub(crate) async fn insert_idp(&mut self, idp: &Idp) -> Result<()> {

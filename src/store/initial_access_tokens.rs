@@ -78,7 +78,7 @@ impl Db {
             let query = filtered!(query, &filter.search, |start| starts_with!(tokens::name_key, start));
             paged!(query, tokens, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |token: &InitialAccessToken| (token.created_at, &token.id)))
+        Ok(page.cut(rows, |token: &InitialAccessToken| (token.created_at.0, &token.id)))
     }
 
     pub(crate) async fn put_initial_access_token(&mut self, token: &InitialAccessToken) -> Result<()> {

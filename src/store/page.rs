@@ -2,7 +2,6 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::params::Params;
 
@@ -12,8 +11,8 @@ const MAX_LIMIT: i64 = 1000;
 #[derive(Clone)]
 pub(crate) struct Page {
     pub(super) limit: i64,
-    /// The `created_at` and `id` of the last row of the page before.
-    pub(super) before: Option<(Timestamp, String)>,
+    /// The `created_at` or the position, and the `id`, of the last row of the page before.
+    pub(super) before: Option<(i64, String)>,
 }
 
 pub(crate) struct Paged<T> {
@@ -44,7 +43,7 @@ impl Page {
     }
 
     /// Makes a page of `rows`, which has one row too many if there is a next page.
-    pub(super) fn cut<T>(&self, mut rows: Vec<T>, position: impl Fn(&T) -> (Timestamp, &str)) -> Paged<T> {
+    pub(super) fn cut<T>(&self, mut rows: Vec<T>, position: impl Fn(&T) -> (i64, &str)) -> Paged<T> {
         let more = rows.len() as i64 > self.limit;
         rows.truncate(self.limit as usize);
         let last = rows.last().filter(|_| more).map(position);

@@ -60,7 +60,7 @@ impl Db {
             let query = filtered!(resources::table.into_boxed(), only, |ids| resources::id.eq_any(ids));
             paged!(query, resources, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |resource: &Resource| (resource.created_at, &resource.id)))
+        Ok(page.cut(rows, |resource: &Resource| (resource.created_at.0, &resource.id)))
     }
 
     pub(crate) async fn put_resource(&mut self, resource: &Resource) -> Result<()> {

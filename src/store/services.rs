@@ -41,7 +41,7 @@ pub(crate) struct Service {
     pub(crate) provider_client_since: Timestamp,
     /// It brought its own public keys, so Hallpass can neither sign for it nor rotate unasked.
     pub(crate) own_keys: bool,
-    pub(crate) rotate_every: Option<i64>,
+    pub(crate) rotate_every: Option<Seconds>,
     pub(crate) next_rotation_at: Option<Timestamp>,
     pub(crate) rotated_at: Option<Timestamp>,
     pub(crate) created_at: Timestamp,
@@ -114,7 +114,7 @@ impl Db {
             let query = filtered!(query, &filter.search, |start| starts_with!(services::name_key, start));
             paged!(query, services, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |service: &Service| (service.created_at, &service.id)))
+        Ok(page.cut(rows, |service: &Service| (service.created_at.0, &service.id)))
     }
 
     pub(crate) async fn services_to_rotate(&mut self, now: Timestamp, limit: i64) -> Result<Vec<Service>> {

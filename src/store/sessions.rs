@@ -11,7 +11,7 @@ pub(crate) struct Session {
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) user_id: String,
     /// The stamp that was read with the password.
-    pub(crate) user_stamp: i64,
+    pub(crate) user_stamp: Stamp,
     pub(crate) proof: Json<Proof>,
     /// When the person last proved themselves. At a provider that may be long before the session began.
     pub(crate) auth_time: Timestamp,
@@ -32,7 +32,7 @@ impl Db {
     pub(crate) async fn sessions_of(
         &mut self,
         user_id: &str,
-        stamp: i64,
+        stamp: Stamp,
         now: Timestamp,
         limit: i64,
     ) -> Result<Vec<Session>> {

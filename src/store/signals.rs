@@ -58,7 +58,7 @@ impl Db {
             let query = filtered!(query, resource_id, |id| signal_streams::resource_id.eq(id));
             paged!(query, signal_streams, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |stream: &SignalStream| (stream.created_at, &stream.id)))
+        Ok(page.cut(rows, |stream: &SignalStream| (stream.created_at.0, &stream.id)))
     }
 
     pub(crate) async fn put_signal_stream(&mut self, stream: &SignalStream) -> Result<()> {

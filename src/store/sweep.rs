@@ -6,7 +6,6 @@ use crate::protocol::authorization::SIGN_IN_TTL;
 
 const BATCH: i64 = 500;
 const MAX_QUEUED_SIGNALS: i64 = 10_000;
-const DAY: i64 = 24 * 3600;
 
 /// Deletes a batch of the rows whose `$time` is before `$cutoff`, and counts them.
 macro_rules! sweep {
@@ -23,8 +22,8 @@ impl Db {
     pub(crate) async fn sweep(
         &mut self,
         now: Timestamp,
-        unclaimed_ttl: i64,
-        audit_retention: i64,
+        unclaimed_ttl: Seconds,
+        audit_retention: Seconds,
     ) -> Result<bool> {
         let counts = [
             sweep!(self, sessions, id: String, expires_at < now),
@@ -34,17 +33,17 @@ impl Db {
             // Kept a while, so that a late poll hears `expired_token`.
             sweep!(self, devices, grant_id: String, expires_at < now - SIGN_IN_TTL),
             sweep!(self, provider_sessions, id_digest: Vec<u8>, expires_at < now),
-            sweep!(self, refusals, position: i64, at < now - audit_retention.min(7 * DAY)),
-            sweep!(self, activity_counters, at: i64, at < now - 90 * DAY),
+            sweep!(self, refusals, position: i64, at < now - audit_retention.min(Seconds::days(7))),
+            sweep!(self, activity_counters, at: i64, at < now - Seconds::days(90)),
             // A grant outlasts the consent form that made it, so that the form cannot make it again.
             sweep!(self, grants, id: String, expires_at < now - SIGN_IN_TTL),
-            sweep!(self, api_keys, id: String, expires_at < now - 30 * DAY),
+            sweep!(self, api_keys, id: String, expires_at < now - Seconds::days(30)),
             sweep!(self, subscribers, instance: String, lease_expires_at < now),
-            sweep!(self, signal_events, position: i64, created_at < now - 7 * DAY),
+            sweep!(self, signal_events, position: i64, created_at < now - Seconds::days(7)),
             sweep!(self, audit_events, id: i64, at < now - audit_retention),
             self.delete_unclaimed_clients(now - unclaimed_ttl, now, BATCH).await?,
-            sweep!(self, badges, id: String, expires_at < now - 30 * DAY),
-            sweep!(self, work_locks, name: String, expires_at < now - DAY),
+            sweep!(self, badges, id: String, expires_at < now - Seconds::days(30)),
+            sweep!(self, work_locks, name: String, expires_at < now - Seconds::days(1)),
             self.sweep_badge_keys(now).await?,
             self.sweep_log(now).await?,
         ];

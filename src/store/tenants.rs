@@ -12,13 +12,13 @@ pub(crate) struct Tenant {
     pub(crate) id: String,
     pub(crate) name: String,
     pub(crate) rules: Json<SignInRules>,
-    pub(crate) stamp: i64,
+    pub(crate) stamp: Stamp,
     pub(crate) disabled: bool,
     pub(crate) created_at: Timestamp,
 }
 
 impl Tenant {
-    pub(crate) fn new(id: String, name: String, stamp: i64, now: Timestamp) -> Self {
+    pub(crate) fn new(id: String, name: String, stamp: Stamp, now: Timestamp) -> Self {
         Self { id, name, rules: Json::default(), stamp, disabled: false, created_at: now }
     }
 }
@@ -47,7 +47,7 @@ impl Db {
             let query = filtered!(tenants::table.into_boxed(), only, |ids| tenants::id.eq_any(ids));
             paged!(query, tenants, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |tenant: &Tenant| (tenant.created_at, &tenant.id)))
+        Ok(page.cut(rows, |tenant: &Tenant| (tenant.created_at.0, &tenant.id)))
     }
 
     /// False if the id is taken.

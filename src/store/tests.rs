@@ -18,7 +18,9 @@ fn in_schema() -> Columns {
             Some((_, rest)) => rest.split('"').next().unwrap(),
             None => table.split_whitespace().next().unwrap(),
         };
-        for (column, kind) in table.lines().filter_map(|line| line.trim().split_once(" -> ")) {
+        for (column, kind) in
+            table.split('}').next().unwrap().lines().filter_map(|line| line.trim().split_once(" -> "))
+        {
             columns.insert((name.to_owned(), column.to_owned()), kind.trim_end_matches(',').to_owned());
         }
     }

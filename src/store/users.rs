@@ -22,7 +22,7 @@ pub(crate) struct UserRow {
     pub(crate) admin: bool,
     pub(crate) agent_access: bool,
     pub(crate) disabled: bool,
-    pub(crate) stamp: i64,
+    pub(crate) stamp: Stamp,
     pub(crate) created_at: Timestamp,
     /// A server admin says so, or a provider that one chose.
     pub(crate) email_verified: bool,
@@ -195,7 +195,7 @@ impl Db {
             paged!(query, users, page).load(conn).await
         })?;
         let users = self.with_memberships(rows).await?;
-        Ok(page.cut(users, |user| (user.created_at, &user.id)))
+        Ok(page.cut(users, |user| (user.created_at.0, &user.id)))
     }
 
     pub(crate) async fn count_server_admins(&mut self) -> Result<i64> {

@@ -27,7 +27,7 @@ impl AccessEnded {
         transfer: Option<Arc<dyn Transfer>>,
     ) -> Self {
         let (sender, ended) = oneshot::channel();
-        let watcher = Watcher { credential, transfer, since: shared.clock.now(), ended: sender };
+        let watcher = Watcher { credential, transfer, since: shared.clock.timestamp(), ended: sender };
         let mut state = shared.state.lock();
         state.last_watcher += 1;
         let id = state.last_watcher;

@@ -7,8 +7,8 @@ use super::Refusal;
 use super::caches::{Answers, ApiKeys, Digest};
 use super::shared::Shared;
 use crate::crypto::secret::sha256;
-use crate::protocol::Timestamp;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, API_KEY_PREFIX, Credential};
+use crate::protocol::time::Timestamp;
 
 /// For keys that have not proved good, so that wrong ones cannot make us flood the server.
 const CALLS_PER_SECOND: u32 = 20;
@@ -24,7 +24,7 @@ impl ApiKeys {
         let digest = sha256(key);
         let turns = {
             let mut answers = self.0.lock();
-            if let Some(answer) = answers.fresh(&digest, shared.clock.now()) {
+            if let Some(answer) = answers.fresh(&digest, shared.clock.timestamp()) {
                 return answer;
             }
             answers.turns_for(digest)
@@ -32,7 +32,7 @@ impl ApiKeys {
         // Simultaneous requests with one key wait here for the first one's answer.
         let _turn = turns.lock().await;
         let (asked_at, era, counted) = {
-            let (mut answers, now) = (self.0.lock(), shared.clock.now());
+            let (mut answers, now) = (self.0.lock(), shared.clock.timestamp());
             if let Some(answer) = answers.fresh(&digest, now) {
                 return answer;
             }
@@ -48,7 +48,7 @@ impl ApiKeys {
         })?;
 
         let mut answers = self.0.lock();
-        let until = if era == answers.era { asked_at + API_KEY_CACHE_SECONDS } else { 0 };
+        let until = if era == answers.era { asked_at + API_KEY_CACHE_SECONDS } else { Timestamp::EPOCH };
         let claims = answer.claims.filter(|claims| {
             answer.active && claims.key_id.is_some() && claims.iss == shared.issuer.as_str()
         });
@@ -69,7 +69,7 @@ impl ApiKeys {
         let mut answers = self.0.lock();
         answers.era += 1;
         answers.wrong.clear();
-        answers.good.iter_mut().for_each(|(_, (_, until))| *until = 0);
+        answers.good.iter_mut().for_each(|(_, (_, until))| *until = Timestamp::EPOCH);
     }
 }
 

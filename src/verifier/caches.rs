@@ -9,8 +9,8 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
 use crate::crypto::jwt::KeySet;
-use crate::protocol::Timestamp;
 use crate::protocol::claims::Credential;
+use crate::protocol::time::Timestamp;
 
 pub(super) const MAX_PROVED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 

@@ -69,6 +69,6 @@ impl Caller {
 
     /// When the credential expires, in Unix seconds.
     pub fn expires_at(&self) -> i64 {
-        self.0.claims.exp
+        self.0.claims.exp.0
     }
 }

@@ -84,7 +84,7 @@ async fn follow_once(shared: &Shared, was_ready: &mut bool) -> Result<std::conve
 }
 
 fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Result<(), Fault> {
-    let (mut state, now) = (shared.state.lock(), shared.clock.now());
+    let (mut state, now) = (shared.state.lock(), shared.clock.timestamp());
     if snapshot.as_ref().unwrap_or(&state.denylist).len() > MAX_DENYLIST {
         state.denylist.forget_expired(now);
         return Err(Fault::Transient(format!("the denylist has more than {MAX_DENYLIST} entries")));

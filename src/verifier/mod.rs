@@ -127,7 +127,7 @@ impl Verifier {
         let key = key.ok_or(Refusal::Invalid("it is bound to no key; send it as `Bearer`"))?;
         let (caller, profile) = (self.admit(&resource, credential)?, resource.profile());
         let sites = profile.aliases.iter().chain([&profile.uri]).map(String::as_str).collect();
-        let now = shared.clock.now();
+        let now = shared.clock.timestamp();
         let proof = dpop::check(&proofs, &Target { method, sites, path, access_token: Some(token) }, now)
             .map_err(Refusal::InvalidProof)?;
         if proof.key != key {
@@ -178,7 +178,7 @@ impl Verifier {
         if let Some(objection) = resource.profile().objection_to(claims) {
             return Err(Refusal::Invalid(objection));
         }
-        if shared.clock.now() >= claims.exp {
+        if shared.clock.timestamp() >= claims.exp {
             return Err(Refusal::Expired);
         }
         // Last, after any waiting, so that an entry that has been acknowledged meanwhile counts.

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::Refusal;
 use crate::crypto::dpop::Proof;
-use crate::protocol::Timestamp;
+use crate::protocol::time::Timestamp;
 
 const MAX_PROOFS: usize = 100_000;
 

@@ -8,10 +8,10 @@ use tokio::sync::oneshot;
 
 use super::{Refusal, Resource};
 use crate::clock::Clock;
-use crate::protocol::Timestamp;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, Credential};
 use crate::protocol::denylist::{Denylist, Entry};
 use crate::protocol::feed::ResourceProfile;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// Sent whenever the lease changes.
 pub(super) enum Progress {
@@ -29,13 +29,13 @@ pub(super) struct Term {
 
 impl Term {
     pub(super) fn starting_now(clock: &Clock) -> Self {
-        Self { ends: clock.instant(), ends_at: clock.now() + 1 }
+        Self { ends: clock.instant(), ends_at: clock.timestamp() + Seconds(1) }
     }
 
     pub(super) fn lasting(self, seconds: u32) -> Self {
         Self {
             ends: self.ends + Duration::from_secs(seconds.into()),
-            ends_at: self.ends_at + i64::from(seconds),
+            ends_at: self.ends_at + Seconds(seconds.into()),
         }
     }
 }
@@ -89,7 +89,7 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn holds_lease(&self, clock: &Clock) -> bool {
-        self.lease.is_some_and(|term| clock.instant() < term.ends && clock.now() < term.ends_at)
+        self.lease.is_some_and(|term| clock.instant() < term.ends && clock.timestamp() < term.ends_at)
     }
 
     pub(super) fn admit(&self, credential: &Credential, clock: &Clock) -> Result<(), Refusal> {
@@ -124,7 +124,7 @@ impl State {
         end_access(&mut self.watchers, Refusal::Revoked, |watcher| snapshot.refuses(&watcher.credential));
         end_access(&mut self.watchers, Refusal::Expired, |Watcher { credential, since, .. }| {
             now >= credential.claims.exp
-                || (credential.claims.key_id.is_some() && now >= since + API_KEY_CACHE_SECONDS)
+                || (credential.claims.key_id.is_some() && now >= *since + API_KEY_CACHE_SECONDS)
         });
         self.denylist = snapshot;
     }

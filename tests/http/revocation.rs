@@ -133,8 +133,8 @@ async fn a_revocation_whose_write_fails_is_not_reported_as_done_and_changes_noth
     world
         .admin("PUT", &world.user_path("/password"), json!({"password": "a new password"}))
         .await
-        .refused(503, "temporarily_unavailable");
-    agent.revoke(&tokens["refresh_token"]).await.refused(503, "temporarily_unavailable");
+        .refused(500, "server_error");
+    agent.revoke(&tokens["refresh_token"]).await.refused(500, "server_error");
     agent.revoke(&tokens["access_token"]).await.refused(503, "temporarily_unavailable");
     let asked = world
         .as_resource(&world.resource, "POST", "/oauth/introspect")

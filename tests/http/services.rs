@@ -168,7 +168,7 @@ async fn simultaneous_rotations_take_turns() {
 async fn a_failure_of_the_last_write_undoes_the_new_client_and_a_lost_answer_is_reported() {
     let (world, registrar, _, service) = at_registrar(json!({})).await;
     run_sql(&world.database, "ALTER TABLE audit_events RENAME TO away").await;
-    assert_eq!(world.admin("POST", &path(&service, "/rotate"), json!({})).await.status, 503);
+    assert_eq!(world.admin("POST", &path(&service, "/rotate"), json!({})).await.status, 500);
     run_sql(&world.database, "ALTER TABLE away RENAME TO audit_events").await;
     assert_eq!(
         (registrar.clients(), &fetch(&service).await.ok()["client_id"]),

@@ -302,7 +302,7 @@ async fn id_tokens_and_userinfo_tell_what_the_scopes_allow() {
 }
 
 #[tokio::test]
-async fn an_outage_is_503_and_uses_nothing_up() {
+async fn a_query_that_cannot_work_is_500_and_uses_nothing_up() {
     let world = World::with("tokens.refresh_grace = 0").await;
     let (agent, unseen) = (world.agent().await, world.confidential_agent().await);
     let (tokens, code) = (agent.connect().await, agent.code().await);
@@ -317,8 +317,8 @@ async fn an_outage_is_503_and_uses_nothing_up() {
         unseen.redeem("x", json!({})).await,
         world.register(public_client()).await,
     ] {
-        reply.refused(503, "temporarily_unavailable");
-        assert_eq!(reply.header("retry-after"), "1");
+        reply.refused(500, "server_error");
+        assert!(!reply.body.contains("_away") && !reply.body.contains("table"), "{}", reply.body);
     }
     run_sql(
         &world.database,
@@ -335,7 +335,9 @@ async fn a_redemption_that_timed_out_does_not_commit_later() {
     let agent = world.agent().await;
     let code = agent.code().await;
     let stall = run_sql(&world.database, "BEGIN; UPDATE grants SET revoked = revoked").await;
-    agent.redeem(&code, json!({})).await.refused(503, "temporarily_unavailable");
+    let reply = agent.redeem(&code, json!({})).await;
+    reply.refused(503, "temporarily_unavailable");
+    assert_eq!(reply.header("retry-after"), "1");
     drop(stall);
     agent.redeem(&code, json!({})).await.ok();
 }

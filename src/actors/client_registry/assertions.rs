@@ -15,11 +15,12 @@ use crate::protocol::assertion::{self, AssertionClaims, Expected};
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
+use crate::protocol::time::Seconds;
 use crate::store::clients::{Client, Origin};
 
 const MAX_KEY_SET_BYTES: usize = 64 * 1024;
 /// An unknown `kid` fetches the keys again, but not more often than this.
-const REFETCH_INTERVAL: i64 = 10;
+const REFETCH_INTERVAL: Seconds = Seconds(10);
 
 impl Registry {
     pub(super) async fn check_assertion(

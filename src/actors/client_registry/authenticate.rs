@@ -11,6 +11,7 @@ use crate::protocol::client_metadata::AuthMethod;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::caller_key;
 use crate::protocol::text::date;
+use crate::protocol::time::Timestamp;
 use crate::store::clients::{Client, StoredSecret};
 
 /// A secret's lifetime is renewed once this share of it has passed, so that most uses write nothing.
@@ -158,7 +159,7 @@ impl Registry {
             .filter(|_| self.app.settings.registration.renew_secret_on_use);
         let Some(ttl) = ttl else { return Ok(()) };
         let expires_at = self.app.now() + ttl;
-        if secret.expires_at == 0 || expires_at - secret.expires_at <= ttl / RENEWAL_STEPS {
+        if secret.expires_at == Timestamp::EPOCH || expires_at - secret.expires_at <= ttl / RENEWAL_STEPS {
             return Ok(());
         }
         let (id, hash) = (client.id.clone(), secret.hash.clone());

@@ -13,6 +13,7 @@ use crate::protocol::metadata_document::{self, Fault, Verdict};
 use crate::protocol::network::{ChosenBy, caller_key};
 use crate::protocol::reason::Reason;
 use crate::protocol::text::quoted;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::revocation::Subject;
 use crate::settings::DocumentMode;
 use crate::store::Page;
@@ -21,11 +22,11 @@ use crate::store::clients::{Client, Origin};
 use crate::store::grants::GrantFilter;
 
 /// How long after it was fetched a copy stands in for a host that cannot be reached.
-pub(super) const LAST_GOOD_COPY_TTL: i64 = 48 * 3600;
+pub(super) const LAST_GOOD_COPY_TTL: Seconds = Seconds::hours(48);
 /// While the copy stands in, the host is tried this often.
-const RETRY_INTERVAL: i64 = 30;
+const RETRY_INTERVAL: Seconds = Seconds(30);
 /// An unchanged document's row is brought up to date this often.
-const ROW_REFRESH_INTERVAL: i64 = 3600;
+const ROW_REFRESH_INTERVAL: Seconds = Seconds::hours(1);
 
 impl Document {
     /// Revoking a client drops the copies from before, on every node.
@@ -117,7 +118,7 @@ impl Registry {
                     metadata: Arc::new(row.metadata.0.clone()),
                     client_stamp: Some(row.stamp),
                     fetched_at: row.fetched_at?,
-                    fresh_until: 0,
+                    fresh_until: Timestamp::EPOCH,
                 })
             };
             // Read again, since another worker's fetch may have ended meanwhile.

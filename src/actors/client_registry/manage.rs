@@ -131,7 +131,9 @@ pub(crate) async fn replace_metadata(
         return Ok((secret, app.revoke(db, by, Subject::Client(client), Reason::Changed).await?));
     }
     // An unclaimed client has no tokens to revoke, but a sign-in under way must not go on.
-    client.stamp += i64::from(voids_consent);
+    if voids_consent {
+        client.stamp.raise();
+    }
     db.save_client(client).await?;
     Ok((secret, Revoked::default()))
 }

@@ -10,9 +10,10 @@ use super::single_flight::SingleFlight;
 use crate::actors::rate_limiter::Limits;
 use crate::app::AppState;
 use crate::crypto::mac::MacKey;
-use crate::protocol::Timestamp;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::network::ChosenBy;
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::Timestamp;
 use crate::store::clients::Client;
 
 pub(super) struct Registry {
@@ -26,8 +27,8 @@ pub(super) struct Registry {
     pub(super) key_sets: Mutex<LruCache<KeySource, FetchedKeys>>,
     pub(super) row_reads: SingleFlight<(String, u64), Option<Arc<Client>>>,
     pub(super) secret_checks: SingleFlight<[u8; 32], ()>,
-    pub(super) document_fetches: SingleFlight<(String, Option<i64>), Document>,
-    pub(super) key_fetches: SingleFlight<(KeySource, i64), FetchedKeys>,
+    pub(super) document_fetches: SingleFlight<(String, Option<Stamp>), Document>,
+    pub(super) key_fetches: SingleFlight<(KeySource, Stamp), FetchedKeys>,
 }
 
 pub(super) struct CachedRow {
@@ -40,7 +41,7 @@ pub(super) struct CachedRow {
 pub(super) struct Document {
     pub(super) metadata: Arc<ClientMetadata>,
     /// That of the client's row when this copy was fetched, if it had a row.
-    pub(super) client_stamp: Option<i64>,
+    pub(super) client_stamp: Option<Stamp>,
     pub(super) fetched_at: Timestamp,
     pub(super) fresh_until: Timestamp,
 }
@@ -62,7 +63,7 @@ pub(super) struct KeySource {
 pub(super) struct FetchedKeys {
     pub(super) keys: Arc<Vec<Jwk>>,
     /// Revoking the client raises its stamp, and so drops this copy on every node.
-    pub(super) client_stamp: i64,
+    pub(super) client_stamp: Stamp,
     pub(super) fetched_at: Timestamp,
     pub(super) fresh_until: Timestamp,
     pub(super) next_refetch_at: Timestamp,

@@ -18,9 +18,9 @@ use lru::LruCache;
 use self::rules::Terms;
 use super::Mailbox;
 use crate::app::AppState;
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::network::is_listed;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::settings::RateLimitSettings;
 
 /// For each rule, so that filling one rule's buckets cannot flush another's.
@@ -44,7 +44,9 @@ impl Limits {
         });
         let probe = Rc::clone(&state);
         // So that the log says at once if Redis cannot be used.
-        actix::spawn(async move { probe.refund(Refund(Charge { buckets: Vec::new(), at: 0 })).await });
+        actix::spawn(async move {
+            probe.refund(Refund(Charge { buckets: Vec::new(), at: Timestamp::EPOCH })).await
+        });
         Self { limiter: Mailbox::start(RateLimiter(state), app.settings.server.mailbox_size), app }
     }
 
@@ -116,19 +118,19 @@ impl Buckets {
     }
 
     /// Returns the wait and the rule, if the attempt is refused.
-    fn take_here(&self, charge: Charge) -> Option<(i64, Rule)> {
+    fn take_here(&self, charge: Charge) -> Option<(Seconds, Rule)> {
         let mut rules = self.attempts.borrow_mut();
-        let mut longest_wait: Option<(i64, Rule)> = None;
+        let mut longest_wait: Option<(Seconds, Rule)> = None;
         for Bucket { rule, key } in &charge.buckets {
             let Terms { limit, window, .. } = rule.terms(&self.settings);
             let Some(times) = rules.get_mut(rule).and_then(|attempts| attempts.get_mut(key)) else {
                 continue;
             };
-            times.retain(|time| time + window > charge.at);
+            times.retain(|time| *time + window > charge.at);
             let wait = times
                 .front()
                 .filter(|_| times.len() >= limit)
-                .map(|oldest| (oldest + window - charge.at, *rule));
+                .map(|oldest| (*oldest + window - charge.at, *rule));
             longest_wait = longest_wait.into_iter().chain(wait).max_by_key(|(wait, _)| *wait);
         }
         if longest_wait.is_some() {

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::crypto::secret::sha256;
-use crate::protocol::Timestamp;
 use crate::protocol::network::caller_key;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::settings::RateLimitSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,7 +29,7 @@ pub(crate) enum Rule {
 
 pub(super) struct Terms {
     pub(super) limit: usize,
-    pub(super) window: i64,
+    pub(super) window: Seconds,
     pub(super) setting: &'static str,
     pub(super) what: &'static str,
 }
@@ -40,7 +40,7 @@ impl Rule {
             ($setting:ident * $times:literal, $window:literal, $what:literal) => {
                 Terms {
                     limit: usize::from(limits.$setting).saturating_mul($times),
-                    window: $window,
+                    window: Seconds($window),
                     setting: stringify!($setting),
                     what: $what,
                 }

@@ -11,6 +11,7 @@ use tokio::sync::Mutex;
 use super::{Bucket, Charge, Rule};
 use crate::app::AppState;
 use crate::crypto::secret::{hex, random_id, sha256};
+use crate::protocol::time::Seconds;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -62,14 +63,19 @@ impl SharedBuckets {
     }
 
     /// `None` if Redis is away. Otherwise the wait and the rule, if the attempt is refused.
-    pub(super) async fn take(&self, charge: &Charge) -> Option<Option<(i64, Rule)>> {
+    pub(super) async fn take(&self, charge: &Charge) -> Option<Option<(Seconds, Rule)>> {
         let mut call = self.about(&self.take, charge);
         call.arg(random_id());
         for terms in charge.buckets.iter().map(|bucket| bucket.rule.terms(&self.app.settings.rate_limit)) {
-            call.arg(terms.limit).arg(terms.window);
+            call.arg(terms.limit).arg(terms.window.0);
         }
         let (refuser, wait): (usize, i64) = self.run(&call).await?;
-        Some(refuser.checked_sub(1).and_then(|at| charge.buckets.get(at)).map(|bucket| (wait, bucket.rule)))
+        Some(
+            refuser
+                .checked_sub(1)
+                .and_then(|at| charge.buckets.get(at))
+                .map(|bucket| (Seconds(wait), bucket.rule)),
+        )
     }
 
     pub(super) async fn refund(&self, charge: &Charge) {
@@ -81,7 +87,7 @@ impl SharedBuckets {
         for Bucket { rule, key } in &charge.buckets {
             call.key(format!("{}:{rule:?}:{}", self.prefix, hex(key)));
         }
-        call.arg(charge.at);
+        call.arg(charge.at.0);
         call
     }
 

@@ -8,6 +8,7 @@ use crate::api::subscribers::{Holder, Receipt};
 use crate::protocol::error::{Result, require};
 use crate::protocol::feed::{Acknowledgement, Lease};
 use crate::protocol::text::{is_plain_id, optional_label};
+use crate::protocol::time::Seconds;
 use crate::revocation::Revoked;
 use crate::store::Db;
 use crate::store::subscribers::Subscriber;
@@ -74,7 +75,7 @@ impl Broadcast {
             applied_seq: seq,
             acknowledged_at: now,
             // One more, since `now` is rounded down.
-            lease_expires_at: now + lease + 1,
+            lease_expires_at: now + lease + Seconds(1),
         };
         let record = async move |db: &mut Db| {
             // Otherwise it would confirm entries that are yet to be written.
@@ -96,7 +97,7 @@ impl Broadcast {
         self.app.store.write(record).await?;
         // Read after the commit: then each entry is either in this answer, or its receipt sees this lease.
         let seq = self.app.store.read(async move |db| db.latest_seq_for(&audience).await).await?;
-        Ok(Lease { seq, lease: lease as u32 })
+        Ok(Lease { seq, lease: lease.0 as u32 })
     }
 
     pub(super) async fn release(&self, Release { audience, instance }: Release) -> Result<()> {

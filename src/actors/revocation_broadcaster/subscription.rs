@@ -7,10 +7,10 @@ use tokio::sync::mpsc;
 
 use super::{Audience, Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE, Subscriber};
 use crate::app::AppState;
-use crate::protocol::Timestamp;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::{Error, Result, require};
 use crate::protocol::feed::{Event, Ready, ResourceProfile, Snapshot};
+use crate::protocol::time::Timestamp;
 
 /// A subscriber that falls this many messages behind is dropped.
 const BACKLOG: usize = 1024;

@@ -10,11 +10,12 @@ use crate::access::grants::usable_tenant;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret};
-use crate::protocol::Timestamp;
 use crate::protocol::authorization::{CODE_TTL, DEVICE_TTL};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::json::without_blanks;
 use crate::protocol::scope::Scopes;
+use crate::protocol::stamp::Stamp;
+use crate::protocol::time::Timestamp;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::devices::DeviceState;
@@ -27,12 +28,12 @@ pub(crate) struct Approve {
     pub(crate) grant_id: String,
     pub(crate) client: Arc<Client>,
     /// `None` if the client had no row yet.
-    pub(crate) client_stamp: Option<i64>,
+    pub(crate) client_stamp: Option<Stamp>,
     pub(crate) user_id: String,
-    pub(crate) user_stamp: i64,
+    pub(crate) user_stamp: Stamp,
     pub(crate) auth_time: Timestamp,
     pub(crate) tenant_id: String,
-    pub(crate) tenant_stamp: i64,
+    pub(crate) tenant_stamp: Stamp,
     pub(crate) resource_id: Option<String>,
     pub(crate) scope: Scopes,
     pub(crate) downstream: Vec<DownstreamAccess>,
@@ -153,7 +154,7 @@ async fn stored_client(db: &mut Db, approval: &Approve) -> Result<Option<Client>
         .filter(|client| !client.disabled && approval.client_stamp.is_none_or(|stamp| stamp == client.stamp)))
 }
 
-fn new_grant(approval: Approve, client_stamp: i64, code_digest: Vec<u8>, now: Timestamp) -> Grant {
+fn new_grant(approval: Approve, client_stamp: Stamp, code_digest: Vec<u8>, now: Timestamp) -> Grant {
     let asserted = matches!(approval.origin, GrantOrigin::Assertion);
     let (code_terms, waits) = match approval.origin {
         GrantOrigin::Code(terms) => (Some(terms), CODE_TTL),

@@ -9,12 +9,13 @@ use crate::app::AppState;
 use crate::crypto::secret::sha256;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::reason::Reason;
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::devices::{Device, DeviceState};
 
-const SLOWER_BY: i64 = 5;
+const SLOWER_BY: Seconds = Seconds(5);
 /// Times are whole seconds, and the network delays one poll more than the next.
-const SLACK: i64 = 1;
+const SLACK: Seconds = Seconds(1);
 
 pub(super) async fn poll(issuing: &Issuing, request: Request, params: DeviceCodeRequest) -> Result<Tokens> {
     let (digest, caller) = (sha256(params.device_code.expose()), request.caller);
@@ -43,7 +44,7 @@ async fn answer(
     require!(request.now < device.expires_at, ExpiredToken, "The device code has expired. Start again.");
     if *device.state == DeviceState::Waiting {
         let too_soon = request.now + SLACK < device.polled_at + device.poll_interval;
-        device.poll_interval += if too_soon { SLOWER_BY } else { 0 };
+        device.poll_interval += if too_soon { SLOWER_BY } else { Seconds::ZERO };
         device.polled_at = request.now;
         db.save_device(&device).await?;
         let code = if too_soon { Code::SlowDown } else { Code::AuthorizationPending };

@@ -18,7 +18,8 @@ use crate::protocol::identity_assertion::IdentityAssertion;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::SsoProvider;
 use crate::protocol::sso::Profile;
-use crate::protocol::{Timestamp, identity_scopes, scope_policy};
+use crate::protocol::time::{Seconds, Timestamp};
+use crate::protocol::{identity_scopes, scope_policy};
 use crate::store::Db;
 use crate::store::clients::Origin;
 use crate::store::grants::Grant;
@@ -86,7 +87,9 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
             issuer: provider.namespace(),
             subject: subject.to_owned(),
             sub: assertion.sub,
-            auth_time: assertion.auth_time.map_or(request.now, |at| (at as Timestamp).clamp(0, request.now)),
+            auth_time: assertion
+                .auth_time
+                .map_or(request.now, |at| Timestamp::from_claim(at).clamp(Timestamp::EPOCH, request.now)),
             session_id: None,
             profile: Profile::read(&said),
         },
@@ -145,7 +148,7 @@ async fn present(
     asserted: Asserted,
 ) -> Result<Outcome> {
     // The record of its use outlasts the grant, which goes if its user is deleted.
-    let grant = match db.use_assertion(&asserted.digest, asserted.ends + 60).await? {
+    let grant = match db.use_assertion(&asserted.digest, asserted.ends + Seconds(60)).await? {
         true => first_grant(app, db, &request, &asserted)
             .await
             .map_err(|error| error.refusing_as(Code::InvalidGrant))?,

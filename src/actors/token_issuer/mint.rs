@@ -8,7 +8,6 @@ use crate::access::grants::ValidGrant;
 use crate::app::AppState;
 use crate::crypto::refresh_token;
 use crate::crypto::secret::{Secret, random_id};
-use crate::protocol::Timestamp;
 use crate::protocol::claims::{ACCESS_TOKEN_TYPE, Claims, Confirmation};
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::error::{Code, Error, Result, require};
@@ -16,6 +15,7 @@ use crate::protocol::identity_scopes::{OFFLINE_ACCESS, OPENID};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::SigningAlg;
 use crate::protocol::scope::Scopes;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::revocation::Subject;
 use crate::store::Db;
 use crate::store::clients::Client;
@@ -29,7 +29,8 @@ use crate::store::users::User;
 pub(crate) struct Tokens {
     pub(super) access_token: Secret,
     token_type: &'static str,
-    expires_in: i64,
+    #[schema(value_type = i64)]
+    expires_in: Seconds,
     scope: Scopes,
     #[serde(skip_serializing_if = "Option::is_none")]
     refresh_token: Option<Secret>,
@@ -278,6 +279,6 @@ fn resource_of<'a>(request: &'a Request, grant: &Grant) -> Option<&'a Resource> 
     request.catalog.resource(grant.resource_id.as_deref()?)
 }
 
-fn access_ttl(app: &AppState, resource: Option<&Resource>) -> i64 {
+fn access_ttl(app: &AppState, resource: Option<&Resource>) -> Seconds {
     resource.and_then(|resource| resource.spec.access_ttl).unwrap_or(app.settings.tokens.access_ttl.0)
 }

@@ -10,6 +10,7 @@ use crate::app::Catalog;
 use crate::protocol::client_auth::ClientCredentials;
 use crate::protocol::error::Result;
 use crate::protocol::params::Params;
+use crate::protocol::time::Timestamp;
 use crate::store::audit::Author;
 use crate::store::clients::Client;
 
@@ -23,7 +24,7 @@ pub(super) struct Request {
     pub(super) dpop_key: Option<String>,
     pub(super) catalog: Arc<Catalog>,
     pub(super) caller: IpAddr,
-    pub(super) now: crate::protocol::Timestamp,
+    pub(super) now: Timestamp,
 }
 
 impl Request {

@@ -8,6 +8,7 @@ use url::Url;
 
 use super::probe::{Answer, Probe};
 use crate::clock::Clock;
+use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -67,16 +68,16 @@ impl Doctor {
         let theirs = httpdate::parse_http_date(&answer.header("date"))
             .ok()
             .and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        match theirs.map(|theirs| theirs.as_secs().cast_signed() - Clock::system().now()) {
-            Some(skew) if skew.abs() <= TOLERABLE_SKEW => {
+        match theirs.map(|theirs| Timestamp(theirs.as_secs().cast_signed()) - Clock::system().timestamp()) {
+            Some(skew) if skew.0.abs() <= TOLERABLE_SKEW.0 => {
                 self.ok("clock", format!("the {whose}'s clock agrees with this machine's"))
             }
             Some(skew) => self.broken(
                 "clock",
                 format!(
                     "clock skew: the {whose} is {} seconds {} this machine",
-                    skew.abs(),
-                    if skew > 0 { "ahead of" } else { "behind" }
+                    skew.0.abs(),
+                    if skew > Seconds::ZERO { "ahead of" } else { "behind" }
                 ),
                 "Run NTP on both. Short-lived tokens look expired, or not yet valid, when clocks differ.",
             ),
@@ -89,7 +90,7 @@ impl Doctor {
     }
 }
 
-pub(super) const TOLERABLE_SKEW: i64 = 30;
+pub(super) const TOLERABLE_SKEW: Seconds = Seconds(30);
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Flags {

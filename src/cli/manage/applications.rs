@@ -19,7 +19,7 @@ use crate::protocol::guard_command::GuardCommand;
 use crate::protocol::json::patched;
 use crate::protocol::metadata_document::Verdict;
 use crate::protocol::resource::ResourceSpec;
-use crate::settings::Seconds;
+use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Resource {
@@ -104,7 +104,7 @@ pub(in crate::cli) enum Client {
         which: String,
         /// How long the old secret goes on working. 0 replaces the registration token too
         #[arg(long, value_name = "DURATION", default_value = "1d")]
-        overlap: Seconds,
+        overlap: HumanDuration,
     },
     /// Write the clients as JSON, with hashes of their secrets
     Export {

@@ -20,7 +20,7 @@ use crate::protocol::error::Code;
 use crate::protocol::json::{convert, patched};
 use crate::protocol::network::{ChosenBy, OutboundPolicy};
 use crate::protocol::text::printable;
-use crate::settings::{Seconds, environment_secret};
+use crate::settings::{HumanDuration, environment_secret};
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Badge {
@@ -30,7 +30,7 @@ pub(in crate::cli) enum Badge {
         service: String,
         /// [default: 90d]
         #[arg(long, value_name = "DURATION")]
-        expires_in: Option<Seconds>,
+        expires_in: Option<HumanDuration>,
         /// For an agent: JSON in place of its A2A card
         #[arg(long, value_name = "FILE")]
         document: Option<PathBuf>,

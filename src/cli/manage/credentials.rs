@@ -15,7 +15,7 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
 use crate::protocol::params;
 use crate::protocol::scope::Scopes;
-use crate::settings::Seconds;
+use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Token {
@@ -26,7 +26,7 @@ pub(in crate::cli) enum Token {
         description: Option<String>,
         /// [default: 30d]
         #[arg(long, value_name = "DURATION")]
-        expires_in: Option<Seconds>,
+        expires_in: Option<HumanDuration>,
         /// [default: unlimited]
         #[arg(long)]
         max_uses: Option<u32>,
@@ -109,7 +109,7 @@ pub(in crate::cli) enum ApiKey {
         tenant: Option<String>,
         /// [default: 90d]
         #[arg(long, value_name = "DURATION")]
-        expires_in: Option<Seconds>,
+        expires_in: Option<HumanDuration>,
     },
     /// Revoke a key
     Revoke { which: String },
@@ -149,7 +149,7 @@ pub(in crate::cli) enum AdminToken {
         read_only: bool,
         /// [default: 90d]
         #[arg(long, value_name = "DURATION")]
-        expires_in: Option<Seconds>,
+        expires_in: Option<HumanDuration>,
     },
     #[command(flatten)]
     Common(Common),

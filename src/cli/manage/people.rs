@@ -14,7 +14,7 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, cell, say};
 use crate::crypto::secret::Secret;
 use crate::protocol::params;
-use crate::settings::Seconds;
+use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum User {
@@ -28,7 +28,7 @@ pub(in crate::cli) enum User {
         which: String,
         /// [default: 1d, or 7d for someone without a password]
         #[arg(long, value_name = "DURATION")]
-        expires_in: Option<Seconds>,
+        expires_in: Option<HumanDuration>,
     },
     /// Remove a user's authenticator, which revokes all of their access
     RemoveTotp { which: String },

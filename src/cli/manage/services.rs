@@ -14,7 +14,7 @@ use crate::api::idps::NewIdp;
 use crate::api::services::{NewService, ServiceRotation};
 use crate::cli::failure::Outcome;
 use crate::protocol::json::patched;
-use crate::settings::Seconds;
+use crate::settings::HumanDuration;
 use crate::store::idps::IdpKind;
 use crate::store::services::ServiceKind;
 
@@ -33,7 +33,7 @@ pub(in crate::cli) enum Service {
         #[arg(long)]
         idp: Option<String>,
         #[arg(long, value_name = "DURATION")]
-        rotate_every: Option<Seconds>,
+        rotate_every: Option<HumanDuration>,
         /// Its own public keys, with a cimd provider
         #[arg(long, value_name = "FILE")]
         jwks: Option<PathBuf>,
@@ -45,7 +45,7 @@ pub(in crate::cli) enum Service {
         which: String,
         /// How long the old one goes on working [default: 1h]
         #[arg(long, value_name = "DURATION")]
-        overlap: Option<Seconds>,
+        overlap: Option<HumanDuration>,
         /// Its new public keys, if it has its own
         #[arg(long, value_name = "FILE")]
         jwks: Option<PathBuf>,

@@ -7,7 +7,8 @@ use clap::{Args, Subcommand};
 use strum::VariantNames;
 
 use crate::protocol::scope::Scopes;
-use crate::settings::Seconds;
+use crate::protocol::time::Seconds;
+use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Browse {
@@ -76,6 +77,6 @@ pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {
         .ok_or("write it as NAME=VALUE")
 }
 
-pub(super) fn seconds(duration: Option<Seconds>) -> Option<i64> {
+pub(super) fn seconds(duration: Option<HumanDuration>) -> Option<Seconds> {
     duration.map(|duration| duration.0)
 }

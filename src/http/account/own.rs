@@ -19,6 +19,7 @@ use crate::login::second_factor::Enrolment;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::params::Params;
 use crate::protocol::text::date;
+use crate::protocol::time::Timestamp;
 use crate::revocation::Revoked;
 use crate::store::Page;
 
@@ -183,7 +184,7 @@ impl Pages<'_> {
 }
 
 impl AccountPage<'_> {
-    fn date(&self, at: &i64) -> String {
+    fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }
 }

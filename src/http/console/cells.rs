@@ -5,8 +5,9 @@ use serde_json::Value;
 use super::fields::plain;
 use super::section::is;
 use crate::api::SECRET_FIELDS;
+use crate::protocol::params;
 use crate::protocol::text::{date, printable};
-use crate::protocol::{Timestamp, params};
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// A member, the section that it links to, and the member that holds the id there.
 const LINKS: [[&str; 3]; 8] = [
@@ -52,10 +53,10 @@ pub(super) fn cell(slug: &str, record: &Value, key: &str, label: &str) -> Cell {
         None => (String::new(), ""),
         Some(Value::Bool(flag)) => (if *flag { "yes" } else { "no" }.to_owned(), ""),
         Some(Value::Number(at)) if key == "at" || key.ends_with("_at") => {
-            (at.as_i64().filter(|at| *at != 0).map_or("never".to_owned(), date), "time")
+            (at.as_i64().filter(|at| *at != 0).map(Timestamp).map_or("never".to_owned(), date), "time")
         }
         Some(Value::Number(seconds)) if key.ends_with("_ttl") || key == "rotate_every" => {
-            (crate::settings::Seconds(seconds.as_i64().unwrap_or_default()).to_string(), "")
+            (crate::settings::HumanDuration(Seconds(seconds.as_i64().unwrap_or_default())).to_string(), "")
         }
         Some(value) if key == "max_uses" && value == 0 => ("no limit".to_owned(), ""),
         Some(value) if key == "badge" => (plain(value), "copy long"),
@@ -110,7 +111,7 @@ fn in_words(key: &str) -> String {
 /// What is unusual about a record, each with its colour.
 pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'static str)> {
     let is_not = |key: &str| record.get(key).is_some_and(|value| value == false);
-    let expired = record.get("expires_at").and_then(Value::as_i64).is_some_and(|at| at <= now);
+    let expired = record.get("expires_at").and_then(Value::as_i64).is_some_and(|at| Timestamp(at) <= now);
     let has_no_identity = record.get("sso_subjects").is_some_and(is_empty);
     [
         (

@@ -13,6 +13,7 @@ use crate::api::subscribers::SubscriberView;
 use crate::http::pages;
 use crate::protocol::error::Result;
 use crate::protocol::text::date;
+use crate::protocol::time::Timestamp;
 use crate::store::Page;
 
 const BAR_HEIGHT: i64 = 60;
@@ -52,7 +53,7 @@ impl OverviewPage<'_> {
         ""
     }
 
-    fn date(&self, at: &i64) -> String {
+    fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }
 }
@@ -101,7 +102,7 @@ fn charts(activity: &Activity) -> Vec<Chart> {
         // An empty step keeps a sliver, which draws the axis.
         let height = |count: i64| if count == 0 { 1 } else { (count * BAR_HEIGHT / peak).max(3) };
         let bar = |(count, index): (&i64, i64)| {
-            (height(*count), format!("{}: {count}", date(activity.since + index * activity.step)))
+            (height(*count), format!("{}: {count}", date(activity.since + activity.step * index)))
         };
         Chart {
             title,

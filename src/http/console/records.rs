@@ -19,6 +19,7 @@ use crate::http::pages;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::params::{self, Params};
 use crate::protocol::text::{date, name_key, printable, quoted};
+use crate::protocol::time::Timestamp;
 use crate::store::Page;
 
 const PAGE: i64 = 50;
@@ -119,7 +120,7 @@ impl Outcome {
             .collect()
     }
 
-    fn date(&self, at: &i64) -> String {
+    fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }
 }

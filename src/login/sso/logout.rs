@@ -50,7 +50,7 @@ pub(crate) async fn log_out(
         let user = db.lock_user(&id).await?.filter(|user| user.belongs_to(&tenant));
         let Some(mut user) = user else { return Ok(()) };
         let digest = sha256(&json!(["logout", tenant, claims.jti]).to_string());
-        if !db.use_assertion(&digest, app.now() + 2 * MAX_AGE).await? {
+        if !db.use_assertion(&digest, app.now() + MAX_AGE * 2).await? {
             return Ok(());
         }
         let by = Author::new("sso", &tenant, caller, app.now());

@@ -22,7 +22,8 @@ use crate::protocol::params::{self, Params};
 use crate::protocol::sign_in_rules::{Proof, SsoProvider};
 use crate::protocol::sso::{Profile, ProviderClaims};
 use crate::protocol::text::quoted;
-use crate::protocol::{Timestamp, json, pkce};
+use crate::protocol::time::Timestamp;
+use crate::protocol::{json, pkce};
 use crate::store::audit::Author;
 use crate::store::tenants::Tenant;
 

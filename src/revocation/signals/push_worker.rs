@@ -12,31 +12,32 @@ use crate::app::AppState;
 use crate::outbound::Answer;
 use crate::protocol::error::Result;
 use crate::protocol::network::ChosenBy;
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::signals::{QueuedSignal, SignalStream};
 
 const MAX_PUSHES: usize = 32;
 /// Longer than a push can take. After a crash, the stream is taken up again when it runs out.
-const CLAIM_TTL: i64 = 15;
-const LONGEST_BACKOFF: i64 = 300;
-const LONGEST_WAIT: i64 = 30;
+const CLAIM_TTL: Seconds = Seconds(15);
+const LONGEST_BACKOFF: Seconds = Seconds(300);
+const LONGEST_WAIT: Seconds = Seconds(30);
 
 pub(crate) async fn run(app: Arc<AppState>) {
     let mut changes = app.store.changes.signals.subscribe();
     let mut pushes = JoinSet::new();
     loop {
         let started = app.clock.instant();
-        let wait = start_due_pushes(&app, &mut pushes).await.unwrap_or(1);
+        let wait = start_due_pushes(&app, &mut pushes).await.unwrap_or(Seconds(1));
         tokio::select! {
             _ = changes.changed() => {}
             Some(_) = pushes.join_next() => {}
-            () = app.clock.sleep_until(started + Duration::from_secs(wait.unsigned_abs())) => {}
+            () = app.clock.sleep_until(started + Duration::from(wait)) => {}
         }
     }
 }
 
 /// Returns the seconds until the next is due.
-async fn start_due_pushes(app: &Arc<AppState>, pushes: &mut JoinSet<Result<()>>) -> Result<i64> {
+async fn start_due_pushes(app: &Arc<AppState>, pushes: &mut JoinSet<Result<()>>) -> Result<Seconds> {
     let (now, mut wait) = (app.now(), LONGEST_WAIT);
     let streams = app.store.read(async |db| db.streams_to_push().await).await?;
     for stream in streams {
@@ -66,7 +67,7 @@ async fn push_oldest(app: Arc<AppState>, stream: SignalStream) -> Result<()> {
             db.schedule_push(&stream.id, 0, now).await
         }
         None => {
-            let backoff = (1_i64 << stream.failures.min(9)).min(LONGEST_BACKOFF);
+            let backoff = Seconds(1 << stream.failures.min(9)).min(LONGEST_BACKOFF);
             db.schedule_push(&stream.id, stream.failures + 1, now + backoff).await
         }
     };

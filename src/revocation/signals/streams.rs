@@ -13,6 +13,7 @@ use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::signals::{self, DeliveryMethod, MIN_VERIFICATION_INTERVAL, Signal, StreamStatus};
 use crate::protocol::text::optional_label;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::audit::Author;
 use crate::store::signals::SignalStream;
 use crate::store::{Db, Json};
@@ -47,7 +48,8 @@ pub(crate) struct StreamConfiguration {
     #[serde(skip_serializing_if = "Option::is_none")]
     events_requested: Option<Vec<String>>,
     events_delivered: Vec<&'static str>,
-    min_verification_interval: i64,
+    #[schema(value_type = i64)]
+    min_verification_interval: Seconds,
     #[serde(skip_serializing_if = "Option::is_none")]
     description: Option<String>,
 }
@@ -99,9 +101,9 @@ impl Receiver {
             sealed_authorization: None,
             status: Json(StreamStatus::Enabled),
             status_reason: None,
-            verified_at: 0,
+            verified_at: Timestamp::EPOCH,
             failures: 0,
-            next_push_at: 0,
+            next_push_at: Timestamp::EPOCH,
             created_at: self.app.now(),
         };
         self.apply(&mut stream, request, true)?;
@@ -274,7 +276,9 @@ impl Receiver {
             stream.sealed_authorization =
                 delivery.authorization_header.filter(|h| !h.expose().is_empty()).map(seal).transpose()?;
         }
-        (stream.push_url, stream.failures, stream.next_push_at) = (Some(url), 0, 0);
+        stream.push_url = Some(url);
+        stream.failures = 0;
+        stream.next_push_at = Timestamp::EPOCH;
         Ok(())
     }
 

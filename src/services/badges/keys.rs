@@ -9,6 +9,7 @@ use crate::app::AppState;
 use crate::crypto::signing_key::{PortableKey, SigningKey};
 use crate::protocol::badge::STATUS_LIST_TTL;
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::time::Timestamp;
 use crate::services::vault::Entry;
 use crate::store::Json;
 use crate::store::audit::Author;
@@ -34,7 +35,7 @@ pub(crate) async fn generate(app: &Arc<AppState>, tenant: &str, replace: Replace
         tenant_id: tenant.to_owned(),
         public_key: Json(public),
         retired_at: None,
-        needed_until: 0,
+        needed_until: Timestamp::EPOCH,
     };
     app.write(async move |app, db| {
         let (tenant, now) = (&new.tenant_id, app.now());

@@ -18,12 +18,12 @@ use crate::app::AppState;
 use crate::crypto::secret::{hex, sha256, uuid};
 use crate::protocol::badge::{AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::badges::Badge;
 use crate::store::services::{Service, ServiceKind};
 
-const DAY: i64 = 24 * 3600;
 /// Half of a list, so that a free place is soon found.
 const MAX_BADGES: usize = STATUS_LIST_LENGTH as usize / 2;
 
@@ -34,12 +34,12 @@ pub(crate) async fn issue(
     service: Service,
     new: NewBadge,
 ) -> Result<(Badge, String)> {
-    let (app, lasts) = (&actors.app, new.expires_in.unwrap_or(90 * DAY));
+    let (app, lasts) = (&actors.app, new.expires_in.unwrap_or(Seconds::days(90)));
     require!(
-        (1..=365 * DAY).contains(&lasts),
+        (Seconds(1)..=Seconds::days(365)).contains(&lasts),
         InvalidRequest,
         "`expires_in` must be 1 to {} seconds (a year).",
-        365 * DAY
+        Seconds::days(365)
     );
     super::own::find(app, service.id.clone()).await.map_err(|error| match error.code {
         Code::NotFound => Code::Conflict.because("The service or its tenant is disabled. Enable it first."),

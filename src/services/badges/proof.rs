@@ -6,8 +6,8 @@ use crate::actors::Actors;
 use crate::actors::token_issuer::ServiceToken;
 use crate::crypto::secret::Secret;
 use crate::outbound::issuers::{ClientProof, RemoteIssuer};
-use crate::protocol::Timestamp;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::time::Timestamp;
 use crate::services::credentials;
 use crate::services::providers::{self, Credential};
 use crate::store::audit::Author;
@@ -106,7 +106,10 @@ fn objection_to(claims: &Value, credential: &Credential, now: Timestamp) -> Opti
     let holder = ["client_id", "cid", "azp", "sub"].iter().find_map(|name| claims.get(name));
     if claims.get("iss").is_some_and(|iss| *iss != credential.issuer) {
         Some("it names another issuer")
-    } else if claims.get("exp").is_some_and(|exp| exp.as_f64().is_none_or(|exp| exp as Timestamp <= now)) {
+    } else if claims
+        .get("exp")
+        .is_some_and(|exp| exp.as_f64().is_none_or(|exp| Timestamp::from_claim(exp) <= now))
+    {
         Some("it has expired")
     } else {
         holder.is_none_or(|holder| *holder != credential.client_id).then_some("it is for another client")

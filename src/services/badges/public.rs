@@ -11,6 +11,7 @@ use crate::app::AppState;
 use crate::crypto::jwt;
 use crate::protocol::badge::{self, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result};
+use crate::protocol::time::Timestamp;
 use crate::services::own;
 
 const MOST_PUBLISHED: i64 = 10;
@@ -75,7 +76,9 @@ pub(crate) async fn verify(app: &Arc<AppState>, Question { badge: token }: Quest
         .filter(|badge| badge.tenant_id == key.tenant_id);
     let objection = match stored {
         Some(badge) if badge.revoked => "It was revoked.",
-        _ if credential.get("exp").and_then(Value::as_i64) <= Some(app.now()) => "It has expired.",
+        _ if credential.get("exp").and_then(Value::as_i64).map(Timestamp) <= Some(app.now()) => {
+            "It has expired."
+        }
         None => "This server has no record of it.",
         Some(_) if app.catalog().await?.enabled_tenant(&key.tenant_id).is_none() => "Its tenant is disabled.",
         Some(_) => {

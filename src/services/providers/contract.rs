@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::crypto::secret::{Secret, random_id};
 use crate::crypto::signing_key::{PortableKey, SigningKey};
-use crate::protocol::Timestamp;
 use crate::protocol::error::Result;
+use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::services::Service;
 
 /// An error is `BadGateway` only if the provider refused, and so did nothing with that request.
@@ -92,7 +92,7 @@ impl Credential {
     /// RFC 7523 §2.2, if Hallpass holds the private key.
     pub(crate) fn assertion(&self, now: Timestamp) -> Result<Option<Secret>> {
         let Some(key) = &self.private_key else { return Ok(None) };
-        let claims = json!({"iss": self.client_id, "sub": self.client_id, "aud": self.issuer, "jti": random_id(), "iat": now, "exp": now + 120});
+        let claims = json!({"iss": self.client_id, "sub": self.client_id, "aud": self.issuer, "jti": random_id(), "iat": now, "exp": now + Seconds(120)});
         Ok(Some(SigningKey::from_portable(key)?.sign("JWT", &claims)?.into()))
     }
 }

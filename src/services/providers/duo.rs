@@ -1,7 +1,5 @@
 //! Duo. Each credential is an integration with an issuer of its own, since resetting a secret in place has no overlap.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use async_trait::async_trait;
 use aws_lc_rs::{digest, hmac};
 use reqwest::header::{CONTENT_TYPE, DATE};
@@ -110,7 +108,7 @@ impl Duo {
     /// Signed as version 5 of Duo's Admin API wants. `query` must be sorted and encoded.
     async fn api(&self, method: Method, below: &str, query: &str, body: Option<Value>) -> Result<Answer> {
         let (path, body) = (format!("{INTEGRATIONS}{below}"), body.map(|body| body.to_string()));
-        let now = UNIX_EPOCH + Duration::from_secs(self.remote.app.now().unsigned_abs());
+        let now = self.remote.app.now().into();
         let date = httpdate::fmt_http_date(now).replace("GMT", "-0000");
         let host = url::Url::parse(&self.remote.url)
             .ok()

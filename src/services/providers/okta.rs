@@ -14,6 +14,7 @@ use crate::outbound::Answer;
 use crate::protocol::assertion;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::params::encode;
+use crate::protocol::time::Seconds;
 
 const SCOPES: [&str; 2] = ["okta.apps.read", "okta.apps.manage"];
 
@@ -184,8 +185,7 @@ impl Okta {
             (format!("{}/oauth2/v1/token", self.remote.url), &self.settings.client_id, self.remote.app.now());
         let mut header = Header::new(self.key.0);
         header.kid.clone_from(&self.settings.key_id);
-        let claims =
-            json!({"iss": id, "sub": id, "aud": url, "iat": now, "exp": now + 300, "jti": random_id()});
+        let claims = json!({"iss": id, "sub": id, "aud": url, "iat": now, "exp": now + Seconds(300), "jti": random_id()});
         let jwt = jsonwebtoken::encode(&header, &claims, &self.key.1).map_err(|_| unusable_key())?;
         let scope = SCOPES.join(" ");
         let form = [

@@ -14,6 +14,7 @@ use crate::outbound::{Answer, FetchError};
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::text::{label, quoted};
+use crate::protocol::time::Seconds;
 use crate::store::idps::Idp;
 
 const MAX_BYTES: usize = 2 << 20;
@@ -65,7 +66,7 @@ impl Remote {
             Ok(answer) if answer.status == StatusCode::TOO_MANY_REQUESTS => {
                 let wait =
                     answer.header("retry-after").and_then(|seconds| seconds.parse().ok()).unwrap_or(60);
-                Err(self.refusal("it answered 429; try again later").retry_after(wait))
+                Err(self.refusal("it answered 429; try again later").retry_after(Seconds(wait)))
             }
             Ok(answer) => Ok(answer),
         }
