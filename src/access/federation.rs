@@ -58,7 +58,7 @@ pub(crate) async fn admit(
         user.membership(&tenant.id)
             .is_some_and(|membership| membership.sso_subject.as_ref() == Some(&identity.subject))
     };
-    let mut user = match db.lock_user(id.as_deref().unwrap_or_default()).await?.filter(is_linked) {
+    let mut user = match db.lock_user(&id.unwrap_or_default()).await?.filter(is_linked) {
         Some(user) => user,
         None => {
             if let Some(id) = disabled_before_the_change(db, tenant, identity).await? {
@@ -105,7 +105,11 @@ async fn disabled_before_the_change(
     let username = name_key(identity.profile.username.as_deref().unwrap_or_default());
     let email = identity.profile.email.as_deref().unwrap_or_default();
     let lookalikes = db.disabled_lookalikes(&tenant.id, &identity.subject, &username, email).await?;
-    Ok(lookalikes.into_iter().find(|found| found.needs_relinking(provider)).map(|found| found.user_id))
+    Ok(lookalikes
+        .into_iter()
+        .find(|found| found.needs_relinking(provider))
+        .map(|found| found.user_id)
+        .map(String::from))
 }
 
 async fn update_profile(
@@ -141,14 +145,14 @@ async fn create(db: &mut Db, by: &Author, tenant: &Tenant, identity: &FederatedI
         _ => format!("{}-{}", wanted.unwrap_or("user"), id.get(..8).unwrap_or_default()),
     };
     let membership = Membership {
-        user_id: id.clone(),
+        user_id: id.clone().into(),
         tenant_id: tenant.id.clone(),
         sso_issuer: Some(identity.issuer.clone()),
         sso_subject: Some(identity.subject.clone()),
         ..Membership::default()
     };
     let row = UserRow {
-        id,
+        id: id.into(),
         username_key: name_key(&username),
         username,
         agent_access: true,

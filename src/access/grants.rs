@@ -95,7 +95,7 @@ impl AppState {
             scope: key.scope.keep(|scope| resource.spec.offers(scope, !key.self_service)),
             iat: key.created_at,
             exp: key.expires_at,
-            tenant: key.tenant_id.clone(),
+            tenant: key.tenant_id.clone().into(),
             tenant_stamp: key.tenant_stamp,
             key_id: Some(key.id.clone()),
             ..Claims::default()
@@ -110,22 +110,24 @@ impl AppState {
                 .user(user_id)
                 .await?
                 .filter(|user| user.stamp == key.owner_stamp && user.belongs_to(&key.tenant_id));
-            (claims.sub, claims.stamp) = (user_id.clone(), Some(key.owner_stamp));
+            claims.sub = user_id.to_string();
+            claims.stamp = Some(key.owner_stamp);
             let Some(user) = user.filter(|user| self.check_may_delegate(user).is_ok()) else {
                 return Ok(None);
             };
             claims.exp = claims.exp.min(federation_expiry(&user, tenant, key.created_at));
             return Ok(Some(claims).filter(|claims| self.now() < claims.exp));
         }
-        let Some(service) = db.service(key.service_id.as_deref().unwrap_or_default()).await? else {
+        let Some(service) = db.service(&key.service_id.clone().unwrap_or_default()).await? else {
             return Ok(None);
         };
         let client = db
             .client(&service.client_id)
             .await?
             .filter(|client| !client.disabled && client.stamp == key.owner_stamp);
-        (claims.sub, claims.client_id, claims.client_stamp) =
-            (service.client_id.clone(), Some(service.client_id), Some(key.owner_stamp));
+        claims.sub = service.client_id.to_string();
+        claims.client_id = Some(service.client_id.into());
+        claims.client_stamp = Some(key.owner_stamp);
         Ok(client.filter(|_| !resource.spec.delegated_only).map(|_| claims))
     }
 }

@@ -7,6 +7,7 @@ use crate::api::admin_tokens::{AdminTokenQuery, AdminTokenView, NewAdminToken, R
 use crate::api::common::{NoOptions, Removal, Rename};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::UserId;
 use crate::protocol::json;
 use crate::protocol::text::label;
 use crate::protocol::time::Seconds;
@@ -19,7 +20,7 @@ pub(crate) struct AdminTokens;
 async fn view(db: &mut Db, token: AdminToken) -> Result<AdminTokenView> {
     let (created_by_name, orphaned) =
         match token.created_by.as_deref().and_then(|actor| actor.split_once(':')) {
-            Some(("user", id)) => match db.user(id).await? {
+            Some(("user", id)) => match db.user(&id.into()).await? {
                 Some(user) => (Some(user.username.clone()), user.disabled || !user.admin),
                 None => (None, true),
             },
@@ -68,7 +69,7 @@ async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> 
 
 impl AdminTokens {
     /// Works after the user is deleted, too.
-    pub(crate) async fn revoke_created_by(admin: Admin, user_id: String) -> Result<RevokedAdminTokens> {
+    pub(crate) async fn revoke_created_by(admin: Admin, user_id: UserId) -> Result<RevokedAdminTokens> {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
@@ -84,6 +85,7 @@ impl AdminTokens {
 }
 
 impl Collection for AdminTokens {
+    type Id = String;
     type View = AdminTokenView;
     type Query = AdminTokenQuery;
     type Deletion = NoOptions;

@@ -8,6 +8,7 @@ use crate::api::common::{NoOptions, Removal, Rename};
 use crate::app::Catalog;
 use crate::login::api_keys::{self, KeyOwner, KeyTerms};
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::{label, name_key};
@@ -23,7 +24,7 @@ async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Res
     let claims = admin.app.api_key_claims(db, catalog, &key).await?;
     let owner = match &key.service_id {
         Some(id) => db.service(id).await?.map(|service| service.name),
-        None => db.usernames(key.user_id.as_slice()).await?.pop().map(|(_, username)| username),
+        None => db.user(&key.user_id.clone().unwrap_or_default()).await?.map(|user| user.row.username),
     };
     let resource =
         catalog.resource(&key.resource_id).map(|resource| resource.spec.uri.clone()).unwrap_or_default();
@@ -52,6 +53,7 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<ApiKey> {
 }
 
 impl Collection for ApiKeys {
+    type Id = String;
     type View = ApiKeyView;
     type Query = ApiKeyQuery;
     type Deletion = NoOptions;
@@ -61,7 +63,7 @@ impl Collection for ApiKeys {
             search: query.search.as_deref().map(name_key),
             user_id: query.user_id,
             service_id: query.service_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
         };
         let catalog = admin.app.catalog().await?;
         admin

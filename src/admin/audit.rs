@@ -32,7 +32,7 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
         actor: query.actor,
         action: query.action,
         target: query.target,
-        tenant: admin.tenant_meant(query.tenant.as_deref())?,
+        tenant: admin.tenant_meant(query.tenant.as_deref())?.map(String::from),
         outcome: query.outcome,
         since: query.since,
         until: query.until,
@@ -82,7 +82,7 @@ async fn names_of(db: &mut Db, ids: Vec<String>) -> Result<HashMap<String, Strin
         db.clients(&ids)
             .await?
             .iter()
-            .filter_map(|client| Some((client.id.clone(), client.name()?.to_owned()))),
+            .filter_map(|client| Some((client.id.to_string(), client.name()?.to_owned()))),
     );
     Ok(names)
 }

@@ -9,6 +9,7 @@ use crate::crypto::secret::{Purpose, Secret, same};
 use crate::login::passwords;
 use crate::login::sessions::{SignedIn, Visitor};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::tenants::Tenant;
@@ -48,7 +49,12 @@ impl Admin {
         let credential = AdminCredential::Token { id: named.id.clone() };
         Ok(Self {
             read_only: named.read_only,
-            ..Self::new(actors, author(&named.id), credential, named.tenant_id)
+            ..Self::new(
+                actors,
+                author(&named.id),
+                credential,
+                named.tenant_id.map(String::from).map(TenantId::from),
+            )
         })
     }
 
@@ -80,7 +86,7 @@ impl Admin {
             signed_in.tenants(catalog, now).into_iter().filter(is_theirs).cloned().collect();
         let chosen =
             tenants.iter().find(|tenant| Some(tenant.id.as_str()) == preferred_tenant).or(tenants.first())?;
-        Some((admin(Some(chosen.id.clone())), tenants))
+        Some((admin(Some(chosen.id.clone().into())), tenants))
     }
 
     /// This admin, for one operation that needs their password again.

@@ -10,6 +10,7 @@ use crate::api::keys::KeyRotation;
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::badge::ToolChanges;
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::{ServiceId, TenantId};
 use crate::revocation::Revoked;
 use crate::services::badges::keys::{self, Replace};
 use crate::services::badges::{self, content};
@@ -36,6 +37,7 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Badge> {
 }
 
 impl Collection for Badges {
+    type Id = String;
     type View = BadgeView;
     type Query = BadgeQuery;
     type Deletion = NoOptions;
@@ -44,7 +46,7 @@ impl Collection for Badges {
         let filter = BadgeFilter {
             id: None,
             service_id: query.service_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
         };
         admin
             .read(async move |_, db| Ok(db.list_badges(&filter, &page).await?.map(|badge| view(badge, None))))
@@ -70,7 +72,7 @@ impl Collection for Badges {
 }
 
 impl Badges {
-    pub(crate) async fn issue(admin: Admin, service_id: String, new: NewBadge) -> Result<BadgeView> {
+    pub(crate) async fn issue(admin: Admin, service_id: ServiceId, new: NewBadge) -> Result<BadgeView> {
         let service = admin.service_to_change(service_id).await?;
         let (badge, jwt) = badges::issue(&admin.actors, admin.by, service, new).await?;
         Ok(view(badge, Some(jwt)))
@@ -106,7 +108,7 @@ impl Badges {
     /// Returns the keys that are now published.
     pub(crate) async fn rotate_key(
         admin: Admin,
-        tenant: String,
+        tenant: TenantId,
         KeyRotation { compromised }: KeyRotation,
     ) -> Result<JwkSet> {
         admin.require_write()?;

@@ -88,8 +88,9 @@ pub(crate) async fn import(
                     InvalidRequest,
                     "An earlier entry has the same `client_id`. Remove one."
                 );
-                existing_tenant(db, client.machine_tenant()).await?;
-                let exists = db.client(&client.id).await?.is_some() || db.user(&client.id).await?.is_some();
+                existing_tenant(db, &client.machine_tenant()).await?;
+                let exists = db.client(&client.id).await?.is_some()
+                    || db.user(&client.id.as_str().into()).await?.is_some();
                 require!(
                     !exists || skip_existing,
                     Conflict,

@@ -33,7 +33,7 @@ impl Admin {
         ClientView {
             information,
             origin: *client.origin,
-            tenant: client.machine_tenant().to_owned(),
+            tenant: client.machine_tenant().to_owned().into(),
             shared: client.tenant_id.is_none(),
             resources: client.machine_access.resources.clone(),
             resource_scopes,

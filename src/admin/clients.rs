@@ -10,6 +10,7 @@ use crate::api::common::{NoOptions, Removal};
 use crate::crypto::secret::uuid;
 use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::{ClientId, TenantId};
 use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
@@ -25,16 +26,16 @@ use crate::store::{Db, Json, Page, Paged};
 pub(crate) struct Clients;
 
 impl Admin {
-    fn visible_client(&self, client: Option<Client>, id: &str) -> Result<Client> {
+    fn visible_client(&self, client: Option<Client>, id: &ClientId) -> Result<Client> {
         client.filter(|client| self.sees(client.tenant_id.as_deref())).ok_or_else(|| not_found("client", id))
     }
 
-    pub(super) async fn own_client(&self, db: &mut Db, id: &str) -> Result<Client> {
+    pub(super) async fn own_client(&self, db: &mut Db, id: &ClientId) -> Result<Client> {
         self.visible_client(db.lock_client(id).await?, id)
     }
 
     /// Locks a resource before its client, as every change of the resource does.
-    async fn own_client_and_resource(&self, db: &mut Db, id: &str) -> Result<Client> {
+    async fn own_client_and_resource(&self, db: &mut Db, id: &ClientId) -> Result<Client> {
         db.lock_resource_of_client(id).await?;
         self.own_client(db, id).await
     }
@@ -61,13 +62,14 @@ impl Admin {
 }
 
 impl Collection for Clients {
+    type Id = ClientId;
     type View = ClientView;
     type Query = ClientQuery;
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: ClientQuery, page: Page) -> Result<Paged<ClientView>> {
         let filter = ClientFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
             origin: query.origin,
             search: query.search.as_deref().map(name_key),
             registered_with: query.registered_with,
@@ -77,7 +79,7 @@ impl Collection for Clients {
         Ok(clients.map(|client| admin.client_view(&catalog, &client, ClientInformation::new(&client, None))))
     }
 
-    async fn get(admin: Admin, id: String) -> Result<ClientView> {
+    async fn get(admin: Admin, id: ClientId) -> Result<ClientView> {
         let catalog = admin.app.catalog().await?;
         let client = admin
             .clone()
@@ -86,7 +88,7 @@ impl Collection for Clients {
         Ok(admin.client_view(&catalog, &client, ClientInformation::new(&client, None)))
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: ClientId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let client = admin.own_client(db, &id).await?;
@@ -139,14 +141,14 @@ impl Editable for Clients {
         }
         let metadata = ClientMetadata::from_json(metadata, &admin.app.client_policy(Origin::Admin, true))?;
         let access = admin.machine_access(&catalog, &resources, metadata.details.scope.clone())?;
-        let mut client = Client::new(uuid(), Origin::Admin, metadata, admin.by.now);
-        client.tenant_id = admin.tenant_meant(tenant.as_deref())?;
+        let mut client = Client::new(uuid().into(), Origin::Admin, metadata, admin.by.now);
+        client.tenant_id = admin.tenant_meant(tenant.as_deref())?.map(TenantId::from);
         client.machine_access = Json(access);
         client.disabled = disabled;
         let information = admin.app.issue_credentials(&mut client).await?;
         admin
             .change(async move |admin, db| {
-                existing_tenant(db, client.machine_tenant()).await?;
+                existing_tenant(db, &client.machine_tenant()).await?;
                 db.insert_client(&client).await?;
                 let detail =
                     json!({"client_name": client.name(), "resources": client.machine_access.resources});
@@ -162,7 +164,7 @@ impl Editable for Clients {
             .await
     }
 
-    async fn update(admin: Admin, id: String, patch: Value) -> Result<(ClientView, Revoked)> {
+    async fn update(admin: Admin, id: ClientId, patch: Value) -> Result<(ClientView, Revoked)> {
         let mut spec = json::convert::<ClientSpec>(patch.clone())?;
         // `null` restores the default, which is none. serde reads it as if the member were absent.
         if patch.get("resources").is_some_and(Value::is_null) {
@@ -202,7 +204,7 @@ impl Editable for Clients {
 async fn admit_document(
     admin: Admin,
     url: String,
-    tenant: Option<String>,
+    tenant: Option<TenantId>,
     access: MachineAccess,
     disabled: bool,
 ) -> Result<Client> {
@@ -215,13 +217,13 @@ async fn admit_document(
     );
     let mut metadata = ClientMetadata::for_machine(&host_of(&url));
     metadata.token_endpoint_auth_method = AuthMethod::PrivateKeyJwt;
-    let mut client = Client::new(url, Origin::Document, metadata, admin.by.now);
+    let mut client = Client::new(url.into(), Origin::Document, metadata, admin.by.now);
     client.tenant_id = tenant;
     client.machine_access = Json(access);
     client.disabled = disabled;
     admin
         .change(async move |admin, db| {
-            existing_tenant(db, client.machine_tenant()).await?;
+            existing_tenant(db, &client.machine_tenant()).await?;
             client.stamp = db.first_stamp().await?;
             require!(
                 db.insert_client(&client).await?,
@@ -239,7 +241,7 @@ async fn admit_document(
 }
 
 impl Clients {
-    pub(crate) async fn revoke(admin: Admin, id: String) -> Result<(Removal, Revoked)> {
+    pub(crate) async fn revoke(admin: Admin, id: ClientId) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut client = admin.own_client_and_resource(db, &id).await?;
@@ -248,7 +250,7 @@ impl Clients {
             .await
     }
 
-    pub(crate) async fn rotate_secret(admin: Admin, id: String, rotation: Rotation) -> Result<ClientView> {
+    pub(crate) async fn rotate_secret(admin: Admin, id: ClientId, rotation: Rotation) -> Result<ClientView> {
         let overlap = checked_overlap(rotation.overlap.unwrap_or(Seconds::days(1)))?;
         let catalog = admin.app.catalog().await?;
         admin

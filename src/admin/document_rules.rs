@@ -97,6 +97,7 @@ async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> 
 }
 
 impl Collection for DocumentRules {
+    type Id = String;
     type View = RuleView;
     type Query = NoOptions;
     type Deletion = NoOptions;

@@ -45,7 +45,7 @@ pub(crate) async fn create(
     let app = &actors.app;
     check(app, token).await?;
     let password_hash = Some(passwords::hash_new(app, password).await?);
-    let row = UserRow { id: uuid(), password_hash, created_at: app.now(), ..UserRow::default() };
+    let row = UserRow { id: uuid().into(), password_hash, created_at: app.now(), ..UserRow::default() };
     let admin =
         Admin::new(actors, Author::new("user", &row.id, address, app.now()), AdminCredential::Root, None);
     admin

@@ -4,6 +4,7 @@ use super::{Admin, Collection, not_found};
 use crate::api::common::{NoOptions, Removal};
 use crate::api::grants::{GrantQuery, GrantView};
 use crate::protocol::error::Result;
+use crate::protocol::id::{GrantId, TenantId};
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
 use crate::revocation::{Revoked, Subject};
@@ -37,6 +38,7 @@ async fn live_grants(admin: Admin, filter: GrantFilter, page: Page) -> Result<Pa
 }
 
 impl Collection for Grants {
+    type Id = GrantId;
     type View = GrantView;
     type Query = GrantQuery;
     type Deletion = NoOptions;
@@ -48,14 +50,17 @@ impl Collection for Grants {
             user_id: query.user_id,
             client_id: query.client_id,
             resource_id: query.resource_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
         };
         live_grants(admin, filter, page).await
     }
 
-    async fn get(admin: Admin, id: String) -> Result<GrantView> {
-        let filter =
-            GrantFilter { id: Some(id.clone()), tenant: admin.tenant.clone(), ..GrantFilter::default() };
+    async fn get(admin: Admin, id: GrantId) -> Result<GrantView> {
+        let filter = GrantFilter {
+            id: Some(id.clone()),
+            tenant: admin.tenant.clone().map(TenantId::from),
+            ..GrantFilter::default()
+        };
         live_grants(admin, filter, Page::first(1))
             .await?
             .items
@@ -63,7 +68,7 @@ impl Collection for Grants {
             .ok_or_else(|| not_found("live grant", &id))
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: GrantId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let grant = db.lock_grant(&id).await?.filter(|grant| admin.sees(grant.tenant_id.as_str()));

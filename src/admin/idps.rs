@@ -67,6 +67,7 @@ async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()
 }
 
 impl Collection for Idps {
+    type Id = String;
     type View = IdpView;
     type Query = IdpQuery;
     type Deletion = IdpDeletion;
@@ -75,7 +76,7 @@ impl Collection for Idps {
         let tenant = admin.tenant_meant(query.tenant.as_deref())?;
         admin
             .read(async move |admin, db| {
-                let Paged { items: idps, next } = db.list_idps(tenant.as_deref(), &page).await?;
+                let Paged { items: idps, next } = db.list_idps(tenant.as_ref(), &page).await?;
                 let mut items = Vec::new();
                 for idp in idps {
                     items.push(view(&admin, db, idp).await?);
@@ -158,14 +159,15 @@ impl Editable for Idps {
         NewIdp { kind, tenant, name, mut settings }: NewIdp,
     ) -> Result<(IdpView, Revoked)> {
         admin.require_write()?;
-        let tenant_id = admin.tenant_meant(tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned());
+        let tenant_id =
+            admin.tenant_meant(tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned().into());
         let field = address_field(kind);
         let url = settings.as_object_mut().and_then(|fields| fields.remove(field));
         let url = label(field, url.as_ref().and_then(Value::as_str).unwrap_or_default(), 500)?;
         let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| host_of(&url));
         let idp = Idp {
             id: uuid(),
-            tenant_id,
+            tenant_id: tenant_id.into(),
             name,
             kind: Json(kind),
             url,

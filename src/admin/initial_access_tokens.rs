@@ -11,6 +11,7 @@ use crate::api::initial_access_tokens::{
 };
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label};
 use crate::protocol::time::Seconds;
@@ -75,7 +76,7 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
     let mut revoked = Revoked::default();
     loop {
         let filter = ClientFilter {
-            tenant: admin.tenant.clone(),
+            tenant: admin.tenant.clone().map(TenantId::from),
             registered_with: Some(token_id.to_owned()),
             ..ClientFilter::default()
         };
@@ -87,7 +88,9 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
         }
         for client in clients {
             let (_, entries) = match *client.origin {
-                Origin::Service => Services::delete(admin.clone(), client.id, NoOptions {}).await?,
+                Origin::Service => {
+                    Services::delete(admin.clone(), client.id.as_str().into(), NoOptions {}).await?
+                }
                 _ => Clients::delete(admin.clone(), client.id, NoOptions {}).await?,
             };
             revoked.add(entries);
@@ -96,13 +99,14 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
 }
 
 impl Collection for InitialAccessTokens {
+    type Id = String;
     type View = TokenView;
     type Query = TokenQuery;
     type Deletion = TokenDeletion;
 
     async fn list(admin: Admin, query: TokenQuery, page: Page) -> Result<Paged<TokenView>> {
         let filter = TokenFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
             search: query.search.as_deref().map(name_key),
             include_revoked: query.include_revoked,
             live_at: (!query.include_expired).then_some(admin.by.now),
@@ -161,7 +165,8 @@ impl Editable for InitialAccessTokens {
             name_key: name_key(new.description.as_deref().unwrap_or_default()),
             tenant_id: admin
                 .tenant_meant(new.tenant.as_deref())?
-                .or(for_services.then(|| DEFAULT_TENANT.to_owned())),
+                .or(for_services.then(|| DEFAULT_TENANT.to_owned()).map(TenantId::from))
+                .map(TenantId::from),
             machine_access: Json(admin.machine_access(
                 &*admin.app.catalog().await?,
                 &new.resources,
@@ -229,7 +234,7 @@ impl InitialAccessTokens {
         admin
             .change(async |admin, db| {
                 let cleaned_count =
-                    db.delete_spent_initial_access_tokens(admin.tenant.as_deref(), admin.by.now).await?;
+                    db.delete_spent_initial_access_tokens(admin.tenant.as_ref(), admin.by.now).await?;
                 let event =
                     admin.audit_event("initial_access_token.clean_up", "tokens", admin.tenant.as_deref());
                 db.audit(event.with(json!({"count": cleaned_count}))).await?;

@@ -23,6 +23,7 @@ async fn all(admin: Admin) -> Result<Vec<KeyView>> {
 }
 
 impl Collection for Keys {
+    type Id = String;
     type View = KeyView;
     type Query = NoOptions;
     type Deletion = NoOptions;

@@ -41,6 +41,7 @@ use crate::api::common::Removal;
 use crate::api::record::Record;
 use crate::app::AppState;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::reason::Reason;
 use crate::protocol::stamp::Stamp;
@@ -60,7 +61,7 @@ pub(crate) struct Admin {
     by: Author,
     credential: AdminCredential,
     /// The one tenant that they administer. `None` is the whole server.
-    tenant: Option<String>,
+    tenant: Option<TenantId>,
     read_only: bool,
 }
 
@@ -73,7 +74,7 @@ enum AdminCredential {
         id: String,
     },
     Session {
-        user_id: String,
+        user_id: UserId,
         stamp: Stamp,
         used_password: bool,
         reauthenticated: bool,
@@ -82,6 +83,7 @@ enum AdminCredential {
 
 /// Records that can be listed, read and deleted.
 pub(crate) trait Collection: 'static {
+    type Id: From<String>;
     type View: Record;
     /// The query parameters that narrow the list.
     type Query: DeserializeOwned + IntoParams + 'static;
@@ -89,8 +91,8 @@ pub(crate) trait Collection: 'static {
     type Deletion: Default + DeserializeOwned + IntoParams + 'static;
 
     async fn list(admin: Admin, query: Self::Query, page: Page) -> Result<Paged<Self::View>>;
-    async fn get(admin: Admin, id: String) -> Result<Self::View>;
-    async fn delete(admin: Admin, id: String, options: Self::Deletion) -> Result<(Removal, Revoked)>;
+    async fn get(admin: Admin, id: Self::Id) -> Result<Self::View>;
+    async fn delete(admin: Admin, id: Self::Id, options: Self::Deletion) -> Result<(Removal, Revoked)>;
 }
 
 /// Records that an admin also creates and changes.
@@ -100,11 +102,11 @@ pub(crate) trait Editable: Collection {
     type Patch: ToSchema;
 
     async fn create(admin: Admin, new: Self::New) -> Result<(Self::View, Revoked)>;
-    async fn update(admin: Admin, id: String, patch: Value) -> Result<(Self::View, Revoked)>;
+    async fn update(admin: Admin, id: Self::Id, patch: Value) -> Result<(Self::View, Revoked)>;
 }
 
 impl Admin {
-    fn new(actors: &Actors, by: Author, credential: AdminCredential, tenant: Option<String>) -> Self {
+    fn new(actors: &Actors, by: Author, credential: AdminCredential, tenant: Option<TenantId>) -> Self {
         Self {
             app: Arc::clone(&actors.app),
             actors: actors.clone(),
@@ -152,13 +154,13 @@ impl Admin {
     }
 
     /// The tenant that a request names or implies. `None` if a server admin names none.
-    fn tenant_meant(&self, named: Option<&str>) -> Result<Option<String>> {
+    fn tenant_meant(&self, named: Option<&str>) -> Result<Option<TenantId>> {
         require!(
             named.is_none_or(|named| self.sees(named)),
             AccessDenied,
             "You administer another tenant than that one."
         );
-        Ok(named.map(str::to_owned).or(self.tenant.clone()))
+        Ok(named.map(TenantId::from).or(self.tenant.clone()))
     }
 
     async fn read<T: Send + 'static>(self, closure: impl DbClosureWith<Self, T>) -> Result<T> {
@@ -237,7 +239,7 @@ fn not_found(what: &str, id: &str) -> Error {
     Code::NotFound.because(format!("There is no {what} with the id {}. List them to find it.", quoted(id)))
 }
 
-async fn existing_tenant(db: &mut Db, id: &str) -> Result<Tenant> {
+async fn existing_tenant(db: &mut Db, id: &TenantId) -> Result<Tenant> {
     let missing =
         || Code::InvalidRequest.because(format!("There is no tenant {}. Create it first.", quoted(id)));
     db.tenant(id).await?.ok_or_else(missing)

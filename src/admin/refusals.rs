@@ -11,7 +11,7 @@ pub(crate) async fn list(admin: Admin, query: RefusalQuery, page: Page) -> Resul
         request_id: query.request_id.as_deref().map(|id| id.trim().to_lowercase()),
         client_id: query.client_id,
         stage: query.stage,
-        tenant: admin.tenant_meant(query.tenant.as_deref())?,
+        tenant: admin.tenant_meant(query.tenant.as_deref())?.map(String::from),
     };
     admin.app.flush_statistics().await?;
     let refusals = admin.read(async move |_, db| db.list_refusals(&filter, &page).await).await?;

@@ -12,6 +12,7 @@ use crate::app::Catalog;
 use crate::crypto::secret::uuid;
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::id::{ResourceId, TenantId};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::{ExchangeRule, ResourceSpec};
 use crate::protocol::text::name_key;
@@ -41,6 +42,7 @@ impl Admin {
 }
 
 impl Collection for Resources {
+    type Id = ResourceId;
     type View = ResourceView;
     type Query = ResourceQuery;
     type Deletion = NoOptions;
@@ -54,8 +56,8 @@ impl Collection for Resources {
                 && uri.is_none_or(|uri| resource.spec.uris().any(|own| own == uri))
                 && search.as_ref().is_none_or(|part| names.any(|name| name_key(name).contains(part)))
         };
-        let only: Option<Vec<String>> =
-            (admin.tenant.is_some() || uri.is_some() || search.is_some()).then(|| {
+        let only: Option<Vec<ResourceId>> = (admin.tenant.is_some() || uri.is_some() || search.is_some())
+            .then(|| {
                 catalog.resources.iter().filter(is_wanted).map(|resource| resource.id.clone()).collect()
             });
         admin
@@ -65,7 +67,7 @@ impl Collection for Resources {
             .await
     }
 
-    async fn get(admin: Admin, id: String) -> Result<ResourceView> {
+    async fn get(admin: Admin, id: ResourceId) -> Result<ResourceView> {
         admin
             .read(async move |admin, db| {
                 let resource = db.resource(&id).await?.filter(|resource| admin.sees_resource(resource));
@@ -74,7 +76,7 @@ impl Collection for Resources {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: ResourceId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
@@ -112,10 +114,11 @@ impl Editable for Resources {
             Conflict,
             "The limit of {MAX_RESOURCES} resources is reached. Delete some."
         );
-        let mut client = Client::new(uuid(), Origin::Resource, ClientMetadata::for_machine(&spec.name), now);
+        let mut client =
+            Client::new(uuid().into(), Origin::Resource, ClientMetadata::for_machine(&spec.name), now);
         let client_secret = admin.app.fit_secret(&mut client).await?;
         let resource = Resource {
-            id: uuid(),
+            id: uuid().into(),
             spec: Json(spec),
             client_id: client.id.clone(),
             disabled: false,
@@ -124,7 +127,7 @@ impl Editable for Resources {
         admin
             .change(async move |admin, db| {
                 for tenant in &resource.spec.tenants {
-                    existing_tenant(db, tenant).await?;
+                    existing_tenant(db, &tenant.as_str().into()).await?;
                 }
                 db.insert_client(&client).await?;
                 db.record_audience(&client.id, &resource.spec.uri).await?;
@@ -137,7 +140,7 @@ impl Editable for Resources {
             .await
     }
 
-    async fn update(admin: Admin, id: String, mut patch: Value) -> Result<(ResourceView, Revoked)> {
+    async fn update(admin: Admin, id: ResourceId, mut patch: Value) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
         let event = admin.audit_event("resource.update", &id, None).with(changed_fields(&patch));
         let catalog = admin.app.catalog().await?;
@@ -157,7 +160,7 @@ impl Editable for Resources {
                     "`uri` is the audience of issued tokens and cannot change. Add an alias."
                 );
                 for tenant in spec.tenants.iter().filter(|tenant| !before.spec.tenants.contains(tenant)) {
-                    existing_tenant(db, tenant).await?;
+                    existing_tenant(db, &tenant.as_str().into()).await?;
                 }
                 spec.check_new_rules(&before.spec)?;
                 let spec = with_checked_rules(&catalog, spec, &before.spec.may_exchange)?;
@@ -220,9 +223,9 @@ async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
 }
 
 /// Closes resources to a tenant that is gone, so that a later one with the same id does not inherit them.
-pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &str) -> Result<()> {
+pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &TenantId) -> Result<()> {
     let mut naming = db.all_resources().await?;
-    naming.retain(|resource| resource.spec.tenants.iter().any(|named| named == tenant));
+    naming.retain(|resource| resource.spec.tenants.iter().any(|named| named == tenant.as_str()));
     for Resource { id, .. } in naming {
         let Some(mut resource) = db.lock_resource(&id).await? else { continue };
         let before = resource.audited();

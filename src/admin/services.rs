@@ -7,6 +7,7 @@ use crate::api::common::{NoOptions, Removal};
 use crate::api::services::{NewService, ServicePatch, ServiceQuery, ServiceRotation, ServiceView};
 use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::{ServiceId, TenantId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
 use crate::revocation::Revoked;
@@ -21,36 +22,37 @@ use crate::store::{Db, Json, Page, Paged};
 pub(crate) struct Services;
 
 impl Admin {
-    fn if_visible(&self, service: Option<Service>, id: &str) -> Result<Service> {
+    fn if_visible(&self, service: Option<Service>, id: &ServiceId) -> Result<Service> {
         service
             .filter(|service| self.sees(service.tenant_id.as_str()))
             .ok_or_else(|| not_found("service", id))
     }
 
-    pub(super) async fn visible_service(&self, db: &mut Db, id: &str) -> Result<Service> {
+    pub(super) async fn visible_service(&self, db: &mut Db, id: &ServiceId) -> Result<Service> {
         self.if_visible(db.service_known_as(id).await?, id)
     }
 
-    async fn own_service(&self, db: &mut Db, id: &str) -> Result<Service> {
+    async fn own_service(&self, db: &mut Db, id: &ServiceId) -> Result<Service> {
         let found = self.visible_service(db, id).await?;
         self.if_visible(db.lock_service(&found.id).await?, id)
     }
 
     /// For a change that calls a provider, and so cannot be one transaction.
-    pub(super) async fn service_to_change(&self, id: String) -> Result<Service> {
+    pub(super) async fn service_to_change(&self, id: ServiceId) -> Result<Service> {
         self.require_write()?;
         self.clone().read(async move |admin, db| admin.visible_service(db, &id).await).await
     }
 }
 
 impl Collection for Services {
+    type Id = ServiceId;
     type View = ServiceView;
     type Query = ServiceQuery;
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: ServiceQuery, page: Page) -> Result<Paged<ServiceView>> {
         let filter = ServiceFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
             idp_id: query.idp,
             search: query.search.as_deref().map(name_key),
         };
@@ -64,7 +66,7 @@ impl Collection for Services {
             .await
     }
 
-    async fn get(admin: Admin, id: String) -> Result<ServiceView> {
+    async fn get(admin: Admin, id: ServiceId) -> Result<ServiceView> {
         admin
             .read(async move |admin, db| {
                 Ok(ServiceView::of(&admin.app, admin.visible_service(db, &id).await?))
@@ -72,7 +74,7 @@ impl Collection for Services {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: ServiceId, _: NoOptions) -> Result<(Removal, Revoked)> {
         let (id, revoked) = admin
             .clone()
             .change(async move |admin, db| {
@@ -110,7 +112,9 @@ impl Editable for Services {
         // Creating it is no transaction of this admin's, so nothing else would notice their revocation.
         admin.clone().read(async |_, _| Ok(())).await?;
         let terms = Terms {
-            tenant: admin.tenant_meant(new.tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
+            tenant: admin
+                .tenant_meant(new.tenant.as_deref())?
+                .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into()),
             idp: new.idp,
             machine_access: admin.machine_access(&*admin.app.catalog().await?, &new.resources, new.scope)?,
             rotate_every: new.rotate_every,
@@ -121,7 +125,7 @@ impl Editable for Services {
         Ok((lifecycle::create(&admin.app, admin.by, profile, terms).await?, Revoked::default()))
     }
 
-    async fn update(admin: Admin, id: String, patch: Value) -> Result<(ServiceView, Revoked)> {
+    async fn update(admin: Admin, id: ServiceId, patch: Value) -> Result<(ServiceView, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let before = admin.own_service(db, &id).await?;
@@ -149,7 +153,7 @@ impl Editable for Services {
 impl Services {
     pub(crate) async fn rotate(
         admin: Admin,
-        id: String,
+        id: ServiceId,
         ServiceRotation { overlap, jwks }: ServiceRotation,
     ) -> Result<ServiceView> {
         let service = admin.service_to_change(id).await?;
@@ -158,7 +162,7 @@ impl Services {
     }
 
     /// The earlier key stops at once.
-    pub(crate) async fn replace_key(admin: Admin, id: String) -> Result<ServiceView> {
+    pub(crate) async fn replace_key(admin: Admin, id: ServiceId) -> Result<ServiceView> {
         admin
             .change(async move |admin, db| {
                 let key = Secret::generate(Purpose::ServiceKey);

@@ -17,6 +17,7 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<SignalStream> {
 }
 
 impl Collection for SignalStreams {
+    type Id = String;
     type View = SignalStreamView;
     type Query = SignalStreamQuery;
     type Deletion = NoOptions;
@@ -25,7 +26,7 @@ impl Collection for SignalStreams {
         admin.require_server()?;
         let resource_id = query.resource_id;
         let streams =
-            admin.read(async move |_, db| db.list_signal_streams(resource_id.as_deref(), &page).await);
+            admin.read(async move |_, db| db.list_signal_streams(resource_id.as_ref(), &page).await);
         Ok(streams.await?.map(|stream| SignalStreamView::of(&stream)))
     }
 

@@ -7,6 +7,7 @@ use super::{Admin, Collection};
 use crate::api::tenants::{LinkedAccounts, SsoSpec, SsoView, TenantView};
 use crate::login::sso::secret_name;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::{GOOGLE, SsoProvider};
@@ -20,7 +21,7 @@ const UNSTABLE_CLAIMS: [&str; 7] =
 
 impl Tenants {
     /// Stores nothing unless the provider's metadata can be read.
-    pub(crate) async fn set_sso(admin: Admin, id: String, spec: SsoSpec) -> Result<TenantView> {
+    pub(crate) async fn set_sso(admin: Admin, id: TenantId, spec: SsoSpec) -> Result<TenantView> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
         admin.require_reauthentication()?;
@@ -65,7 +66,7 @@ impl Tenants {
     }
 
     /// Passwords come back on, since they are then the only way in.
-    pub(crate) async fn remove_sso(admin: Admin, id: String) -> Result<TenantView> {
+    pub(crate) async fn remove_sso(admin: Admin, id: TenantId) -> Result<TenantView> {
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
@@ -84,7 +85,7 @@ impl Tenants {
 }
 
 struct ProviderChange<'a> {
-    tenant: &'a str,
+    tenant: &'a TenantId,
     old: &'a SsoProvider,
     new: &'a SsoProvider,
     /// Whether a person has the same `sub` at every client (OpenID Connect Core §8).

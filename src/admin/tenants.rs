@@ -7,6 +7,7 @@ use crate::api::common::{NoOptions, Removal};
 use crate::api::tenants::{NewTenant, SsoView, TenantPatch, TenantQuery, TenantView};
 use crate::login::sso;
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::reason::Reason;
 use crate::protocol::sign_in_rules::SignInRules;
 use crate::protocol::text::{is_plain_id, label, name_key, optional_label};
@@ -68,11 +69,12 @@ fn patched_rules(tenant: &Tenant, new: &TenantPatch) -> Result<SignInRules> {
     Ok(rules)
 }
 
-pub(super) fn visible(admin: &Admin, tenant: Option<Tenant>, id: &str) -> Result<Tenant> {
-    tenant.filter(|_| admin.sees(id)).ok_or_else(|| not_found("tenant", id))
+pub(super) fn visible(admin: &Admin, tenant: Option<Tenant>, id: &TenantId) -> Result<Tenant> {
+    tenant.filter(|_| admin.sees(id.as_str())).ok_or_else(|| not_found("tenant", id))
 }
 
 impl Collection for Tenants {
+    type Id = TenantId;
     type View = TenantView;
     type Query = TenantQuery;
     type Deletion = NoOptions;
@@ -83,7 +85,7 @@ impl Collection for Tenants {
             let is_found = |part: &String| tenant.id.contains(part) || name_key(&tenant.name).contains(part);
             admin.sees(tenant.id.as_str()) && search.as_ref().is_none_or(is_found)
         };
-        let only: Option<Vec<String>> = (admin.tenant.is_some() || search.is_some())
+        let only: Option<Vec<TenantId>> = (admin.tenant.is_some() || search.is_some())
             .then(|| catalog.tenants.values().filter(is_wanted).map(|tenant| tenant.id.clone()).collect());
         admin
             .read(async move |admin, db| {
@@ -92,15 +94,19 @@ impl Collection for Tenants {
             .await
     }
 
-    async fn get(admin: Admin, id: String) -> Result<TenantView> {
+    async fn get(admin: Admin, id: TenantId) -> Result<TenantView> {
         admin
             .read(async move |admin, db| Ok(view(&admin, visible(&admin, db.tenant(&id).await?, &id)?)))
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: TenantId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_server()?;
-        require!(id != DEFAULT_TENANT, Conflict, "The default tenant cannot be deleted. Disable it instead.");
+        require!(
+            id.as_str() != DEFAULT_TENANT,
+            Conflict,
+            "The default tenant cannot be deleted. Disable it instead."
+        );
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
@@ -135,7 +141,7 @@ impl Editable for Tenants {
         admin.require_server()?;
         let is_slug = is_plain_id(&id, 63) && !id.contains(char::is_uppercase);
         require!(is_slug, InvalidRequest, "`id` must be 1 to 63 lower-case letters, digits, `-` or `_`.");
-        let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| id.clone());
+        let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| id.clone().into());
         let count = admin.app.catalog().await?.tenants.len();
         require!(
             count < MAX_TENANTS,
@@ -171,7 +177,7 @@ impl Editable for Tenants {
         Ok((created, Revoked::default()))
     }
 
-    async fn update(admin: Admin, id: String, patch: Value) -> Result<(TenantView, Revoked)> {
+    async fn update(admin: Admin, id: TenantId, patch: Value) -> Result<(TenantView, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;

@@ -7,6 +7,7 @@ use super::users::Users;
 use crate::api::users::{NewLink, NewPassword, UserView};
 use crate::login::{links, passwords, second_factor};
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::UserId;
 use crate::protocol::reason::Reason;
 use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
@@ -16,7 +17,7 @@ use crate::store::users::User;
 impl Users {
     pub(crate) async fn set_password(
         admin: Admin,
-        id: String,
+        id: UserId,
         new: NewPassword,
     ) -> Result<(UserView, Revoked)> {
         admin.require_write()?;
@@ -32,7 +33,7 @@ impl Users {
             .await
     }
 
-    pub(crate) async fn create_link(admin: Admin, id: String, new: NewLink) -> Result<UserView> {
+    pub(crate) async fn create_link(admin: Admin, id: UserId, new: NewLink) -> Result<UserView> {
         admin
             .change(async move |admin, db| {
                 let user = admin.own_user(db, &id).await?;
@@ -42,7 +43,7 @@ impl Users {
     }
 
     /// It revokes, since whoever has the lost device may have used it.
-    pub(crate) async fn remove_totp(admin: Admin, id: String) -> Result<(UserView, Revoked)> {
+    pub(crate) async fn remove_totp(admin: Admin, id: UserId) -> Result<(UserView, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;

@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::{Admin, apply, existing_tenant};
 use crate::api::users::UserSpec;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::text::{label, name_key, optional_label, quoted};
 use crate::store::Db;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
@@ -14,7 +15,12 @@ use crate::store::users::{Membership, User, UserRow};
 
 impl UserSpec {
     pub(super) fn server_admin(username: String) -> Self {
-        Self { username, admin: true, tenants: Some(vec![DEFAULT_TENANT.to_owned()]), ..Self::default() }
+        Self {
+            username,
+            admin: true,
+            tenants: Some(vec![DEFAULT_TENANT.to_owned().into()]),
+            ..Self::default()
+        }
     }
 
     /// The spec that would leave `user` as they are.
@@ -32,7 +38,7 @@ impl UserSpec {
             email_verified: Some(user.email_verified),
             name: user.name.clone(),
             admin: user.admin,
-            tenants: Some(user.tenant_ids().map(str::to_owned).collect()),
+            tenants: Some(user.tenant_ids().cloned().collect()),
             admin_of: administered.map(|membership| membership.tenant_id.clone()).collect(),
             sso_subjects: identities.collect(),
             keeps_links: true,
@@ -73,7 +79,7 @@ impl Admin {
         if spec.admin {
             self.require_server()?;
         }
-        let tenants: BTreeSet<String> = spec.tenants.into_iter().flatten().collect();
+        let tenants: BTreeSet<TenantId> = spec.tenants.into_iter().flatten().collect();
         require!(tenants.len() <= 100, InvalidRequest, "A user may be in at most 100 `tenants`.");
         if let Some(other) =
             spec.admin_of.iter().chain(spec.sso_subjects.keys()).find(|id| !tenants.contains(*id))
@@ -92,7 +98,8 @@ impl Admin {
         for id in tenants {
             self.tenant_meant(Some(&id))?;
             let tenant = existing_tenant(db, &id).await?;
-            let new = Membership { user_id: before.id.clone(), tenant_id: id, ..Membership::default() };
+            let new =
+                Membership { user_id: before.id.clone(), tenant_id: id.into(), ..Membership::default() };
             let mut membership = before.membership(&tenant.id).cloned().unwrap_or(new);
             membership.admin = spec.admin_of.contains(&tenant.id);
             if !spec.keeps_links {

@@ -10,6 +10,7 @@ use crate::api::users::{UserQuery, UserSpec, UserView};
 use crate::crypto::secret::uuid;
 use crate::login::{passwords, second_factor};
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
 use crate::revocation::{Revoked, Subject};
@@ -21,13 +22,14 @@ use crate::store::{Db, Page, Paged};
 pub(crate) struct Users;
 
 impl Collection for Users {
+    type Id = UserId;
     type View = UserView;
     type Query = UserQuery;
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: UserQuery, page: Page) -> Result<Paged<UserView>> {
         let filter = UserFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?,
+            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
             search: query.search.as_deref().map(name_key),
         };
         let username = query.username.as_deref().map(name_key);
@@ -36,9 +38,8 @@ impl Collection for Users {
             .read(async move |admin, db| {
                 let users = match username {
                     Some(key) => {
-                        let in_tenant = |user: &User| {
-                            filter.tenant.as_deref().is_none_or(|tenant| user.belongs_to(tenant))
-                        };
+                        let in_tenant =
+                            |user: &User| filter.tenant.as_ref().is_none_or(|tenant| user.belongs_to(tenant));
                         Paged::whole(db.user_by_name(&key).await?.into_iter().filter(in_tenant).collect())
                     }
                     None => db.list_users(&filter, &page).await?,
@@ -48,7 +49,7 @@ impl Collection for Users {
             .await
     }
 
-    async fn get(admin: Admin, id: String) -> Result<UserView> {
+    async fn get(admin: Admin, id: UserId) -> Result<UserView> {
         admin
             .read(async move |admin, db| {
                 let user = admin.visible_user(db.user(&id).await?, &id)?;
@@ -57,7 +58,7 @@ impl Collection for Users {
             .await
     }
 
-    async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
+    async fn delete(admin: Admin, id: UserId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
@@ -82,8 +83,8 @@ impl Editable for Users {
     async fn create(admin: Admin, mut spec: UserSpec) -> Result<(UserView, Revoked)> {
         admin.require_write()?;
         spec.tenants
-            .get_or_insert_with(|| vec![admin.tenant.as_deref().unwrap_or(DEFAULT_TENANT).to_owned()]);
-        let mut row = UserRow { id: uuid(), created_at: admin.by.now, ..UserRow::default() };
+            .get_or_insert_with(|| vec![admin.tenant.as_deref().unwrap_or(DEFAULT_TENANT).to_owned().into()]);
+        let mut row = UserRow { id: uuid().into(), created_at: admin.by.now, ..UserRow::default() };
         if let Some(password) = spec.password.take() {
             row.password_hash = Some(passwords::hash_new(&admin.app, &password).await?);
             row.password_set_by_tenant = admin.tenant.is_some();
@@ -102,7 +103,7 @@ impl Editable for Users {
             .await
     }
 
-    async fn update(admin: Admin, id: String, patch: Value) -> Result<(UserView, Revoked)> {
+    async fn update(admin: Admin, id: UserId, patch: Value) -> Result<(UserView, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let before = admin.own_user(db, &id).await?;
@@ -139,7 +140,7 @@ impl Editable for Users {
 }
 
 impl Users {
-    pub(crate) async fn revoke(admin: Admin, id: String) -> Result<(Removal, Revoked)> {
+    pub(crate) async fn revoke(admin: Admin, id: UserId) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
@@ -150,13 +151,13 @@ impl Users {
 }
 
 impl Admin {
-    fn visible_user(&self, user: Option<User>, id: &str) -> Result<User> {
-        let is_visible = |user: &User| self.tenant.as_deref().is_none_or(|tenant| user.belongs_to(tenant));
+    fn visible_user(&self, user: Option<User>, id: &UserId) -> Result<User> {
+        let is_visible = |user: &User| self.tenant.as_ref().is_none_or(|tenant| user.belongs_to(tenant));
         user.filter(is_visible).ok_or_else(|| not_found("user", id))
     }
 
     /// A user whom this admin may change, locked. A tenant's admin may change only those who are that tenant's alone.
-    pub(super) async fn own_user(&self, db: &mut Db, id: &str) -> Result<User> {
+    pub(super) async fn own_user(&self, db: &mut Db, id: &UserId) -> Result<User> {
         let user = self.visible_user(db.lock_user(id).await?, id)?;
         require!(
             self.tenant.is_none() || user.is_one_tenants_own(),
@@ -189,7 +190,7 @@ impl Admin {
     }
 
     /// `tenants` has at least those at whose provider the user is linked.
-    fn user_view_in(&self, tenants: &HashMap<String, Tenant>, mut user: User) -> UserView {
+    fn user_view_in(&self, tenants: &HashMap<TenantId, Tenant>, mut user: User) -> UserView {
         user.memberships.retain(|membership| self.sees(membership.tenant_id.as_str()));
         let is_stale = |membership: &&Membership| {
             let provider = tenants.get(&membership.tenant_id).and_then(|tenant| tenant.rules.sso.as_ref());

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::protocol::id::TenantId;
 use crate::protocol::time::{Seconds, Timestamp};
 
 /// Each list has a count for each step, oldest first: 24 hours, or 30 days.
@@ -27,7 +28,8 @@ pub(crate) struct Activity {
 pub(crate) struct ActivityQuery {
     #[param(value_type = Option<String>)]
     pub(crate) step: Option<Step>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 #[derive(Clone, Copy, Deserialize)]

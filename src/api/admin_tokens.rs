@@ -5,6 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Deserialize, ToSchema, Serialize)]
@@ -12,7 +13,8 @@ use crate::protocol::time::{Seconds, Timestamp};
 pub(crate) struct NewAdminToken {
     pub(crate) name: String,
     /// The one tenant that it administers. Without one, the whole server.
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     #[serde(default)]
     pub(crate) read_only: bool,
     /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
@@ -28,7 +30,8 @@ pub(crate) struct AdminTokenView {
     pub(crate) token: Option<Secret>,
     pub(crate) name: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     pub(crate) read_only: bool,
     /// `user:ID` or `admin-token:ID`, as in the audit log.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,7 +57,8 @@ pub(crate) struct RevokedAdminTokens {
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct AdminTokenQuery {
-    pub(crate) user_id: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) user_id: Option<UserId>,
 }
 
 impl Record for AdminTokenView {

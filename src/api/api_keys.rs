@@ -5,6 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{ServiceId, TenantId, UserId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 
@@ -13,14 +14,17 @@ use crate::protocol::time::{Seconds, Timestamp};
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewApiKey {
     pub(crate) name: Option<String>,
-    pub(crate) user_id: Option<String>,
-    pub(crate) service_id: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) user_id: Option<UserId>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) service_id: Option<ServiceId>,
     /// Its URI. Needed if there are several.
     pub(crate) resource: Option<String>,
     /// The default is the resource's default scopes.
     pub(crate) scope: Scopes,
     /// Needed for a user in several tenants.
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     /// Seconds. The default is 90 days.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
@@ -34,12 +38,15 @@ pub(crate) struct ApiKeyView {
     pub(crate) key: Option<Secret>,
     pub(crate) name: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) user_id: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) user_id: Option<UserId>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) service_id: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) service_id: Option<ServiceId>,
     /// The name of that user or service.
     pub(crate) owner: String,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     pub(crate) resource: String,
     pub(crate) scope: Scopes,
     /// False once it has expired, or its owner's access was revoked.
@@ -57,9 +64,12 @@ pub(crate) struct ApiKeyView {
 pub(crate) struct ApiKeyQuery {
     /// The start of a name, in any case.
     pub(crate) search: Option<String>,
-    pub(crate) user_id: Option<String>,
-    pub(crate) service_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) user_id: Option<UserId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) service_id: Option<ServiceId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Record for ApiKeyView {

@@ -6,6 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{ServiceId, TenantId};
 use crate::protocol::time::{Seconds, Timestamp};
 
 #[derive(Serialize, ToSchema)]
@@ -14,9 +15,11 @@ pub(crate) struct BadgeView {
     /// The JWT. Lists leave it out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) badge: Option<String>,
-    pub(crate) service_id: String,
+    #[schema(value_type = String)]
+    pub(crate) service_id: ServiceId,
     pub(crate) service_name: String,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     pub(crate) issuer: String,
     pub(crate) revoked: bool,
     pub(crate) created_at: Timestamp,
@@ -50,8 +53,10 @@ pub(crate) struct NewBadge {
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct BadgeQuery {
-    pub(crate) service_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) service_id: Option<ServiceId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Record for BadgeView {

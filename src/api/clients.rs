@@ -9,6 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::record::Record;
 use crate::crypto::secret::Secret;
 use crate::protocol::client_metadata::ClientMetadata;
+use crate::protocol::id::{ClientId, TenantId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::{AdminDecisions, MachineAccess, Origin, StoredSecret};
@@ -17,7 +18,8 @@ use crate::store::clients::{AdminDecisions, MachineAccess, Origin, StoredSecret}
 #[derive(Deserialize, ToSchema, Serialize)]
 pub(crate) struct ClientSpec {
     /// The tenant whose people alone may use it. Without one it is shared, and acts for `default` when it acts for itself.
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     /// What it may reach without asking a user, within `scope`.
     pub(crate) resources: Option<Vec<String>>,
     pub(crate) disabled: Option<bool>,
@@ -29,7 +31,8 @@ pub(crate) struct ClientSpec {
 /// RFC 7591 §3.2.1 and RFC 7592 §3.
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ClientInformation {
-    pub(crate) client_id: String,
+    #[schema(value_type = String)]
+    pub(crate) client_id: ClientId,
     pub(crate) client_id_issued_at: Timestamp,
     /// Shown once.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -50,7 +53,8 @@ pub(crate) struct ClientView {
     #[serde(flatten)]
     pub(crate) information: ClientInformation,
     pub(crate) origin: Origin,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     /// Whether people of every tenant may use it.
     pub(crate) shared: bool,
     pub(crate) resources: Vec<String>,
@@ -86,11 +90,13 @@ pub(crate) struct Rotation {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PortableClient {
-    pub(crate) client_id: String,
+    #[schema(value_type = String)]
+    pub(crate) client_id: ClientId,
     pub(crate) client_id_issued_at: Option<Timestamp>,
     pub(crate) origin: Origin,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     #[serde(default)]
     pub(crate) disabled: bool,
     /// RFC 7591 §2
@@ -138,7 +144,8 @@ pub(crate) struct ClientQuery {
     pub(crate) search: Option<String>,
     #[param(value_type = Option<String>)]
     pub(crate) origin: Option<Origin>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     pub(crate) registered_with: Option<String>,
 }
 

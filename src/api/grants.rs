@@ -6,19 +6,24 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
+use crate::protocol::id::{ClientId, GrantId, ResourceId, TenantId, UserId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct GrantView {
     /// The `sid` of its tokens.
-    pub(crate) id: String,
-    pub(crate) user_id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: GrantId,
+    #[schema(value_type = String)]
+    pub(crate) user_id: UserId,
     pub(crate) username: String,
-    pub(crate) client_id: String,
+    #[schema(value_type = String)]
+    pub(crate) client_id: ClientId,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_name: Option<String>,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) resource: Option<String>,
     pub(crate) scope: Scopes,
@@ -39,10 +44,14 @@ pub(crate) struct GrantView {
 pub(crate) struct GrantQuery {
     /// The start of a name, in any case.
     pub(crate) search: Option<String>,
-    pub(crate) user_id: Option<String>,
-    pub(crate) client_id: Option<String>,
-    pub(crate) resource_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) user_id: Option<UserId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) client_id: Option<ClientId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) resource_id: Option<ResourceId>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Record for GrantView {

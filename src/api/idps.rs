@@ -5,6 +5,7 @@ use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
+use crate::protocol::id::TenantId;
 use crate::protocol::time::Timestamp;
 use crate::store::idps::IdpKind;
 
@@ -14,7 +15,8 @@ use crate::store::idps::IdpKind;
 #[derive(Deserialize, ToSchema, Serialize)]
 pub(crate) struct NewIdp {
     pub(crate) kind: IdpKind,
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     pub(crate) name: Option<String>,
     #[serde(flatten)]
     #[schema(value_type = Object)]
@@ -35,7 +37,8 @@ pub(crate) struct IdpView {
     pub(crate) id: String,
     pub(crate) name: String,
     pub(crate) kind: IdpKind,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     pub(crate) url: String,
     /// How many credentials should be gone from it by now, and are still being withdrawn.
     pub(crate) unfinished: usize,
@@ -47,7 +50,8 @@ pub(crate) struct IdpView {
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct IdpQuery {
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 /// The options of a deletion.

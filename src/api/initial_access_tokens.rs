@@ -6,6 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::TenantId;
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::MachineAccess;
@@ -19,7 +20,8 @@ pub(crate) struct NewToken {
     pub(crate) expires_in: Option<Seconds>,
     /// 0 or absent is unlimited.
     pub(crate) max_uses: Option<u32>,
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     /// What its clients may reach by `client_credentials`, within `scope`.
     pub(crate) resources: Vec<String>,
     pub(crate) scope: Option<Scopes>,
@@ -54,7 +56,8 @@ pub(crate) struct TokenView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) description: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     #[serde(flatten)]
     pub(crate) machine_access: MachineAccess,
     pub(crate) purpose: TokenPurpose,
@@ -84,7 +87,8 @@ pub(crate) struct TokenQuery {
     pub(crate) search: Option<String>,
     pub(crate) include_revoked: bool,
     pub(crate) include_expired: bool,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 /// The options of a deletion.

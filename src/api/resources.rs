@@ -5,17 +5,20 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{ClientId, ResourceId};
 use crate::protocol::resource::ResourceSpec;
 use crate::protocol::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ResourceView {
-    pub(crate) id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: ResourceId,
     #[serde(flatten)]
     #[schema(inline)]
     pub(crate) spec: ResourceSpec,
     /// With `client_secret`, the resource server's credentials.
-    pub(crate) client_id: String,
+    #[schema(value_type = String)]
+    pub(crate) client_id: ClientId,
     /// Shown once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_secret: Option<Secret>,

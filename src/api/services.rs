@@ -6,6 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{ServiceId, TenantId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::services::ServiceKind;
@@ -16,7 +17,8 @@ pub(crate) struct NewService {
     pub(crate) name: String,
     #[serde(default)]
     pub(crate) kind: ServiceKind,
-    pub(crate) tenant: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
     /// Needed for an `mcp_server`.
     pub(crate) url: Option<String>,
     /// The id of its provider. Without one, Hallpass is.
@@ -55,10 +57,12 @@ pub(crate) struct ServiceRotation {
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ServiceView {
-    pub(crate) id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: ServiceId,
     pub(crate) name: String,
     pub(crate) kind: ServiceKind,
-    pub(crate) tenant: String,
+    #[schema(value_type = String)]
+    pub(crate) tenant: TenantId,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) url: Option<String>,
     /// Absent if Hallpass is its provider.
@@ -100,7 +104,8 @@ pub(crate) struct ServiceQuery {
     /// The start of a name, in any case.
     pub(crate) search: Option<String>,
     pub(crate) idp: Option<String>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Record for ServiceView {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
+use crate::protocol::id::ResourceId;
 use crate::protocol::signals::StreamStatus;
 use crate::protocol::time::Timestamp;
 
@@ -11,7 +12,8 @@ use crate::protocol::time::Timestamp;
 #[derive(Serialize, ToSchema)]
 pub(crate) struct SignalStreamView {
     pub(crate) id: String,
-    pub(crate) resource_id: String,
+    #[schema(value_type = String)]
+    pub(crate) resource_id: ResourceId,
     pub(crate) resource: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) description: Option<String>,
@@ -28,7 +30,8 @@ pub(crate) struct SignalStreamView {
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct SignalStreamQuery {
-    pub(crate) resource_id: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) resource_id: Option<ResourceId>,
 }
 
 impl Record for SignalStreamView {

@@ -8,6 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::TenantId;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::SsoProvider;
 use crate::protocol::time::{Seconds, Timestamp};
@@ -16,7 +17,8 @@ use crate::protocol::time::{Seconds, Timestamp};
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewTenant {
     /// Lower-case letters, digits, `-` and `_`.
-    pub(crate) id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: TenantId,
     pub(crate) name: Option<String>,
     #[serde(default)]
     pub(crate) require_totp: bool,
@@ -40,7 +42,8 @@ pub(crate) struct TenantPatch {
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct TenantView {
-    pub(crate) id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: TenantId,
     pub(crate) name: String,
     pub(crate) disabled: bool,
     pub(crate) require_totp: bool,

@@ -7,6 +7,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::time::{Seconds, Timestamp};
 
 /// A new user needs only `username`, and cannot sign in without a password, an invitation or single sign-on.
@@ -29,11 +30,14 @@ pub(crate) struct UserSpec {
     pub(crate) name: Option<String>,
     /// Admin of the whole server.
     pub(crate) admin: bool,
-    pub(crate) tenants: Option<Vec<String>>,
+    #[schema(value_type = Option<Vec<String>>)]
+    pub(crate) tenants: Option<Vec<TenantId>>,
     /// Those of `tenants` that the user administers.
-    pub(crate) admin_of: Vec<String>,
+    #[schema(value_type = Vec<String>)]
+    pub(crate) admin_of: Vec<TenantId>,
     /// By tenant, the user's subject at its single-sign-on provider. Only a server admin sets one.
-    pub(crate) sso_subjects: BTreeMap<String, String>,
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub(crate) sso_subjects: BTreeMap<TenantId, String>,
     /// `sso_subjects` was not stated, so a link to an earlier provider stays as it is.
     #[serde(skip)]
     pub(crate) keeps_links: bool,
@@ -43,7 +47,8 @@ pub(crate) struct UserSpec {
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct UserView {
-    pub(crate) id: String,
+    #[schema(value_type = String)]
+    pub(crate) id: UserId,
     pub(crate) username: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) email: Option<String>,
@@ -53,17 +58,21 @@ pub(crate) struct UserView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
     pub(crate) admin: bool,
-    pub(crate) tenants: Vec<String>,
-    pub(crate) admin_of: Vec<String>,
+    #[schema(value_type = Vec<String>)]
+    pub(crate) tenants: Vec<TenantId>,
+    #[schema(value_type = Vec<String>)]
+    pub(crate) admin_of: Vec<TenantId>,
     pub(crate) agent_access: bool,
     pub(crate) disabled: bool,
     pub(crate) has_password: bool,
     pub(crate) has_totp: bool,
-    pub(crate) sso_subjects: BTreeMap<String, String>,
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub(crate) sso_subjects: BTreeMap<TenantId, String>,
     /// The tenants whose provider has changed since `sso_subjects` was set.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
-    pub(crate) needs_relinking: Vec<String>,
+    #[schema(value_type = Vec<String>)]
+    pub(crate) needs_relinking: Vec<TenantId>,
     /// When a provider last vouched for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) vouched_at: Option<Timestamp>,
@@ -104,7 +113,8 @@ pub(crate) struct UserQuery {
     /// The start of a name, in any case.
     pub(crate) search: Option<String>,
     pub(crate) username: Option<String>,
-    pub(crate) tenant: Option<String>,
+    #[param(value_type = Option<String>)]
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Record for UserView {

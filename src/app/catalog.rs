@@ -7,6 +7,7 @@ use parking_lot::RwLock;
 
 use super::keys::KeyRing;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::{ClientId, ResourceId, TenantId};
 use crate::protocol::metadata_document::{self, Verdict};
 use crate::protocol::resource_index::ResourceIndex;
 use crate::protocol::text::quoted;
@@ -16,12 +17,12 @@ use crate::store::tenants::Tenant;
 
 pub(crate) struct Catalog {
     pub(crate) resources: Vec<Resource>,
-    pub(crate) tenants: HashMap<String, Tenant>,
+    pub(crate) tenants: HashMap<TenantId, Tenant>,
     pub(crate) keys: KeyRing,
     pub(super) index: ResourceIndex,
     /// Positions in `resources`, by id and by the id of their own client.
-    pub(super) by_id: HashMap<String, usize>,
-    pub(super) by_client: HashMap<String, usize>,
+    pub(super) by_id: HashMap<ResourceId, usize>,
+    pub(super) by_client: HashMap<ClientId, usize>,
     pub(super) document_rules: HashMap<String, Verdict>,
     pub(super) version: u64,
     pub(super) read_at: Timestamp,
@@ -39,7 +40,7 @@ impl Catalog {
     }
 
     /// The enabled resource whose own credentials these are.
-    pub(crate) fn resource_of_client(&self, client_id: &str) -> Option<&Resource> {
+    pub(crate) fn resource_of_client(&self, client_id: &ClientId) -> Option<&Resource> {
         self.resources.get(*self.by_client.get(client_id)?).filter(|resource| !resource.disabled)
     }
 

@@ -7,7 +7,6 @@ use super::keys::KeyRing;
 use super::{AppState, CACHE_STALENESS};
 use crate::protocol::error::Result;
 use crate::protocol::resource_index::ResourceIndex;
-use crate::store::resources::Resource;
 
 impl AppState {
     /// With all that any node has committed.
@@ -55,13 +54,10 @@ impl AppState {
                 ))
             })
             .await?;
-        let positions = |id: fn(&Resource) -> &String| {
-            resources.iter().enumerate().map(|(at, r)| (id(r).clone(), at)).collect()
-        };
         Ok(Catalog {
             index: ResourceIndex::new(resources.iter().map(|resource| &*resource.spec)),
-            by_id: positions(|resource| &resource.id),
-            by_client: positions(|resource| &resource.client_id),
+            by_id: resources.iter().map(|resource| resource.id.clone()).zip(0..).collect(),
+            by_client: resources.iter().map(|resource| resource.client_id.clone()).zip(0..).collect(),
             resources,
             tenants: tenants.into_iter().map(|tenant| (tenant.id.clone(), tenant)).collect(),
             keys: KeyRing::open(&keys, &self.vault)?,

@@ -120,7 +120,7 @@ impl AppState {
             db.take_global_lock().await?;
             db.note_access_ttl(app.settings.tokens.access_ttl.0).await?;
             db.insert_tenant(&Tenant::new(
-                DEFAULT_TENANT.to_owned(),
+                DEFAULT_TENANT.to_owned().into(),
                 "Default".to_owned(),
                 Stamp::default(),
                 app.now(),

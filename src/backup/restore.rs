@@ -139,7 +139,7 @@ async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()
     for mut tenant in db.all_tenants().await? {
         tenant.stamp = stamp;
         db.save_tenant(&tenant).await?;
-        denied.push((Kind::Tenant, tenant.id, Some(stamp), Some(now + MAX_ACCESS_TTL * 2)));
+        denied.push((Kind::Tenant, tenant.id.into(), Some(stamp), Some(now + MAX_ACCESS_TTL * 2)));
     }
     for (kind, id, stamp, expires_at) in denied {
         let entry = Entry {

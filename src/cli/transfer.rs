@@ -138,7 +138,7 @@ fn from_registration(entry: Value) -> Result<PortableClient> {
     }
     let metadata = json!({"client_secret": null, "registration_access_token": null, "token_endpoint_auth_method": method});
     Ok(PortableClient {
-        client_id: issued.client_id,
+        client_id: issued.client_id.into(),
         client_id_issued_at: issued.client_id_issued_at,
         origin: Origin::Open,
         tenant: None,

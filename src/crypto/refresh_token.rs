@@ -5,6 +5,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 use super::mac::MacKey;
 use super::secret::{Secret, same};
+use crate::protocol::id::GrantId;
 
 const PREFIX: &str = "hp_rt_";
 
@@ -14,7 +15,7 @@ pub(crate) fn mint(key: &MacKey, grant_id: &str, generation: i64, salt: &[u8]) -
 }
 
 pub(crate) struct UnverifiedRefreshToken {
-    pub(crate) grant_id: String,
+    pub(crate) grant_id: GrantId,
     generation: i64,
     text: Secret,
 }
@@ -23,7 +24,7 @@ impl UnverifiedRefreshToken {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let mut parts = text.strip_prefix(PREFIX)?.splitn(3, '_');
         let (grant_id, generation) = (parts.next()?.to_owned(), parts.next()?.parse().ok()?);
-        Some(Self { grant_id, generation, text: text.to_owned().into() })
+        Some(Self { grant_id: grant_id.into(), generation, text: text.to_owned().into() })
     }
 
     /// The token's generation, if we made the token.

@@ -89,9 +89,9 @@ impl Call {
     }
 
     /// The route's one path parameter.
-    pub(crate) fn id(&self) -> Result<String> {
+    pub(crate) fn id<T: From<String>>(&self) -> Result<T> {
         let id = self.request.match_info().load::<String>().ok().filter(|id| !id.contains('\0'));
-        id.ok_or_else(|| Code::NotFound.because("The path does not hold an id."))
+        id.map(T::from).ok_or_else(|| Code::NotFound.because("The path does not hold an id."))
     }
 
     pub(crate) fn query(&self) -> Result<Params> {

@@ -9,6 +9,7 @@ use super::openapi::any_object;
 use super::routes::{Audience, Routes};
 use crate::api::services::ServiceView;
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::TenantId;
 use crate::services::badges::keys;
 use crate::services::badges::public::{self, BadgeVerdict, Question};
 use crate::services::lifecycle::{self, Profile};
@@ -44,7 +45,7 @@ pub(super) fn routes(routes: &mut Routes) {
         routes,
         "/tenants/{id}/.well-known/jwks.json",
         "The keys that sign a tenant's badges",
-        async |call: Call| keys::published(call.app(), &call.id()?).await,
+        async |call: Call| keys::published(call.app(), &call.id::<TenantId>()?).await,
     );
     routes
         .add(Audience::Anyone, Method::GET, "/tenants/{id}/status/{list}", status_list)
@@ -77,7 +78,7 @@ async fn register(mut call: Call) -> Result<HttpResponse> {
 }
 
 async fn credential(call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(own::credential(call.app(), &call.id()?, call.bearer()).await?))
+    Ok(HttpResponse::Ok().json(own::credential(call.app(), &call.id::<String>()?, call.bearer()).await?))
 }
 
 async fn status_list(call: Call) -> Result<HttpResponse> {
@@ -87,7 +88,7 @@ async fn status_list(call: Call) -> Result<HttpResponse> {
         path.ok_or_else(|| Code::NotFound.because("The path does not name a status list."))?;
     Ok(HttpResponse::Ok()
         .content_type(STATUS_LIST_TYPE)
-        .body(public::status_list(call.app(), tenant, list).await?))
+        .body(public::status_list(call.app(), tenant.into(), list).await?))
 }
 
 async fn verify(mut call: Call) -> Result<HttpResponse> {

@@ -6,6 +6,7 @@ use crate::app::statistics::Refused;
 use crate::app::{AppState, Catalog};
 use crate::protocol::attempt::{Comparison, Stage};
 use crate::protocol::client_metadata::{AuthMethod, GrantType, name_of};
+use crate::protocol::id::ClientId;
 use crate::protocol::text::{excerpt, printable};
 use crate::store::Json;
 use crate::store::clients::Client;
@@ -36,12 +37,13 @@ impl AppState {
             stage: Json(attempt.stage),
             client_id: client
                 .map(|client| client.id.clone())
-                .or(attempt.unverified_client_id.as_deref().map(excerpt)),
+                .or(attempt.unverified_client_id.as_deref().map(excerpt).map(ClientId::from))
+                .map(String::from),
             client_name: client.and_then(Client::name).map(str::to_owned).or(attempt.client_name),
             tenant_id: attempt
                 .tenant
-                .filter(|id| catalog.tenants.contains_key(id))
-                .or(client.and_then(|client| client.tenant_id.clone())),
+                .filter(|id| catalog.tenants.contains_key(id.as_str()))
+                .or(client.and_then(|client| client.tenant_id.clone()).map(String::from)),
             address: caller.to_string(),
             error: error.code.name().to_owned(),
             description: shortened(&error.description),

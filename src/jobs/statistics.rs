@@ -61,8 +61,9 @@ impl AppState {
             let mut refused_by_tenant =
                 std::collections::BTreeMap::from([(String::new(), refusals_left_out)]);
             for refused in refusals {
-                let client =
-                    db.client(refused.attempt.unverified_client_id.as_deref().unwrap_or_default()).await?;
+                let client = db
+                    .client(&refused.attempt.unverified_client_id.clone().unwrap_or_default().into())
+                    .await?;
                 let refusal = app.explain(&catalog, client.as_ref(), refused);
                 *refused_by_tenant.entry(refusal.tenant_id.clone().unwrap_or_default()).or_default() += 1;
                 db.insert_refusal(&refusal).await?;

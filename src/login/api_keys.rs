@@ -6,6 +6,7 @@ use crate::access::grants::usable_tenant;
 use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::{name_key, optional_label, quoted};
@@ -46,7 +47,13 @@ pub(crate) async fn issue(
     let (subject, owner_stamp, tenants, user_id, service_id): (_, _, Vec<&str>, _, _) = match owner {
         KeyOwner::User(user) => {
             app.check_may_delegate(user)?;
-            (&user.id, user.stamp, user.tenant_ids().collect(), Some(user.id.clone()), None)
+            (
+                user.id.as_str(),
+                user.stamp,
+                user.tenant_ids().map(TenantId::as_str).collect(),
+                Some(user.id.clone()),
+                None,
+            )
         }
         KeyOwner::Service(service, client) => {
             require!(
@@ -55,7 +62,7 @@ pub(crate) async fn issue(
                 "The resource is `delegated_only`, so it takes only a user's key."
             );
             require!(!client.disabled, InvalidRequest, "The service's client is disabled. Enable it first.");
-            (&client.id, client.stamp, vec![&service.tenant_id], None, Some(service.id.clone()))
+            (client.id.as_str(), client.stamp, vec![&service.tenant_id], None, Some(service.id.clone()))
         }
     };
     let tenant = match (tenant, tenants.as_slice()) {

@@ -13,6 +13,7 @@ use crate::app::{AppState, Catalog};
 use crate::protocol::authorization::{AuthorizationRequest, ReturnAddress, SIGN_IN_TTL};
 use crate::protocol::client_metadata::GrantType;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::id::ResourceId;
 use crate::protocol::identity_scopes::{self, OFFLINE_ACCESS, OPENID};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
@@ -75,7 +76,13 @@ pub(super) async fn check(
         fresh: request.needs_fresh_sign_in(),
         prompt: request.prompt,
         expected_user: request.expected_user.clone(),
-        ..PendingAuthorization::new(found, delivery, resource_id, scope, app.now() + SIGN_IN_TTL)
+        ..PendingAuthorization::new(
+            found,
+            delivery,
+            resource_id.map(ResourceId::from),
+            scope,
+            app.now() + SIGN_IN_TTL,
+        )
     };
     Ok((pending, request))
 }
@@ -128,7 +135,7 @@ pub(super) async fn access_asked(
         resource.map(|resource| &*resource.spec),
         client.origin.is_trusted(),
     )?;
-    Ok((resource.map(|resource| resource.id.clone()), scope))
+    Ok((resource.map(|resource| resource.id.clone()).map(String::from), scope))
 }
 
 /// `None` for identity scopes alone, where no resource can be chosen.

@@ -48,7 +48,7 @@ pub(crate) async fn proceed(
     if matches!(decision, Some(Decision::Deny)) {
         return deny(app, visitor, &pending, user).await;
     }
-    if pending.expected_user.as_ref().is_some_and(|expected| *expected != user.id) {
+    if pending.expected_user.as_ref().is_some_and(|expected| *expected != *user.id) {
         let error = Code::LoginRequired
             .because("Another person has signed in than the one that `id_token_hint` names.");
         return Ok(refuse(&found, pending.return_address(), error));
@@ -77,7 +77,7 @@ pub(crate) async fn proceed(
     }
     let preapproved = is_preapproved(&found.client, resource, &pending.scope);
     let chosen = match (decision, tenants.as_slice()) {
-        (Some(Decision::Approve { tenant: Some(id) }), _) => tenants.iter().find(|tenant| tenant.id == id),
+        (Some(Decision::Approve { tenant: Some(id) }), _) => tenants.iter().find(|tenant| *tenant.id == *id),
         (Some(_), [only]) => Some(only),
         (Some(_), _) => None,
         (None, [only]) if preapproved && !pending.prompt.consent => Some(only),
@@ -211,7 +211,7 @@ fn approval(
         grant_id: pending.grant_id.clone(),
         client: found.client,
         client_stamp: pending.client_stamp,
-        user_id: user.id.clone(),
+        user_id: user.id.clone().into(),
         user_stamp: user.stamp,
         auth_time: user.auth_time,
         tenant_id: tenant.id.clone(),

@@ -15,6 +15,7 @@ use crate::crypto::secret::{Purpose, Secret, sha256, uuid};
 use crate::protocol::authorization::DEVICE_TTL;
 use crate::protocol::client_metadata::{GrantType, name_of};
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::id::ResourceId;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::protocol::user_code::UserCode;
 use crate::store::Json;
@@ -56,12 +57,12 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
 
     let (device_code, user_code) = (Secret::generate(Purpose::DeviceCode), UserCode::generate());
     let device = Device {
-        grant_id: uuid(),
+        grant_id: uuid().into(),
         device_code_digest: device_code.digest(),
         user_code_digest: sha256(user_code.as_str()).to_vec(),
         client_id: found.client.id.clone(),
         client_stamp: found.stored.then_some(found.client.stamp),
-        resource_id,
+        resource_id: resource_id.map(ResourceId::from),
         scope: Json(scope),
         state: Json(DeviceState::Waiting),
         poll_interval: POLL_INTERVAL,
@@ -102,8 +103,10 @@ pub(crate) async fn enter(actors: &Actors, visitor: &Visitor, typed: &str) -> Re
         })?;
     actors.limits.refund(guess).await;
 
-    let found =
-        actors.clients.ask(Lookup { unverified_id: device.client_id, caller: visitor.address }).await?;
+    let found = actors
+        .clients
+        .ask(Lookup { unverified_id: device.client_id.into(), caller: visitor.address })
+        .await?;
     let mut pending = PendingAuthorization::new(
         &found,
         Delivery::Device(user_code),

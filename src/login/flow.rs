@@ -11,6 +11,7 @@ use crate::crypto::secret::Secret;
 use crate::crypto::totp::TotpKey;
 use crate::protocol::authorization::SIGN_IN_TTL;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::UserId;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::Timestamp;
@@ -36,7 +37,7 @@ pub(crate) struct LoginFlow {
 /// The password was right, and a code is still owed.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Passed {
-    pub(super) user_id: String,
+    pub(super) user_id: UserId,
     pub(super) username: String,
     pub(super) stamp: Stamp,
     pub(super) at: Timestamp,
@@ -136,12 +137,12 @@ impl LoginFlow {
         };
         let tenants: Vec<&Tenant> = catalog.tenants.values().filter(is_open).collect();
         let other_tenants = tenants.len() > 1;
-        let main = tenants.iter().find(|tenant| !other_tenants || tenant.id == DEFAULT_TENANT);
+        let main = tenants.iter().find(|tenant| !other_tenants || tenant.id.as_str() == DEFAULT_TENANT);
         let button = main.and_then(|tenant| {
             let sso = tenant.rules.sso.as_ref()?;
             let shows_name = !other_tenants || sso.chosen_by == ChosenBy::ServerAdmin;
             let provider = if shows_name { &sso.name } else { "single sign-on" };
-            Some(SsoButton { tenant: tenant.id.clone(), provider: provider.to_owned() })
+            Some(SsoButton { tenant: tenant.id.clone().into(), provider: provider.to_owned() })
         });
         let password = matches!(self.post_login, PostLoginAction::Console)
             || other_tenants

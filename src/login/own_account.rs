@@ -9,6 +9,7 @@ use crate::access::grants::usable_tenant;
 use crate::actors::Actors;
 use crate::app::{AppState, Catalog};
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::id::{GrantId, UserId};
 use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
 use crate::revocation::{Revoked, Subject};
@@ -81,10 +82,10 @@ impl OwnAccount {
     }
 
     pub(super) fn reaches(&self, tenant: &str) -> bool {
-        self.tenants.iter().any(|own| own.id == tenant)
+        self.tenants.iter().any(|own| own.id.as_str() == tenant)
     }
 
-    fn owns(&self, user_id: Option<&str>, tenant: &str) -> bool {
+    fn owns(&self, user_id: Option<&UserId>, tenant: &str) -> bool {
         user_id == Some(&self.signed_in.user.id) && self.reaches(tenant)
     }
 
@@ -147,7 +148,7 @@ impl OwnAccount {
         Ok(keys)
     }
 
-    pub(crate) async fn disconnect(&self, grant_id: String) -> Result<Revoked> {
+    pub(crate) async fn disconnect(&self, grant_id: GrantId) -> Result<Revoked> {
         let this = self.clone();
         self.app()
             .write(async move |app, db| {
@@ -168,7 +169,7 @@ impl OwnAccount {
                 let key = db
                     .api_key(&id)
                     .await?
-                    .filter(|key| this.owns(key.user_id.as_deref(), &key.tenant_id) && !key.revoked);
+                    .filter(|key| this.owns(key.user_id.as_ref(), &key.tenant_id) && !key.revoked);
                 app.revoke(db, &this.by, Subject::ApiKey(&key.ok_or_else(not_yours)?), Reason::Requested)
                     .await
             })

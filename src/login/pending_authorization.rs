@@ -10,6 +10,7 @@ use crate::app::{AppState, Catalog};
 use crate::crypto::secret::uuid;
 use crate::protocol::authorization::{Prompt, ReturnAddress};
 use crate::protocol::error::{Result, require};
+use crate::protocol::id::{ClientId, GrantId, ResourceId, TenantId, UserId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::Timestamp;
@@ -34,14 +35,14 @@ pub(super) enum Delivery {
 /// A request that has passed every check.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PendingAuthorization {
-    pub(super) grant_id: String,
-    pub(crate) client_id: String,
+    pub(super) grant_id: GrantId,
+    pub(crate) client_id: ClientId,
     pub(super) client_name: String,
-    pub(super) client_tenant: Option<String>,
+    pub(super) client_tenant: Option<TenantId>,
     /// `None` if the client had no row yet.
     pub(super) client_stamp: Option<Stamp>,
     pub(super) delivery: Delivery,
-    pub(super) resource_id: Option<String>,
+    pub(super) resource_id: Option<ResourceId>,
     pub(super) scope: Scopes,
     /// Set when the consent page shows it.
     #[serde(rename = "onward")]
@@ -58,26 +59,26 @@ pub(crate) struct PendingAuthorization {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct AuthenticatedUser {
-    pub(super) id: String,
+    pub(super) id: UserId,
     pub(super) stamp: Stamp,
     pub(super) auth_time: Timestamp,
     /// The stamp of each of the user's tenants.
-    pub(super) tenant_stamps: Vec<(String, Stamp)>,
+    pub(super) tenant_stamps: Vec<(TenantId, Stamp)>,
 }
 
 impl PendingAuthorization {
     pub(super) fn new(
         Found { client, stored, .. }: &Found,
         delivery: Delivery,
-        resource_id: Option<String>,
+        resource_id: Option<ResourceId>,
         scope: Scopes,
         expires_at: Timestamp,
     ) -> Self {
         Self {
-            grant_id: uuid(),
+            grant_id: uuid().into(),
             client_id: client.id.clone(),
             client_name: display_name(client),
-            client_tenant: client.tenant_id.clone(),
+            client_tenant: client.tenant_id.clone().map(String::from).map(TenantId::from),
             client_stamp: stored.then_some(client.stamp),
             delivery,
             resource_id,
@@ -109,7 +110,7 @@ impl PendingAuthorization {
             .filter_map(|id| Some((id.to_owned(), catalog.tenants.get(id)?.stamp)))
             .collect();
         self.user = Some(AuthenticatedUser {
-            id: user.id.clone(),
+            id: user.id.clone().into(),
             stamp: user.stamp,
             auth_time: session.auth_time,
             tenant_stamps,
@@ -121,7 +122,7 @@ impl PendingAuthorization {
     pub(super) async fn client(&self, actors: &Actors, visitor: &Visitor) -> Result<Found> {
         let found = actors
             .clients
-            .ask(Lookup { unverified_id: self.client_id.clone(), caller: visitor.address })
+            .ask(Lookup { unverified_id: self.client_id.clone().into(), caller: visitor.address })
             .await?;
         require!(
             self.client_stamp.is_none_or(|stamp| stamp == found.client.stamp)

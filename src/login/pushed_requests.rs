@@ -8,6 +8,7 @@ use crate::actors::Actors;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::crypto::secret::sha256;
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::ClientId;
 use crate::protocol::params::Params;
 use crate::protocol::time::Timestamp;
 
@@ -21,7 +22,7 @@ pub(super) struct Held {
 }
 
 /// The pushed parameters, once, and only for the client that pushed them.
-pub(super) async fn take(actors: &Actors, client_id: &str, request_uri: &str) -> Result<Params> {
+pub(super) async fn take(actors: &Actors, client_id: &ClientId, request_uri: &str) -> Result<Params> {
     let (app, name) = (&actors.app, name_of(client_id, request_uri));
     let (digest, now) = (sha256(&name), app.now());
     let sealed = app.store.write(async move |db| db.take_request(&digest, now).await).await?;
@@ -32,6 +33,6 @@ pub(super) async fn take(actors: &Actors, client_id: &str, request_uri: &str) ->
     Ok(held.params)
 }
 
-pub(super) fn name_of(client_id: &str, request_uri: &str) -> String {
+pub(super) fn name_of(client_id: &ClientId, request_uri: &str) -> String {
     serde_json::json!(["pushed", client_id, request_uri]).to_string()
 }

@@ -11,6 +11,7 @@ use crate::app::{AppState, Catalog};
 use crate::crypto::secret::Secret;
 use crate::crypto::totp::TotpKey;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::UserId;
 use crate::protocol::sign_in_rules::Proof;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::text::name_key;
@@ -124,7 +125,7 @@ fn objection_to(app: &AppState, catalog: &Catalog, user: &User) -> Option<(&'sta
 }
 
 /// The locked user, if they are as they were when their password was checked.
-async fn unchanged(db: &mut Db, id: &str, stamp: Stamp, has_totp: bool) -> Result<User> {
+async fn unchanged(db: &mut Db, id: &UserId, stamp: Stamp, has_totp: bool) -> Result<User> {
     let user = db.lock_user(id).await?.filter(|user| user.stamp == stamp);
     let user =
         user.ok_or_else(|| Code::WrongPassword.because("The account was changed just now. Sign in again."))?;

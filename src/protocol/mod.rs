@@ -31,6 +31,8 @@ pub(crate) mod error;
 #[cfg(feature = "server")]
 pub(crate) mod guard_command;
 #[cfg(feature = "server")]
+pub(crate) mod id;
+#[cfg(feature = "server")]
 pub(crate) mod identity_assertion;
 #[cfg(feature = "server")]
 pub(crate) mod identity_scopes;

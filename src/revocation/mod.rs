@@ -11,6 +11,7 @@ use crate::protocol::claims::{API_KEY_CACHE_SECONDS, Claims, Kind};
 use crate::protocol::client_metadata::name_of;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::Result;
+use crate::protocol::id::ResourceId;
 use crate::protocol::reason::Reason;
 use crate::protocol::signals::{Signal, StreamStatus, events_delivered};
 use crate::protocol::stamp::Stamp;
@@ -134,14 +135,18 @@ impl AppState {
             }
             Subject::Grant(grant) => {
                 db.mark_grant_revoked(&grant.id).await?;
-                let audience = self.audience(db, grant.resource_id.as_deref()).await?;
+                let audience = self.audience(db, grant.resource_id.as_ref()).await?;
                 (Kind::Grant, single(&grant.id, audience, &grant.user_id, &grant.tenant_id))
             }
             Subject::ApiKey(key) => {
                 db.mark_api_key_revoked(&key.id).await?;
-                let service = db.service(key.service_id.as_deref().unwrap_or_default()).await?;
-                let owner =
-                    key.user_id.clone().or(service.map(|service| service.client_id)).unwrap_or_default();
+                let service = db.service(&key.service_id.clone().unwrap_or_default()).await?;
+                let owner = key
+                    .user_id
+                    .clone()
+                    .map(String::from)
+                    .or(service.map(|service| service.client_id.into()))
+                    .unwrap_or_default();
                 let audience = self.audience(db, Some(&key.resource_id)).await?;
                 (Kind::ApiKey, single(&key.id, audience, &owner, &key.tenant_id))
             }
@@ -151,7 +156,10 @@ impl AppState {
                 let (id, stamp, audiences) =
                     (user.id.clone(), Some(user.stamp), Some(self.audiences(db, &user.id).await?));
                 let tenant = user.only_tenant().map(str::to_owned);
-                (Kind::User, EntryTarget { owner: Some(id.clone()), id, stamp, audiences, tenant })
+                (
+                    Kind::User,
+                    EntryTarget { owner: Some(id.clone().into()), id: id.into(), stamp, audiences, tenant },
+                )
             }
             Subject::Client(client) => {
                 client.stamp.raise();
@@ -162,14 +170,28 @@ impl AppState {
                     (client.id.clone(), Some(client.stamp), Some(self.audiences(db, &client.id).await?));
                 (
                     Kind::Client,
-                    EntryTarget { id, stamp, audiences, owner: None, tenant: client.tenant_id.clone() },
+                    EntryTarget {
+                        id: id.into(),
+                        stamp,
+                        audiences,
+                        owner: None,
+                        tenant: client.tenant_id.clone().map(String::from),
+                    },
                 )
             }
             Subject::Tenant(tenant) => {
                 tenant.stamp.raise();
                 db.save_tenant(tenant).await?;
                 let (id, stamp) = (tenant.id.clone(), Some(tenant.stamp));
-                (Kind::Tenant, EntryTarget { tenant: Some(id.clone()), id, stamp, ..EntryTarget::default() })
+                (
+                    Kind::Tenant,
+                    EntryTarget {
+                        tenant: Some(id.clone().into()),
+                        id: id.into(),
+                        stamp,
+                        ..EntryTarget::default()
+                    },
+                )
             }
             Subject::SigningKey(kid) => {
                 db.delete_signing_key(kid).await?;
@@ -184,8 +206,8 @@ impl AppState {
         Ok(if audiences.is_empty() { vec![self.issuer.userinfo_audience()] } else { audiences })
     }
 
-    async fn audience(&self, db: &mut Db, resource_id: Option<&str>) -> Result<String> {
-        let resource = db.resource(resource_id.unwrap_or_default()).await?;
+    async fn audience(&self, db: &mut Db, resource_id: Option<&ResourceId>) -> Result<String> {
+        let resource = db.resource(&resource_id.cloned().unwrap_or_default()).await?;
         Ok(resource.map_or_else(|| self.issuer.userinfo_audience(), |resource| resource.spec.0.uri))
     }
 

@@ -19,6 +19,7 @@ use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::assertion;
 use crate::protocol::client_metadata::{ClientMetadata, is_web_url};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::text::{label, name_key, quoted};
 use crate::protocol::time::Seconds;
@@ -51,7 +52,7 @@ pub(crate) struct Profile {
 
 /// What an admin decides about it.
 pub(crate) struct Terms {
-    pub(crate) tenant: String,
+    pub(crate) tenant: TenantId,
     pub(crate) idp: Option<String>,
     pub(crate) machine_access: MachineAccess,
     pub(crate) rotate_every: Option<Seconds>,
@@ -71,7 +72,7 @@ impl ServiceView {
             kind: *service.kind,
             tenant: service.tenant_id,
             url,
-            local_client_id: service.idp_id.as_ref().map(|_| service.client_id),
+            local_client_id: service.idp_id.as_ref().map(|_| service.client_id).map(String::from),
             issuer: if service.idp_id.is_some() { issuer } else { app.issuer.to_string() },
             idp: service.idp_id,
             client_id: service.provider_client_id,
@@ -138,14 +139,14 @@ pub(crate) async fn create(
     );
     let key = Secret::generate(Purpose::ServiceKey);
     let service = checked(Service {
-        id: uuid(),
+        id: uuid().into(),
         name: profile.name,
         name_key: String::new(),
         kind: Json(profile.kind),
-        tenant_id: terms.tenant,
+        tenant_id: terms.tenant.into(),
         url: profile.url,
         url_chosen_by: Json(terms.chosen_by),
-        client_id: uuid(),
+        client_id: uuid().into(),
         key_digest: key.digest(),
         idp_id: terms.idp,
         issuer: String::new(),
@@ -185,7 +186,7 @@ pub(crate) async fn register(
             .because("This token registers clients. Ask an admin for one whose `purpose` is `service`."));
     };
     let terms = Terms {
-        tenant: token.tenant_id.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
+        tenant: token.tenant_id.unwrap_or_else(|| DEFAULT_TENANT.to_owned().into()).into(),
         idp,
         machine_access: token.machine_access.0,
         rotate_every: None,
@@ -236,7 +237,7 @@ pub(crate) async fn rotate_on_schedule(app: &Arc<AppState>, service: Service) ->
     if error.code == Code::Conflict {
         return Ok(());
     }
-    tracing::warn!(service = id, %error, "a scheduled rotation failed, and will be tried again");
+    tracing::warn!(service = %id, %error, "a scheduled rotation failed, and will be tried again");
     app.write(async move |app, db| {
         let Some(service) = db.lock_service(&id).await?.filter(|service| service.next_rotation_at == due_at)
         else {
@@ -260,7 +261,7 @@ async fn own_keys(
         let unknown = Code::InvalidRequest
             .because(format!("The tenant `{tenant}` has no provider with the id {}.", quoted(&id)));
         let idp = app.store.read(async move |db| db.idp(&id).await).await?;
-        kind = Some(*idp.filter(|idp| idp.tenant_id == tenant).ok_or(unknown)?.kind);
+        kind = Some(*idp.filter(|idp| idp.tenant_id.as_str() == tenant).ok_or(unknown)?.kind);
     }
     let Some(jwks) = jwks else { return Ok(Vec::new()) };
     require!(

@@ -62,7 +62,7 @@ pub(crate) async fn credential(
     let digest = key.map(|key| key.digest()).unwrap_or_default();
     let service = app.store.read(async move |db| db.service_by_key(&digest).await).await?;
     let service = service.filter(|service| {
-        [&service.id, &service.client_id, &service.provider_client_id].iter().any(|own| *own == id)
+        [service.id.as_str(), &service.client_id, &service.provider_client_id].contains(&id)
     });
     let service = if_enabled(app, service).await?.ok_or_else(|| {
         Code::InvalidToken.because("Send this service's `service_key` as a Bearer token. An admin can make a new one, or enable the service.")

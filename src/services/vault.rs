@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::app::AppState;
 use crate::protocol::error::{Error, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::vault::Owner;
@@ -20,7 +21,7 @@ const BATCH: i64 = 50;
 #[derive(Clone)]
 pub(crate) struct Entry {
     name: String,
-    tenant: String,
+    tenant: TenantId,
 }
 
 impl Entry {
@@ -37,7 +38,7 @@ impl Entry {
     }
 
     fn new(tenant: &str, kind: &str, id: &str) -> Self {
-        Self { name: format!("tenants/{tenant}/{kind}/{id}"), tenant: tenant.to_owned() }
+        Self { name: format!("tenants/{tenant}/{kind}/{id}"), tenant: tenant.to_owned().into() }
     }
 
     /// The database comes first, since what waits there is the newer.

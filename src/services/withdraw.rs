@@ -11,6 +11,7 @@ use super::vault::Entry;
 use super::{credentials, lock};
 use crate::app::AppState;
 use crate::protocol::error::Result;
+use crate::protocol::id::ServiceId;
 use crate::protocol::time::Seconds;
 use crate::store::Json;
 use crate::store::audit::Author;
@@ -30,14 +31,14 @@ pub(crate) enum Which {
 }
 
 /// Does nothing while other work holds the service.
-pub(crate) async fn finish(app: &Arc<AppState>, service_id: &str, which: Which) -> Result<()> {
+pub(crate) async fn finish(app: &Arc<AppState>, service_id: &ServiceId, which: Which) -> Result<()> {
     let (own_node, id) = (Arc::clone(app), service_id.to_owned());
     lock::holding(app, service_id, Duration::ZERO, async move { leftovers(&own_node, &id, which).await })
         .await
 }
 
 /// The service's lock must be held.
-pub(super) async fn leftovers(app: &Arc<AppState>, service_id: &str, which: Which) -> Result<()> {
+pub(super) async fn leftovers(app: &Arc<AppState>, service_id: &ServiceId, which: Which) -> Result<()> {
     let mut outcome = Ok(());
     for record in credentials::records_of(app, service_id).await? {
         let early = which == Which::AllForGood || (which == Which::All && *record.state != State::Unseen);
@@ -87,7 +88,7 @@ async fn settle(
         }
         Ok(withdrawn) => forget(app, record, withdrawn == Withdrawn::CannotLook && may_exist).await,
         Err(error) => {
-            tracing::warn!(service = record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
+            tracing::warn!(service = %record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
             let due_at = Some(now + Seconds(5 << record.failures.min(10)).min(LONGEST_BACKOFF));
             save(app, state, CredentialRecord { failures: record.failures + 1, due_at, ..record }).await?;
             Err(error)

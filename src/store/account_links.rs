@@ -5,7 +5,7 @@ use super::prelude::*;
 #[derive(Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = account_links, primary_key(user_id))]
 pub(crate) struct AccountLink {
-    pub(crate) user_id: String,
+    pub(crate) user_id: UserId,
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) user_stamp: Stamp,
     /// A tenant's admin has seen the link, and so may be the one who uses it.
@@ -24,7 +24,7 @@ impl Db {
         query!(self, |conn| live.first(conn).await.optional())
     }
 
-    pub(crate) async fn delete_account_link(&mut self, user_id: &str) -> Result<()> {
+    pub(crate) async fn delete_account_link(&mut self, user_id: &UserId) -> Result<()> {
         query!(self, |conn| diesel::delete(account_links::table.find(user_id)).execute(conn).await).map(drop)
     }
 

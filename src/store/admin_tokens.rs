@@ -10,7 +10,7 @@ pub(crate) struct AdminToken {
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) name: String,
     /// The one tenant that it administers. `None` is the whole server.
-    pub(crate) tenant_id: Option<String>,
+    pub(crate) tenant_id: Option<TenantId>,
     pub(crate) read_only: bool,
     pub(crate) created_at: Timestamp,
     pub(crate) expires_at: Timestamp,

@@ -16,10 +16,10 @@ pub(crate) struct ApiKey {
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) name: String,
     pub(crate) name_key: String,
-    pub(crate) user_id: Option<String>,
-    pub(crate) service_id: Option<String>,
-    pub(crate) tenant_id: String,
-    pub(crate) resource_id: String,
+    pub(crate) user_id: Option<UserId>,
+    pub(crate) service_id: Option<ServiceId>,
+    pub(crate) tenant_id: TenantId,
+    pub(crate) resource_id: ResourceId,
     pub(crate) scope: Json<Scopes>,
     /// The stamp of the user, or of the service's client, when the key was made.
     pub(crate) owner_stamp: Stamp,
@@ -34,9 +34,9 @@ pub(crate) struct ApiKey {
 
 #[derive(Default)]
 pub(crate) struct ApiKeyFilter {
-    pub(crate) user_id: Option<String>,
-    pub(crate) service_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    pub(crate) user_id: Option<UserId>,
+    pub(crate) service_id: Option<ServiceId>,
+    pub(crate) tenant: Option<TenantId>,
     /// The start of a `name_key`.
     pub(crate) search: Option<String>,
 }
@@ -82,8 +82,8 @@ impl Db {
     /// One user's keys in one tenant that have neither expired nor been revoked, locked.
     pub(crate) async fn lock_api_keys(
         &mut self,
-        user_id: &str,
-        tenant: &str,
+        user_id: &UserId,
+        tenant: &TenantId,
         now: Timestamp,
     ) -> Result<Vec<ApiKey>> {
         let own = api_keys::table.filter(api_keys::user_id.eq(user_id).and(api_keys::tenant_id.eq(tenant)));

@@ -10,9 +10,9 @@ use super::{Json, Page, Paged};
 #[diesel(table_name = badges)]
 pub(crate) struct Badge {
     pub(crate) id: String,
-    pub(crate) service_id: String,
+    pub(crate) service_id: ServiceId,
     pub(crate) service_name: String,
-    pub(crate) tenant_id: String,
+    pub(crate) tenant_id: TenantId,
     pub(crate) issuer: String,
     pub(crate) list_id: String,
     pub(crate) status_index: i64,
@@ -25,7 +25,7 @@ pub(crate) struct Badge {
 #[diesel(table_name = badge_keys, treat_none_as_default_value = false)]
 pub(crate) struct BadgeKey {
     pub(crate) id: String,
-    pub(crate) tenant_id: String,
+    pub(crate) tenant_id: TenantId,
     pub(crate) public_key: Json<Jwk>,
     pub(crate) retired_at: Option<Timestamp>,
     /// When the last badge that it signed expires.
@@ -35,8 +35,8 @@ pub(crate) struct BadgeKey {
 #[derive(Default)]
 pub(crate) struct BadgeFilter {
     pub(crate) id: Option<String>,
-    pub(crate) service_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    pub(crate) service_id: Option<ServiceId>,
+    pub(crate) tenant: Option<TenantId>,
 }
 
 impl Db {
@@ -51,7 +51,7 @@ impl Db {
     /// The JWTs of a service's good badges, newest first.
     pub(crate) async fn published_badges(
         &mut self,
-        service_id: &str,
+        service_id: &ServiceId,
         now: Timestamp,
         limit: i64,
     ) -> Result<Vec<String>> {
@@ -72,7 +72,7 @@ impl Db {
         Ok(page.cut(rows, |badge: &Badge| (badge.created_at.0, &badge.id)))
     }
 
-    pub(crate) async fn taken_status_indexes(&mut self, tenant: &str) -> Result<Vec<i64>> {
+    pub(crate) async fn taken_status_indexes(&mut self, tenant: &TenantId) -> Result<Vec<i64>> {
         query!(self, |conn| badges::table
             .filter(badges::tenant_id.eq(tenant))
             .select(badges::status_index)
@@ -83,7 +83,7 @@ impl Db {
     /// The issuer of a status list's badges, and the indexes of those that are revoked.
     pub(crate) async fn status_list(
         &mut self,
-        tenant: &str,
+        tenant: &TenantId,
         list_id: &str,
     ) -> Result<Option<(String, Vec<i64>)>> {
         let listed = || badges::table.filter(badges::tenant_id.eq(tenant).and(badges::list_id.eq(list_id)));
@@ -120,7 +120,7 @@ impl Db {
         query!(self, |conn| badge_keys::table.find(id).first(conn).await.optional())
     }
 
-    pub(crate) async fn badge_keys_of(&mut self, tenant: &str) -> Result<Vec<BadgeKey>> {
+    pub(crate) async fn badge_keys_of(&mut self, tenant: &TenantId) -> Result<Vec<BadgeKey>> {
         query!(self, |conn| badge_keys::table.filter(badge_keys::tenant_id.eq(tenant)).load(conn).await)
     }
 

@@ -78,10 +78,10 @@ impl StoredSecret {
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = clients, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Client {
-    pub(crate) id: String,
+    pub(crate) id: ClientId,
     pub(crate) origin: Json<Origin>,
     /// The tenant whose people alone may use it. `None` is shared by all.
-    pub(crate) tenant_id: Option<String>,
+    pub(crate) tenant_id: Option<TenantId>,
     name_key: String,
     pub(crate) metadata: Json<ClientMetadata>,
     pub(crate) machine_access: Json<MachineAccess>,
@@ -102,7 +102,7 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub(crate) fn new(id: String, origin: Origin, metadata: ClientMetadata, now: Timestamp) -> Self {
+    pub(crate) fn new(id: ClientId, origin: Origin, metadata: ClientMetadata, now: Timestamp) -> Self {
         Self {
             id,
             origin: Json(origin),
@@ -176,8 +176,8 @@ impl Client {
     }
 
     /// The tenant for which a token without a user acts.
-    pub(crate) fn machine_tenant(&self) -> &str {
-        self.tenant_id.as_deref().unwrap_or(DEFAULT_TENANT)
+    pub(crate) fn machine_tenant(&self) -> TenantId {
+        self.tenant_id.clone().unwrap_or_else(|| DEFAULT_TENANT.into())
     }
 }
 
@@ -187,7 +187,7 @@ fn key_of(metadata: &ClientMetadata) -> String {
 
 #[derive(Default)]
 pub(crate) struct ClientFilter {
-    pub(crate) tenant: Option<String>,
+    pub(crate) tenant: Option<TenantId>,
     pub(crate) origin: Option<Origin>,
     pub(crate) registered_with: Option<String>,
     /// The start of a name, as a `name_key`.
@@ -195,7 +195,7 @@ pub(crate) struct ClientFilter {
 }
 
 impl Db {
-    pub(crate) async fn client(&mut self, id: &str) -> Result<Option<Client>> {
+    pub(crate) async fn client(&mut self, id: &ClientId) -> Result<Option<Client>> {
         query!(self, |conn| clients::table.find(id).first(conn).await.optional())
     }
 
@@ -204,7 +204,7 @@ impl Db {
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_client(&mut self, id: &str) -> Result<Option<Client>> {
+    pub(crate) async fn lock_client(&mut self, id: &ClientId) -> Result<Option<Client>> {
         let touch = diesel::update(clients::table.find(id)).set(clients::stamp.eq(clients::stamp));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
@@ -221,7 +221,7 @@ impl Db {
         Ok(page.cut(rows, |client: &Client| (client.created_at.0, &client.id)))
     }
 
-    pub(crate) async fn document_client_ids(&mut self) -> Result<Vec<String>> {
+    pub(crate) async fn document_client_ids(&mut self) -> Result<Vec<ClientId>> {
         let ids = clients::table.filter(clients::origin.eq(Json(Origin::Document))).select(clients::id);
         query!(self, |conn| ids.load(conn).await)
     }
@@ -231,7 +231,7 @@ impl Db {
         let insert = diesel::insert_into(clients::table).values(client).on_conflict_do_nothing();
         let inserted = query!(self, |conn| insert.execute(conn).await)? == 1;
         if inserted {
-            self.changed.push(Change::NewClient(client.id.clone()));
+            self.changed.push(Change::NewClient(client.id.clone().into()));
             self.note_client(client).await?;
         }
         Ok(inserted)
@@ -239,7 +239,7 @@ impl Db {
 
     pub(crate) async fn save_client(&mut self, client: &Client) -> Result<()> {
         query!(self, |conn| diesel::update(clients::table.find(&client.id)).set(client).execute(conn).await)?;
-        self.changed.push(Change::Client(client.id.clone()));
+        self.changed.push(Change::Client(client.id.clone().into()));
         self.note_client(client).await
     }
 
@@ -254,8 +254,8 @@ impl Db {
         Ok(())
     }
 
-    pub(crate) async fn delete_client(&mut self, id: &str) -> Result<()> {
-        self.changed.push(Change::Client(id.to_owned()));
+    pub(crate) async fn delete_client(&mut self, id: &ClientId) -> Result<()> {
+        self.changed.push(Change::Client(id.to_owned().into()));
         self.forget_audiences(id).await?;
         query!(self, |conn| diesel::delete(clients::table.find(id)).execute(conn).await).map(drop)
     }

@@ -14,6 +14,7 @@ use diesel::sqlite::Sqlite;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::protocol::id::{ClientId, GrantId, ResourceId, ServiceId, TenantId, UserId};
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::{Seconds, Timestamp};
 
@@ -105,3 +106,59 @@ macro_rules! stored_as_number {
 }
 
 stored_as_number!(Timestamp, Seconds, Stamp);
+
+/// Stores each type, a wrapper of a `String`, as `TEXT`.
+macro_rules! stored_as_text {
+    (@expression $type:ident, $sql:ty) => {
+        impl AsExpression<$sql> for $type {
+            type Expression = <String as AsExpression<$sql>>::Expression;
+
+            fn as_expression(self) -> Self::Expression {
+                AsExpression::<$sql>::as_expression(self.0)
+            }
+        }
+
+        impl<'a> AsExpression<$sql> for &'a $type {
+            type Expression = <&'a str as AsExpression<$sql>>::Expression;
+
+            fn as_expression(self) -> Self::Expression {
+                AsExpression::<$sql>::as_expression(self.0.as_str())
+            }
+        }
+    };
+    ($($type:ident),*) => {$(
+        stored_as_text!(@expression $type, Text);
+        stored_as_text!(@expression $type, Nullable<Text>);
+
+        impl<DB: Backend> Queryable<Text, DB> for $type
+        where
+            String: FromSql<Text, DB>,
+        {
+            type Row = String;
+
+            fn build(text: String) -> deserialize::Result<Self> {
+                Ok(Self(text))
+            }
+        }
+
+        impl<DB: Backend> FromSql<Text, DB> for $type
+        where
+            String: FromSql<Text, DB>,
+        {
+            fn from_sql(value: DB::RawValue<'_>) -> deserialize::Result<Self> {
+                String::from_sql(value).map(Self)
+            }
+        }
+
+        impl<DB: Backend> ToSql<Text, DB> for $type
+        where
+            String: ToSql<Text, DB>,
+        {
+            fn to_sql<'b>(&'b self, out: &mut Output<'b, '_, DB>) -> serialize::Result {
+                self.0.to_sql(out)
+            }
+        }
+    )*};
+}
+
+stored_as_text!(UserId, ClientId, ResourceId, GrantId, ServiceId, TenantId);

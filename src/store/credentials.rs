@@ -25,8 +25,8 @@ pub(crate) enum State {
 #[diesel(table_name = credentials, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct CredentialRecord {
     pub(crate) id: String,
-    pub(crate) service_id: String,
-    pub(crate) tenant_id: String,
+    pub(crate) service_id: ServiceId,
+    pub(crate) tenant_id: TenantId,
     pub(crate) idp_id: Option<String>,
     pub(crate) state: Json<State>,
     /// What the service's key set publishes for it.
@@ -37,7 +37,7 @@ pub(crate) struct CredentialRecord {
 }
 
 impl Db {
-    pub(crate) async fn credentials_of(&mut self, service_id: &str) -> Result<Vec<CredentialRecord>> {
+    pub(crate) async fn credentials_of(&mut self, service_id: &ServiceId) -> Result<Vec<CredentialRecord>> {
         query!(self, |conn| credentials::table
             .filter(credentials::service_id.eq(service_id))
             .load(conn)
@@ -56,7 +56,7 @@ impl Db {
         &mut self,
         now: Timestamp,
         limit: i64,
-    ) -> Result<Vec<String>> {
+    ) -> Result<Vec<ServiceId>> {
         let due = credentials::table.filter(credentials::due_at.le(now)).order(credentials::due_at);
         query!(self, |conn| due.select(credentials::service_id).limit(limit).load(conn).await)
     }
@@ -73,7 +73,11 @@ impl Db {
     }
 
     /// Retires a service's current credential at `due_at`, along with any that was retiring already.
-    pub(crate) async fn retire_credentials(&mut self, service_id: &str, due_at: Timestamp) -> Result<()> {
+    pub(crate) async fn retire_credentials(
+        &mut self,
+        service_id: &ServiceId,
+        due_at: Timestamp,
+    ) -> Result<()> {
         let in_use = credentials::table
             .filter(credentials::service_id.eq(service_id))
             .filter(credentials::state.eq_any([Json(State::Current), Json(State::Retiring)]));

@@ -20,13 +20,13 @@ pub(crate) enum DeviceState {
 #[diesel(table_name = devices, primary_key(grant_id), treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Device {
     /// That of the grant that an approval makes.
-    pub(crate) grant_id: String,
+    pub(crate) grant_id: GrantId,
     pub(crate) device_code_digest: Vec<u8>,
     pub(crate) user_code_digest: Vec<u8>,
-    pub(crate) client_id: String,
+    pub(crate) client_id: ClientId,
     /// `None` if the client had no row yet.
     pub(crate) client_stamp: Option<Stamp>,
-    pub(crate) resource_id: Option<String>,
+    pub(crate) resource_id: Option<ResourceId>,
     pub(crate) scope: Json<Scopes>,
     pub(crate) state: Json<DeviceState>,
     pub(crate) poll_interval: Seconds,
@@ -77,7 +77,7 @@ impl Db {
     /// Returns false if it has expired or is already decided.
     pub(crate) async fn decide_device(
         &mut self,
-        grant_id: &str,
+        grant_id: &GrantId,
         state: DeviceState,
         now: Timestamp,
     ) -> Result<bool> {

@@ -23,7 +23,7 @@ pub(crate) struct CodeTerms {
 /// A further resource that a grant covers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct DownstreamAccess {
-    pub(crate) resource_id: String,
+    pub(crate) resource_id: ResourceId,
     pub(crate) scope: Scopes,
 }
 
@@ -43,12 +43,12 @@ pub(crate) struct GrantTerms {
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = grants, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Grant {
-    pub(crate) id: String,
-    pub(crate) user_id: String,
-    pub(crate) tenant_id: String,
-    pub(crate) client_id: String,
+    pub(crate) id: GrantId,
+    pub(crate) user_id: UserId,
+    pub(crate) tenant_id: TenantId,
+    pub(crate) client_id: ClientId,
     /// `None` for a grant of identity scopes alone.
-    pub(crate) resource_id: Option<String>,
+    pub(crate) resource_id: Option<ResourceId>,
     pub(crate) scope: Json<Scopes>,
     pub(crate) user_stamp: Stamp,
     pub(crate) tenant_stamp: Stamp,
@@ -74,22 +74,22 @@ pub(crate) struct NamedGrant {
 
 #[derive(Default)]
 pub(crate) struct GrantFilter {
-    pub(crate) id: Option<String>,
-    pub(crate) user_id: Option<String>,
-    pub(crate) client_id: Option<String>,
-    pub(crate) resource_id: Option<String>,
-    pub(crate) tenant: Option<String>,
+    pub(crate) id: Option<GrantId>,
+    pub(crate) user_id: Option<UserId>,
+    pub(crate) client_id: Option<ClientId>,
+    pub(crate) resource_id: Option<ResourceId>,
+    pub(crate) tenant: Option<TenantId>,
     /// The start of the key of the user's name, or of the client's.
     pub(crate) search: Option<String>,
 }
 
 impl Db {
-    pub(crate) async fn grant(&mut self, id: &str) -> Result<Option<Grant>> {
+    pub(crate) async fn grant(&mut self, id: &GrantId) -> Result<Option<Grant>> {
         query!(self, |conn| grants::table.find(id).first(conn).await.optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_grant(&mut self, id: &str) -> Result<Option<Grant>> {
+    pub(crate) async fn lock_grant(&mut self, id: &GrantId) -> Result<Option<Grant>> {
         if self.is_only_writer() {
             return self.grant(id).await;
         }
@@ -107,8 +107,8 @@ impl Db {
     /// One user's grants in one tenant that have neither expired nor been revoked, codes too, locked.
     pub(crate) async fn lock_grants(
         &mut self,
-        user_id: &str,
-        tenant: &str,
+        user_id: &UserId,
+        tenant: &TenantId,
         now: Timestamp,
     ) -> Result<Vec<Grant>> {
         let own = grants::table.filter(grants::user_id.eq(user_id).and(grants::tenant_id.eq(tenant)));
@@ -154,7 +154,7 @@ impl Db {
         .map(drop)
     }
 
-    pub(crate) async fn mark_grant_revoked(&mut self, id: &str) -> Result<()> {
+    pub(crate) async fn mark_grant_revoked(&mut self, id: &GrantId) -> Result<()> {
         query!(self, |conn| diesel::update(grants::table.find(id))
             .set(grants::revoked.eq(true))
             .execute(conn)

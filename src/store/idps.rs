@@ -23,7 +23,7 @@ pub(crate) enum IdpKind {
 #[diesel(table_name = idps)]
 pub(crate) struct Idp {
     pub(crate) id: String,
-    pub(crate) tenant_id: String,
+    pub(crate) tenant_id: TenantId,
     pub(crate) name: String,
     pub(crate) kind: Json<IdpKind>,
     pub(crate) url: String,
@@ -36,7 +36,7 @@ impl Db {
         query!(self, |conn| idps::table.find(id).first(conn).await.optional())
     }
 
-    pub(crate) async fn list_idps(&mut self, tenant: Option<&str>, page: &Page) -> Result<Paged<Idp>> {
+    pub(crate) async fn list_idps(&mut self, tenant: Option<&TenantId>, page: &Page) -> Result<Paged<Idp>> {
         let rows = query!(self, |conn| {
             let query = filtered!(idps::table.into_boxed(), tenant, |id| idps::tenant_id.eq(id));
             paged!(query, idps, page).load(conn).await

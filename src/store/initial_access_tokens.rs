@@ -13,7 +13,7 @@ pub(crate) struct InitialAccessToken {
     pub(crate) description: Option<String>,
     /// That of the description.
     pub(crate) name_key: String,
-    pub(crate) tenant_id: Option<String>,
+    pub(crate) tenant_id: Option<TenantId>,
     pub(crate) machine_access: Json<MachineAccess>,
     pub(crate) registers: Json<Registers>,
     /// 0 is unlimited.
@@ -36,7 +36,7 @@ pub(crate) enum Registers {
 }
 
 pub(crate) struct TokenFilter {
-    pub(crate) tenant: Option<String>,
+    pub(crate) tenant: Option<TenantId>,
     /// The start of a `name_key`.
     pub(crate) search: Option<String>,
     pub(crate) include_revoked: bool,
@@ -94,7 +94,7 @@ impl Db {
     /// Deletes the expired, the revoked and the used-up, and counts them.
     pub(crate) async fn delete_spent_initial_access_tokens(
         &mut self,
-        tenant: Option<&str>,
+        tenant: Option<&TenantId>,
         now: Timestamp,
     ) -> Result<usize> {
         let used_up = tokens::max_uses.gt(0).and(tokens::usage_count.ge(tokens::max_uses));

@@ -10,10 +10,10 @@ use crate::protocol::text::quoted;
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = resources)]
 pub(crate) struct Resource {
-    pub(crate) id: String,
+    pub(crate) id: ResourceId,
     pub(crate) spec: Json<ResourceSpec>,
     /// The resource server's own credentials.
-    pub(crate) client_id: String,
+    pub(crate) client_id: ClientId,
     pub(crate) disabled: bool,
     pub(crate) created_at: Timestamp,
 }
@@ -33,19 +33,19 @@ impl Db {
         query!(self, |conn| resources::table.order((resources::created_at, resources::id)).load(conn).await)
     }
 
-    pub(crate) async fn resource(&mut self, id: &str) -> Result<Option<Resource>> {
+    pub(crate) async fn resource(&mut self, id: &ResourceId) -> Result<Option<Resource>> {
         query!(self, |conn| resources::table.find(id).first(conn).await.optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_resource(&mut self, id: &str) -> Result<Option<Resource>> {
+    pub(crate) async fn lock_resource(&mut self, id: &ResourceId) -> Result<Option<Resource>> {
         let touch =
             diesel::update(resources::table.find(id)).set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
     /// As [`Db::lock_resource`], for the resource whose credentials this client is.
-    pub(crate) async fn lock_resource_of_client(&mut self, client_id: &str) -> Result<Option<Resource>> {
+    pub(crate) async fn lock_resource_of_client(&mut self, client_id: &ClientId) -> Result<Option<Resource>> {
         let resource = resources::table.filter(resources::client_id.eq(client_id));
         let touch = diesel::update(resource).set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
@@ -53,7 +53,7 @@ impl Db {
 
     pub(crate) async fn list_resources(
         &mut self,
-        only: Option<&[String]>,
+        only: Option<&[ResourceId]>,
         page: &Page,
     ) -> Result<Paged<Resource>> {
         let rows = query!(self, |conn| {
@@ -87,7 +87,7 @@ impl Db {
     }
 
     /// Takes its grants, API keys and signal streams with it.
-    pub(crate) async fn delete_resource(&mut self, id: &str) -> Result<()> {
+    pub(crate) async fn delete_resource(&mut self, id: &ResourceId) -> Result<()> {
         self.changed.push(Change::Catalog);
         query!(self, |conn| diesel::delete(resources::table.find(id)).execute(conn).await).map(drop)
     }

@@ -8,7 +8,7 @@ impl Db {
     pub(crate) async fn note_secret(
         &mut self,
         name: &str,
-        tenant: &str,
+        tenant: &TenantId,
         discard_at: Option<Timestamp>,
     ) -> Result<()> {
         let row = (secrets::name.eq(name), secrets::tenant_id.eq(tenant), secrets::discard_at.eq(discard_at));
@@ -29,7 +29,7 @@ impl Db {
         .map(drop)
     }
 
-    pub(crate) async fn discard_secrets_of(&mut self, tenant: &str, at: Timestamp) -> Result<()> {
+    pub(crate) async fn discard_secrets_of(&mut self, tenant: &TenantId, at: Timestamp) -> Result<()> {
         let update = diesel::update(secrets::table.filter(secrets::tenant_id.eq(tenant)))
             .set(secrets::discard_at.eq(at));
         query!(self, |conn| update.execute(conn).await).map(drop)

@@ -23,15 +23,15 @@ pub(crate) enum ServiceKind {
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = services, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Service {
-    pub(crate) id: String,
+    pub(crate) id: ServiceId,
     pub(crate) name: String,
     pub(crate) name_key: String,
     pub(crate) kind: Json<ServiceKind>,
-    pub(crate) tenant_id: String,
+    pub(crate) tenant_id: TenantId,
     pub(crate) url: Option<String>,
     pub(crate) url_chosen_by: Json<ChosenBy>,
     /// Its client here, for which its API keys act. With an outside provider that client has no secret.
-    pub(crate) client_id: String,
+    pub(crate) client_id: ClientId,
     /// Of the key with which it fetches its credential.
     pub(crate) key_digest: Vec<u8>,
     /// `None` if Hallpass is its provider.
@@ -64,14 +64,14 @@ impl Service {
 
 #[derive(Default)]
 pub(crate) struct ServiceFilter {
-    pub(crate) tenant: Option<String>,
+    pub(crate) tenant: Option<TenantId>,
     pub(crate) idp_id: Option<String>,
     /// The start of a `name_key`.
     pub(crate) search: Option<String>,
 }
 
 impl Db {
-    pub(crate) async fn service(&mut self, id: &str) -> Result<Option<Service>> {
+    pub(crate) async fn service(&mut self, id: &ServiceId) -> Result<Option<Service>> {
         query!(self, |conn| services::table.find(id).first(conn).await.optional())
     }
 
@@ -97,7 +97,7 @@ impl Db {
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_service(&mut self, id: &str) -> Result<Option<Service>> {
+    pub(crate) async fn lock_service(&mut self, id: &ServiceId) -> Result<Option<Service>> {
         let touch = diesel::update(services::table.find(id)).set(services::own_keys.eq(services::own_keys));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }

@@ -9,7 +9,7 @@ use crate::protocol::sign_in_rules::Proof;
 pub(crate) struct Session {
     pub(crate) id: String,
     pub(crate) secret_digest: Vec<u8>,
-    pub(crate) user_id: String,
+    pub(crate) user_id: UserId,
     /// The stamp that was read with the password.
     pub(crate) user_stamp: Stamp,
     pub(crate) proof: Json<Proof>,
@@ -31,7 +31,7 @@ impl Db {
     /// A user's live sessions, newest first.
     pub(crate) async fn sessions_of(
         &mut self,
-        user_id: &str,
+        user_id: &UserId,
         stamp: Stamp,
         now: Timestamp,
         limit: i64,
@@ -59,7 +59,7 @@ impl Db {
     }
 
     /// Ends the user's sessions that began at this tenant's provider.
-    pub(crate) async fn end_provider_sessions(&mut self, user_id: &str, tenant: &str) -> Result<()> {
+    pub(crate) async fn end_provider_sessions(&mut self, user_id: &UserId, tenant: &TenantId) -> Result<()> {
         let own = sessions::table.filter(sessions::user_id.eq(user_id));
         let own: Vec<Session> = query!(self, |conn| own.load(conn).await)?;
         for session in own.iter().filter(|session| session.proof.provider_tenant() == Some(tenant)) {
@@ -71,7 +71,7 @@ impl Db {
     pub(crate) async fn note_provider_session(
         &mut self,
         id_digest: &[u8],
-        user_id: &str,
+        user_id: &UserId,
         expires_at: Timestamp,
     ) -> Result<()> {
         let terms = (provider_sessions::user_id.eq(user_id), provider_sessions::expires_at.eq(expires_at));
@@ -86,7 +86,7 @@ impl Db {
         .map(drop)
     }
 
-    pub(crate) async fn user_id_by_provider_session(&mut self, id_digest: &[u8]) -> Result<Option<String>> {
+    pub(crate) async fn user_id_by_provider_session(&mut self, id_digest: &[u8]) -> Result<Option<UserId>> {
         let user_id = provider_sessions::table.find(id_digest).select(provider_sessions::user_id);
         query!(self, |conn| user_id.first(conn).await.optional())
     }

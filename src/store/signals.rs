@@ -10,7 +10,7 @@ use crate::protocol::signals::StreamStatus;
 #[diesel(table_name = signal_streams, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct SignalStream {
     pub(crate) id: String,
-    pub(crate) resource_id: String,
+    pub(crate) resource_id: ResourceId,
     /// The resource's URI.
     pub(crate) audience: String,
     pub(crate) description: Option<String>,
@@ -50,7 +50,7 @@ impl Db {
 
     pub(crate) async fn list_signal_streams(
         &mut self,
-        resource_id: Option<&str>,
+        resource_id: Option<&ResourceId>,
         page: &Page,
     ) -> Result<Paged<SignalStream>> {
         let rows = query!(self, |conn| {

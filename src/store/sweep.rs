@@ -28,10 +28,10 @@ impl Db {
         let counts = [
             sweep!(self, sessions, id: String, expires_at < now),
             sweep!(self, used_assertions, id_digest: Vec<u8>, expires_at < now),
-            sweep!(self, account_links, user_id: String, expires_at < now),
+            sweep!(self, account_links, user_id: UserId, expires_at < now),
             sweep!(self, pending_requests, id_digest: Vec<u8>, expires_at < now),
             // Kept a while, so that a late poll hears `expired_token`.
-            sweep!(self, devices, grant_id: String, expires_at < now - SIGN_IN_TTL),
+            sweep!(self, devices, grant_id: GrantId, expires_at < now - SIGN_IN_TTL),
             sweep!(self, provider_sessions, id_digest: Vec<u8>, expires_at < now),
             sweep!(self, refusals, position: i64, at < now - audit_retention.min(Seconds::days(7))),
             sweep!(self, activity_counters, at: i64, at < now - Seconds::days(90)),

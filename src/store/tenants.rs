@@ -9,7 +9,7 @@ pub(crate) const DEFAULT_TENANT: &str = "default";
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = tenants)]
 pub(crate) struct Tenant {
-    pub(crate) id: String,
+    pub(crate) id: TenantId,
     pub(crate) name: String,
     pub(crate) rules: Json<SignInRules>,
     pub(crate) stamp: Stamp,
@@ -18,7 +18,7 @@ pub(crate) struct Tenant {
 }
 
 impl Tenant {
-    pub(crate) fn new(id: String, name: String, stamp: Stamp, now: Timestamp) -> Self {
+    pub(crate) fn new(id: TenantId, name: String, stamp: Stamp, now: Timestamp) -> Self {
         Self { id, name, rules: Json::default(), stamp, disabled: false, created_at: now }
     }
 }
@@ -28,19 +28,19 @@ impl Db {
         query!(self, |conn| tenants::table.load(conn).await)
     }
 
-    pub(crate) async fn tenant(&mut self, id: &str) -> Result<Option<Tenant>> {
+    pub(crate) async fn tenant(&mut self, id: &TenantId) -> Result<Option<Tenant>> {
         query!(self, |conn| tenants::table.find(id).first(conn).await.optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_tenant(&mut self, id: &str) -> Result<Option<Tenant>> {
+    pub(crate) async fn lock_tenant(&mut self, id: &TenantId) -> Result<Option<Tenant>> {
         let touch = diesel::update(tenants::table.find(id)).set(tenants::stamp.eq(tenants::stamp));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
     pub(crate) async fn list_tenants(
         &mut self,
-        only: Option<&[String]>,
+        only: Option<&[TenantId]>,
         page: &Page,
     ) -> Result<Paged<Tenant>> {
         let rows = query!(self, |conn| {
@@ -64,7 +64,7 @@ impl Db {
     }
 
     /// Files the refusals and counts of an earlier tenant with this id under another name.
-    pub(crate) async fn rename_tenant_history(&mut self, id: &str, new_name: &str) -> Result<()> {
+    pub(crate) async fn rename_tenant_history(&mut self, id: &TenantId, new_name: &str) -> Result<()> {
         let refusals = diesel::update(refusals::table.filter(refusals::tenant_id.eq(id)));
         query!(self, |conn| refusals.set(refusals::tenant_id.eq(new_name)).execute(conn).await)?;
         let counters = diesel::update(activity_counters::table.filter(activity_counters::tenant_id.eq(id)));
@@ -73,7 +73,7 @@ impl Db {
     }
 
     /// Takes its clients, services, grants, keys and memberships with it.
-    pub(crate) async fn delete_tenant(&mut self, id: &str) -> Result<()> {
+    pub(crate) async fn delete_tenant(&mut self, id: &TenantId) -> Result<()> {
         self.changed.extend([Change::Catalog, Change::AllClients]);
         query!(self, |conn| diesel::delete(tenants::table.find(id)).execute(conn).await).map(drop)
     }

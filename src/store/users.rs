@@ -9,7 +9,7 @@ use crate::protocol::sign_in_rules::SsoProvider;
 #[derive(Clone, Default, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = users, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct UserRow {
-    pub(crate) id: String,
+    pub(crate) id: UserId,
     pub(crate) username: String,
     pub(crate) username_key: String,
     pub(crate) email: Option<String>,
@@ -31,8 +31,8 @@ pub(crate) struct UserRow {
 #[derive(Clone, Default, Queryable, Insertable)]
 #[diesel(table_name = memberships, treat_none_as_default_value = false)]
 pub(crate) struct Membership {
-    pub(crate) user_id: String,
-    pub(crate) tenant_id: String,
+    pub(crate) user_id: UserId,
+    pub(crate) tenant_id: TenantId,
     /// Admin of that tenant.
     pub(crate) admin: bool,
     /// With `sso_subject`, who the user is at the tenant's provider.
@@ -70,20 +70,20 @@ impl DerefMut for User {
 }
 
 impl User {
-    pub(crate) fn tenant_ids(&self) -> impl Iterator<Item = &str> {
-        self.memberships.iter().map(|membership| membership.tenant_id.as_str())
+    pub(crate) fn tenant_ids(&self) -> impl Iterator<Item = &TenantId> {
+        self.memberships.iter().map(|membership| &membership.tenant_id)
     }
 
-    pub(crate) fn belongs_to(&self, tenant: &str) -> bool {
+    pub(crate) fn belongs_to(&self, tenant: &TenantId) -> bool {
         self.membership(tenant).is_some()
     }
 
-    pub(crate) fn membership(&self, tenant: &str) -> Option<&Membership> {
-        self.memberships.iter().find(|membership| membership.tenant_id == tenant)
+    pub(crate) fn membership(&self, tenant: &TenantId) -> Option<&Membership> {
+        self.memberships.iter().find(|membership| membership.tenant_id == *tenant)
     }
 
     pub(crate) fn only_tenant(&self) -> Option<&str> {
-        self.tenant_ids().next().filter(|_| self.memberships.len() == 1)
+        self.tenant_ids().next().map(TenantId::as_str).filter(|_| self.memberships.len() == 1)
     }
 
     /// Whether nothing about them concerns another tenant, or the server.
@@ -103,14 +103,14 @@ impl User {
 
 #[derive(Default)]
 pub(crate) struct UserFilter {
-    pub(crate) tenant: Option<String>,
+    pub(crate) tenant: Option<TenantId>,
     /// The start of a `username_key`.
     pub(crate) search: Option<String>,
 }
 
 impl Db {
     /// The row is read last, so that a new role never comes with the stamp from before it.
-    pub(crate) async fn user(&mut self, id: &str) -> Result<Option<User>> {
+    pub(crate) async fn user(&mut self, id: &UserId) -> Result<Option<User>> {
         let theirs = memberships::table.filter(memberships::user_id.eq(id)).order(memberships::tenant_id);
         let memberships = query!(self, |conn| theirs.load(conn).await)?;
         let row = query!(self, |conn| users::table.find(id).first(conn).await.optional())?;
@@ -125,10 +125,10 @@ impl Db {
 
     pub(crate) async fn user_id_by_identity(
         &mut self,
-        tenant: &str,
+        tenant: &TenantId,
         issuer: &str,
         subject: &str,
-    ) -> Result<Option<String>> {
+    ) -> Result<Option<UserId>> {
         let linked = memberships::table
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(issuer))
@@ -137,7 +137,7 @@ impl Db {
     }
 
     /// How many of a tenant's accounts are linked to identities in this namespace.
-    pub(crate) async fn count_linked_users(&mut self, tenant: &str, namespace: &str) -> Result<i64> {
+    pub(crate) async fn count_linked_users(&mut self, tenant: &TenantId, namespace: &str) -> Result<i64> {
         let linked = memberships::table
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(namespace));
@@ -145,7 +145,7 @@ impl Db {
     }
 
     /// Keeps the subjects of a tenant's linked accounts, under another namespace.
-    pub(crate) async fn move_links(&mut self, tenant: &str, from: &str, to: &str) -> Result<()> {
+    pub(crate) async fn move_links(&mut self, tenant: &TenantId, from: &str, to: &str) -> Result<()> {
         let linked = memberships::table
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(from));
@@ -156,7 +156,7 @@ impl Db {
     /// The memberships of a tenant's disabled accounts that have this subject, this username or this email.
     pub(crate) async fn disabled_lookalikes(
         &mut self,
-        tenant: &str,
+        tenant: &TenantId,
         subject: &str,
         username_key: &str,
         email: &str,
@@ -180,7 +180,7 @@ impl Db {
     }
 
     /// Reads the user, and keeps other writers from the row until the commit.
-    pub(crate) async fn lock_user(&mut self, id: &str) -> Result<Option<User>> {
+    pub(crate) async fn lock_user(&mut self, id: &UserId) -> Result<Option<User>> {
         let touch = diesel::update(users::table.find(id)).set(users::stamp.eq(users::stamp));
         let rows = query!(self, |conn| touch.get_results(conn).await)?;
         Ok(self.with_memberships(rows).await?.pop())
@@ -234,7 +234,7 @@ impl Db {
         Ok(())
     }
 
-    pub(crate) async fn delete_user(&mut self, id: &str) -> Result<()> {
+    pub(crate) async fn delete_user(&mut self, id: &UserId) -> Result<()> {
         self.forget_audiences(id).await?;
         query!(self, |conn| diesel::delete(users::table.find(id)).execute(conn).await).map(drop)
     }

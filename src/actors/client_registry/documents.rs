@@ -93,7 +93,7 @@ impl Registry {
             }
             None => {
                 let mut client = Client::new(
-                    id.to_owned(),
+                    id.to_owned().into(),
                     Origin::Document,
                     (*document.metadata).clone(),
                     self.app.now(),

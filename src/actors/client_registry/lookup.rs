@@ -73,7 +73,8 @@ impl Registry {
         let (version, read_at) = (self.app.store.changes.client_version(id), self.app.now());
         let read = async {
             let key = id.to_owned();
-            let client = self.app.store.read(async move |db| db.client(&key).await).await?.map(Arc::new);
+            let client =
+                self.app.store.read(async move |db| db.client(&key.into()).await).await?.map(Arc::new);
             let mut rows = self.rows.lock();
             match &client {
                 Some(client) => {

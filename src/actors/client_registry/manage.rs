@@ -45,7 +45,7 @@ impl Registry {
         let information = match action {
             Management::Read => ClientInformation::new(&client, None),
             Management::Update(body) => self.update(&client, &body, token.clone(), by, caller).await?,
-            Management::Delete => return self.delete(client.id, token, by).await.map(|()| None),
+            Management::Delete => return self.delete(client.id.into(), token, by).await.map(|()| None),
         };
         Ok(Some(information.managed_with(token, &self.app.issuer)))
     }
@@ -62,7 +62,7 @@ impl Registry {
         self.limits.take(caller, by.now, &[Rule::ClientChanges.keyed(&client.id)]).await?;
         let body = json::without_blanks(json::parse_object(body)?);
         require!(
-            body.get("client_id").is_some_and(|id| *id == client.id),
+            body.get("client_id").is_some_and(|id| *id == *client.id),
             InvalidRequest,
             "The body must have this client's `client_id`, and all of its metadata."
         );
@@ -93,12 +93,12 @@ impl Registry {
     async fn delete(&self, id: String, token: Secret, by: Author) -> Result<()> {
         (self.app)
             .write(async move |app, db| {
-                let mut client = owned_by(&token, db.lock_client(&id).await?)?;
+                let mut client = owned_by(&token, db.lock_client(&id.as_str().into()).await?)?;
                 // An unclaimed client has had no token, and strangers must not be able to write to every feed.
                 if client.unclaimed_from.is_none() {
                     app.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted).await?;
                 }
-                db.delete_client(&id).await?;
+                db.delete_client(&client.id).await?;
                 let event = by.audit_event("client.delete", &id).in_tenant(client.tenant_id.as_deref());
                 db.audit(event.deleting(&client.audited())).await
             })

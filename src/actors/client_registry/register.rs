@@ -74,7 +74,7 @@ impl Registry {
         let unclaimed = self.limits.take(caller, now, &[Rule::UnclaimedRegistrations.of(caller)]).await?;
 
         let register = async {
-            let mut client = Client::new(uuid(), Origin::Open, metadata, now);
+            let mut client = Client::new(uuid().into(), Origin::Open, metadata, now);
             let information = self.app.issue_credentials(&mut client).await?;
             client.unclaimed_from = Some(caller_key(caller));
             let max_unclaimed = self.app.settings.registration.max_unclaimed.into();
@@ -111,7 +111,7 @@ impl Registry {
         );
         let policy = self.app.client_policy(Origin::Protected, !token.machine_access.resources.is_empty());
         let metadata = ClientMetadata::from_json(json::parse_object(body)?, &policy)?;
-        let mut client = Client::new(uuid(), Origin::Protected, metadata, now);
+        let mut client = Client::new(uuid().into(), Origin::Protected, metadata, now);
         let information = self.app.issue_credentials(&mut client).await?;
 
         let store = async move |db: &mut Db| {

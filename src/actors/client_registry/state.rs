@@ -11,6 +11,7 @@ use crate::actors::rate_limiter::Limits;
 use crate::app::AppState;
 use crate::crypto::mac::MacKey;
 use crate::protocol::client_metadata::ClientMetadata;
+use crate::protocol::id::ClientId;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::Timestamp;
@@ -56,7 +57,7 @@ pub(super) enum Flaw {
 pub(super) struct KeySource {
     pub(super) url: String,
     pub(super) chosen_by: ChosenBy,
-    pub(super) client_id: String,
+    pub(super) client_id: ClientId,
 }
 
 #[derive(Clone)]

@@ -115,7 +115,7 @@ impl Broadcast {
             let (Some(audience), Some(client), Some(resource)) = (
                 audiences.get_mut(&client_id),
                 clients.get(&*client_id),
-                catalog.resource_of_client(&client_id),
+                catalog.resource_of_client(&client_id.as_str().into()),
             ) else {
                 audiences.remove(&client_id);
                 continue;

@@ -10,6 +10,7 @@ use crate::app::AppState;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::{Error, Result, require};
 use crate::protocol::feed::{Event, Ready, ResourceProfile, Snapshot};
+use crate::protocol::id::ClientId;
 use crate::protocol::time::Timestamp;
 
 /// A subscriber that falls this many messages behind is dropped.
@@ -17,7 +18,7 @@ const BACKLOG: usize = 1024;
 const PAGE: usize = 500;
 
 pub(crate) struct Subscribe {
-    pub(crate) client_id: String,
+    pub(crate) client_id: ClientId,
     pub(crate) secret_hash: String,
     pub(crate) profile: ResourceProfile,
     pub(crate) last_event_id: Option<i64>,
@@ -88,7 +89,7 @@ impl Broadcast {
         }
         let mut audiences = self.audiences.borrow_mut();
         let new = || Audience { profile: request.profile, subscribers: Vec::new(), checked_version: None };
-        let audience = audiences.entry(request.client_id).or_insert_with(new);
+        let audience = audiences.entry(request.client_id.into()).or_insert_with(new);
         require!(
             audience.subscribers.len() < MAX_SUBSCRIBERS_PER_RESOURCE,
             RateLimited,

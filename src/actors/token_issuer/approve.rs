@@ -12,6 +12,7 @@ use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::authorization::{CODE_TTL, DEVICE_TTL};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::{GrantId, ResourceId, TenantId, UserId};
 use crate::protocol::json::without_blanks;
 use crate::protocol::scope::Scopes;
 use crate::protocol::stamp::Stamp;
@@ -25,16 +26,16 @@ use crate::store::{Db, Json};
 /// What was approved, with the stamps that were read when the person was asked.
 pub(crate) struct Approve {
     /// Fixed when the request arrived, so that one consent form makes one grant.
-    pub(crate) grant_id: String,
+    pub(crate) grant_id: GrantId,
     pub(crate) client: Arc<Client>,
     /// `None` if the client had no row yet.
     pub(crate) client_stamp: Option<Stamp>,
-    pub(crate) user_id: String,
+    pub(crate) user_id: UserId,
     pub(crate) user_stamp: Stamp,
     pub(crate) auth_time: Timestamp,
-    pub(crate) tenant_id: String,
+    pub(crate) tenant_id: TenantId,
     pub(crate) tenant_stamp: Stamp,
-    pub(crate) resource_id: Option<String>,
+    pub(crate) resource_id: Option<ResourceId>,
     pub(crate) scope: Scopes,
     pub(crate) downstream: Vec<DownstreamAccess>,
     pub(crate) origin: GrantOrigin,
@@ -126,9 +127,9 @@ pub(super) async fn record(
         })
         .collect();
     let (author, way) = match approval.origin {
-        GrantOrigin::Code(_) => (("user", &user.id), None),
-        GrantOrigin::DeviceCode => (("user", &user.id), Some("device")),
-        GrantOrigin::Assertion => (("sso", &approval.tenant_id), Some("assertion")),
+        GrantOrigin::Code(_) => (("user", user.id.as_str()), None),
+        GrantOrigin::DeviceCode => (("user", user.id.as_str()), Some("device")),
+        GrantOrigin::Assertion => (("sso", approval.tenant_id.as_str()), Some("assertion")),
     };
     let detail = without_blanks(json!({
         "client_id": client.id, "client_name": client.name(), "resource": audience, "scope": approval.scope,

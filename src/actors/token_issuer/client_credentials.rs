@@ -21,7 +21,7 @@ pub(super) fn issue(app: &AppState, request: &Request, params: &ClientCredential
         let resource = listed_resource(request, &params.resource)?;
         (Some(resource), resource_scope(client, resource, &params.scope)?)
     };
-    let tenant = usable_tenant(catalog, client.machine_tenant(), resource).ok_or_else(|| {
+    let tenant = usable_tenant(catalog, &client.machine_tenant(), resource).ok_or_else(|| {
         Code::UnauthorizedClient
             .because("This client's tenant is disabled, or the resource is not open to it. Ask an admin.")
     })?;

@@ -50,7 +50,7 @@ impl Issuing {
                 && resource.spec.serves_tenant(&claims.tenant)
         });
         let asked_by_holder =
-            claims.client_id.as_ref() == Some(&request.client.id) && (is_ours || audience.is_some());
+            claims.client_id.as_deref() == Some(&request.client.id) && (is_ours || audience.is_some());
         Ok(Some(claims).filter(|_| asked_by_audience || asked_by_holder))
     }
 
@@ -86,15 +86,15 @@ impl Issuing {
                 unless_refused(app.validate_grant(db, &request.catalog, &grant, &request.client).await)?;
             Ok(valid.map(|valid| Claims {
                 iss: app.issuer.to_string(),
-                sub: grant.user_id,
+                sub: grant.user_id.into(),
                 aud: app.issuer.to_string(),
                 scope: valid.scope,
                 iat: grant.last_used_at,
                 exp: grant.expires_at,
-                tenant: grant.tenant_id,
+                tenant: grant.tenant_id.into(),
                 tenant_stamp: grant.tenant_stamp,
-                client_id: Some(grant.client_id),
-                sid: Some(grant.id),
+                client_id: Some(grant.client_id.into()),
+                sid: Some(grant.id.into()),
                 ..Claims::default()
             }))
         };

@@ -28,7 +28,7 @@ impl Issuing {
             if request.client_version != self.app.store.changes.client_version(&request.client.id) {
                 request.client = self
                     .clients
-                    .ask(Lookup { unverified_id: request.client.id.clone(), caller: request.caller })
+                    .ask(Lookup { unverified_id: request.client.id.clone().into(), caller: request.caller })
                     .await?
                     .client;
             }

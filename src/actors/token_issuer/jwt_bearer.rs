@@ -14,6 +14,7 @@ use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::ResourceId;
 use crate::protocol::identity_assertion::IdentityAssertion;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::SsoProvider;
@@ -32,7 +33,7 @@ struct Asserted {
     ends: Timestamp,
     tenant: Tenant,
     person: FederatedIdentity,
-    resource_id: String,
+    resource_id: ResourceId,
     /// All that it allows, of which one request may ask for less.
     scope: Scopes,
 }
@@ -105,7 +106,7 @@ fn trusting_tenant<'a>(request: &'a Request, said: &Value) -> Result<(&'a Tenant
             tenant.rules.sso.as_ref().filter(|_| tenant.rules.enterprise_grants && !tenant.disabled)?;
         let fits = *said.get("iss")? == provider.issuer
             && provider.missing_claim(said).is_none()
-            && said.get("aud_tenant").is_none_or(|named| *named == tenant.id)
+            && said.get("aud_tenant").is_none_or(|named| *named == *tenant.id)
             && request.client.tenant_id.as_ref().is_none_or(|own| *own == tenant.id);
         fits.then_some((tenant, provider))
     });
@@ -185,7 +186,7 @@ async fn first_grant(
         return Ok(None);
     };
     let approval = Approve {
-        grant_id: uuid(),
+        grant_id: uuid().into(),
         client: Arc::clone(client),
         client_stamp: (*client.origin != Origin::Document).then_some(client.stamp),
         user_id: user.id.clone(),

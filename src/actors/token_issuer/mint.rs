@@ -64,7 +64,7 @@ impl Identity {
         let profile = scope.contains("profile");
         let email = user.email.clone().filter(|_| scope.contains("email"));
         Self {
-            sub: user.id.clone(),
+            sub: user.id.clone().into(),
             tenant: tenant.to_owned(),
             preferred_username: profile.then(|| user.username.clone()),
             name: user.name.clone().filter(|_| profile),
@@ -114,14 +114,14 @@ impl Outcome {
         };
         let resource = resource_of(&request, &grant);
         let claims = Claims {
-            sub: user.id.clone(),
+            sub: user.id.clone().into(),
             aud: resource
                 .map_or_else(|| app.issuer.userinfo_audience(), |resource| resource.spec.uri.clone()),
             scope,
-            tenant: grant.tenant_id.clone(),
+            tenant: grant.tenant_id.clone().into(),
             tenant_stamp: grant.tenant_stamp,
             client_stamp: Some(grant.client_stamp),
-            sid: Some(grant.id.clone()),
+            sid: Some(grant.id.clone().into()),
             stamp: Some(grant.user_stamp),
             ..Claims::default()
         };
@@ -150,8 +150,8 @@ impl Outcome {
 /// Whom a token without a user is for.
 pub(super) fn claims_of_client(client: &Client, tenant: &Tenant) -> Claims {
     Claims {
-        sub: client.id.clone(),
-        tenant: tenant.id.clone(),
+        sub: client.id.clone().into(),
+        tenant: tenant.id.clone().into(),
         tenant_stamp: tenant.stamp,
         client_stamp: Some(client.stamp),
         ..Claims::default()
@@ -179,7 +179,7 @@ pub(super) fn access_token_until(
     let expires_in = access_ttl(app, resource).min(latest - request.now);
     claims.cnf = request.dpop_key.clone().map(|jkt| Confirmation { jkt });
     claims.iss = app.issuer.to_string();
-    claims.client_id = Some(request.client.id.clone());
+    claims.client_id = Some(request.client.id.clone().into());
     claims.jti = Some(random_id());
     (claims.iat, claims.exp) = (request.now, request.now + expires_in);
     let key = request

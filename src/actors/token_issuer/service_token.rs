@@ -11,15 +11,16 @@ use crate::crypto::secret::Secret;
 use crate::protocol::claims::Claims;
 use crate::protocol::client_auth::{ClientCredentials, Proof};
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::{ClientId, ResourceId};
 use crate::protocol::params::Params;
 use crate::store::audit::Author;
 
 pub(crate) struct ServiceToken {
-    pub(crate) client_id: String,
+    pub(crate) client_id: ClientId,
     /// To prove the service's credential.
     pub(crate) secret: Option<Secret>,
     /// The service's own server. Without one, the token opens nothing.
-    pub(crate) resource_id: Option<String>,
+    pub(crate) resource_id: Option<ResourceId>,
     pub(crate) by: Author,
 }
 
@@ -32,11 +33,14 @@ impl Issuing {
         let client = match secret.map(|secret| Proof::Secret(vec![secret.expose().to_owned()])) {
             Some(proof) => {
                 self.clients
-                    .ask(Authenticate { credentials: ClientCredentials { unverified_id, proof }, caller })
+                    .ask(Authenticate {
+                        credentials: ClientCredentials { unverified_id: unverified_id.into(), proof },
+                        caller,
+                    })
                     .await?
                     .client
             }
-            None => self.clients.ask(Lookup { unverified_id, caller }).await?.client,
+            None => self.clients.ask(Lookup { unverified_id: unverified_id.into(), caller }).await?.client,
         };
         let request = Request {
             params: Params::default(),
@@ -48,7 +52,7 @@ impl Issuing {
             now: self.app.now(),
         };
         let resource = resource_id.and_then(|id| request.catalog.resource(&id));
-        let tenant = usable_tenant(&request.catalog, request.client.machine_tenant(), resource);
+        let tenant = usable_tenant(&request.catalog, &request.client.machine_tenant(), resource);
         let tenant = tenant.filter(|_| resource.is_none_or(|resource| !resource.spec.delegated_only && !resource.spec.require_dpop)).ok_or_else(|| {
             Code::AccessDenied.because("The server is `delegated_only`, requires DPoP, or is not open to this tenant. Give a token that it takes as `server_token`.")
         })?;

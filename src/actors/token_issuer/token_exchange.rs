@@ -42,7 +42,7 @@ pub(super) async fn exchange(
         aud: target.spec.uri.clone(),
         scope,
         client_stamp: Some(request.client.stamp),
-        act: Some(Box::new(Actor { sub: request.client.id.clone(), act: parent.act.clone() })),
+        act: Some(Box::new(Actor { sub: request.client.id.clone().into(), act: parent.act.clone() })),
         ancestors,
         ..parent
     };
@@ -95,7 +95,7 @@ async fn valid_grant(app: &Arc<AppState>, request: &Request, parent: &Claims) ->
     let catalog = Arc::clone(&request.catalog);
     app.read(async move |app, db| {
         let ended = || Code::InvalidRequest.because("Its authorization has ended.");
-        let grant = db.grant(&id).await?.ok_or_else(ended)?;
+        let grant = db.grant(&id.into()).await?.ok_or_else(ended)?;
         let client = db.client(&grant.client_id).await?.ok_or_else(ended)?;
         app.validate_grant(db, &catalog, &grant, &client).await?;
         Ok((grant, *client.origin))

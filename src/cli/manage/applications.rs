@@ -16,6 +16,7 @@ use crate::cli::output::{cell, program, say};
 use crate::cli::transfer;
 use crate::protocol::client_metadata::{AuthMethod, GrantType};
 use crate::protocol::guard_command::GuardCommand;
+use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
 use crate::protocol::metadata_document::Verdict;
 use crate::protocol::resource::ResourceSpec;
@@ -137,7 +138,7 @@ pub(super) async fn client(session: Session, verb: Client) -> Outcome {
             let method = public.then_some(AuthMethod::None);
             let metadata = json!({"client_name": name, "redirect_uris": redirect_uris, "grant_types": grant_types, "token_endpoint_auth_method": method, "scope": access.scope});
             let spec = ClientSpec {
-                tenant: access.tenant,
+                tenant: access.tenant.map(TenantId::from),
                 resources: Some(access.resources),
                 disabled: None,
                 metadata,

@@ -13,6 +13,7 @@ use crate::api::initial_access_tokens::{NewToken, TokenPurpose};
 use crate::api::keys::KeyRotation;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, say};
+use crate::protocol::id::{ServiceId, TenantId, UserId};
 use crate::protocol::params;
 use crate::protocol::scope::Scopes;
 use crate::settings::HumanDuration;
@@ -63,7 +64,7 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
                 idp: session.id_if_any(&IDPS, idp).await?,
                 scope: access.scopes(),
                 resources: access.resources,
-                tenant: access.tenant,
+                tenant: access.tenant.map(TenantId::from),
             };
             session.add(&TOKENS, new).await
         }
@@ -122,11 +123,11 @@ pub(super) async fn api_key(session: Session, verb: ApiKey) -> Outcome {
         ApiKey::Add { name, user, service, resource, scope, tenant, expires_in } => {
             let new = NewApiKey {
                 name: Some(name),
-                user_id: session.id_if_any(&USERS, user).await?,
-                service_id: session.id_if_any(&SERVICES, service).await?,
+                user_id: session.id_if_any(&USERS, user).await?.map(UserId::from),
+                service_id: session.id_if_any(&SERVICES, service).await?.map(ServiceId::from),
                 resource,
                 scope: Scopes::parse(&scope.unwrap_or_default()),
-                tenant,
+                tenant: tenant.map(TenantId::from),
                 expires_in: seconds(expires_in),
             };
             session.add(&API_KEYS, new).await
@@ -161,7 +162,12 @@ pub(super) async fn admin_token(session: Session, verb: AdminToken) -> Outcome {
             session
                 .add(
                     &ADMIN_TOKENS,
-                    NewAdminToken { name, tenant, read_only, expires_in: seconds(expires_in) },
+                    NewAdminToken {
+                        name,
+                        tenant: tenant.map(TenantId::from),
+                        read_only,
+                        expires_in: seconds(expires_in),
+                    },
                 )
                 .await
         }

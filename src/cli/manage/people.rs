@@ -13,6 +13,7 @@ use crate::api::users::{NewLink, NewPassword, UserSpec};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, cell, say};
 use crate::crypto::secret::Secret;
+use crate::protocol::id::TenantId;
 use crate::protocol::params;
 use crate::settings::HumanDuration;
 
@@ -56,7 +57,7 @@ pub(in crate::cli) struct Person {
     #[arg(long)]
     admin: bool,
     #[arg(long = "tenant", value_name = "TENANT")]
-    tenants: Vec<String>,
+    tenants: Vec<TenantId>,
 }
 
 pub(super) async fn user(session: Session, verb: User) -> Outcome {
@@ -213,7 +214,9 @@ pub(in crate::cli) enum Tenant {
 
 pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
     match verb {
-        Tenant::Add { id, name } => session.add(&TENANTS, NewTenant { id, name, require_totp: false }).await,
+        Tenant::Add { id, name } => {
+            session.add(&TENANTS, NewTenant { id: id.into(), name, require_totp: false }).await
+        }
         Tenant::Sso { which, provider, client_id, name, required_claims, subject_claim, linked_accounts } => {
             let body = SsoSpec {
                 issuer: provider,

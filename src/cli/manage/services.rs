@@ -13,6 +13,7 @@ use super::words::{Common, MachineAccessArgs, one_of, pair, seconds};
 use crate::api::idps::NewIdp;
 use crate::api::services::{NewService, ServiceRotation};
 use crate::cli::failure::Outcome;
+use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
 use crate::settings::HumanDuration;
 use crate::store::idps::IdpKind;
@@ -68,7 +69,7 @@ pub(super) async fn service(session: Session, verb: Service) -> Outcome {
                 jwks: read_json(jwks.as_deref())?,
                 scope: access.scopes(),
                 resources: access.resources,
-                tenant: access.tenant,
+                tenant: access.tenant.map(TenantId::from),
             };
             session.add(&SERVICES, new).await
         }
@@ -115,7 +116,7 @@ pub(super) async fn idp(session: Session, verb: Idp) -> Outcome {
     match verb {
         Idp::Add { kind, settings, secrets, name, tenant } => {
             let settings = patched(settings.into_iter().collect(), read_secrets(secrets)?);
-            session.add(&IDPS, NewIdp { kind, tenant, name, settings }).await
+            session.add(&IDPS, NewIdp { kind, tenant: tenant.map(TenantId::from), name, settings }).await
         }
         Idp::Secret { which, secrets } => {
             session.act(Method::PATCH, &IDPS, &which, "", read_secrets(secrets)?).await

@@ -104,7 +104,7 @@ impl Pages<'_> {
         let (account, password) = (&self.account, forms::secret(form, "password")?);
         let id = || form.required("id").map(str::to_owned);
         let done = match form.required("action")? {
-            "disconnect" => self.confirmation(account.disconnect(id()?).await?).await?,
+            "disconnect" => self.confirmation(account.disconnect(id()?.into()).await?).await?,
             "revoke-key" => self.confirmation(account.revoke_api_key(id()?).await?).await?,
             "end-session" => account.end_session(id()?).await.map(|()| "session")?,
             "remove-totp" => account.remove_totp(&password).await.map(|()| "totp")?,

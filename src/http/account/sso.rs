@@ -12,6 +12,7 @@ use crate::login::flow::LoginFlow;
 use crate::login::sso;
 use crate::protocol::attempt::{Attempt, Stage};
 use crate::protocol::error::{Error, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::text::excerpt;
 
 pub(super) fn routes(routes: &mut Routes) {
@@ -41,13 +42,13 @@ async fn leave(mut call: Call) -> Result<HttpResponse> {
 }
 
 async fn come_back(call: Call) -> Result<HttpResponse> {
-    let (jar, tenant) = (Jar::read(&call), call.id()?);
+    let (jar, tenant) = (Jar::read(&call), call.id::<TenantId>()?);
     let login_result = sso::come_back(&call.actors, &jar.visitor, &tenant, &call.query()?).await;
     sign_in::complete_login(&call, &jar, &login_result.map_err(|error| refused(&call, &tenant, error))?)
 }
 
 async fn log_out(mut call: Call) -> Result<HttpResponse> {
-    let (form, tenant) = (call.form().await?, call.id()?);
+    let (form, tenant) = (call.form().await?, call.id::<TenantId>()?);
     let outcome =
         sso::logout::log_out(call.app(), &tenant, form.required("logout_token")?, call.caller()).await;
     outcome.map_err(|error| refused(&call, &tenant, error))?;

@@ -94,7 +94,7 @@ fn page(
 async fn change_session(Console { call, jar, params, frame, .. }: Console) -> Result<HttpResponse> {
     let home = pages::see_other(&format!("{}/console", frame.base));
     if let Some(preferred) = params.get("tenant")? {
-        let tenant = frame.tenants.iter().find(|tenant| tenant.id == preferred);
+        let tenant = frame.tenants.iter().find(|tenant| tenant.id.as_str() == preferred);
         let tenant =
             tenant.ok_or_else(|| Code::AccessDenied.because("You do not administer that tenant."))?;
         return jar.choose_console_tenant(home, &tenant.id);

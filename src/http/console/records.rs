@@ -144,7 +144,7 @@ pub(super) async fn create(console: &Console, section: &'static Section) -> Resu
 }
 
 pub(super) async fn act(console: &Console, section: &'static Section) -> Result<HttpResponse> {
-    let (name, id) = (console.params.required("action")?, console.call.id()?);
+    let (name, id) = (console.params.required("action")?, console.call.id::<String>()?);
     let action = section.actions.iter().find(|action| action.name == name).ok_or_else(no_such_form)?;
     let outcome = run(console, section, action, id.clone()).await;
     if let Some(get) = section.get.filter(|_| console.params.all("from_list").next().is_none()) {

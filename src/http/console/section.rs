@@ -71,7 +71,7 @@ impl Section {
     /// The base of a section's definition.
     pub(super) const fn of<C: Collection>(title: &'static str, intro: &'static str) -> Self {
         Self {
-            get: Some(|admin, id| Box::pin(async move { Ok(json!(C::get(admin, id).await?)) })),
+            get: Some(|admin, id| Box::pin(async move { Ok(json!(C::get(admin, id.into()).await?)) })),
             ..Self::listing::<C::View>(title, intro, |admin, params, page| {
                 listed(async move { C::list(admin, params.read()?, page).await })
             })
@@ -122,14 +122,15 @@ impl Action {
     }
 
     pub(super) const fn edit<C: Editable>(fields: &'static [Field]) -> Self {
-        let edit =
-            Self::new("edit", "Edit", "Saved.", |admin, id, patch| revoking(C::update(admin, id, patch)));
+        let edit = Self::new("edit", "Edit", "Saved.", |admin, id, patch| {
+            revoking(C::update(admin, id.into(), patch))
+        });
         Self { style: Style::Edit, ..edit.with(fields) }
     }
 
     pub(super) const fn delete<C: Collection>(help: &'static str) -> Self {
         let delete = Self::new("delete", "Delete", "Deleted.", |admin, id, _| {
-            revoking(C::delete(admin, id, C::Deletion::default()))
+            revoking(C::delete(admin, id.into(), C::Deletion::default()))
         });
         Self { style: Style::Danger, help, ..delete }
     }

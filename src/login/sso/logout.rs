@@ -10,6 +10,7 @@ use crate::access::federation::{session_digest, sub_digest};
 use crate::app::AppState;
 use crate::crypto::secret::sha256;
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::reason::Reason;
 use crate::protocol::sso::{MAX_AGE, ProviderClaims};
 use crate::revocation::Subject;
@@ -20,7 +21,7 @@ use crate::store::users::User;
 /// Someone unknown, or a token that has come before, is no error (§2.7).
 pub(crate) async fn log_out(
     app: &Arc<AppState>,
-    tenant: &str,
+    tenant: &TenantId,
     logout_token: &str,
     caller: IpAddr,
 ) -> Result<()> {
@@ -65,7 +66,13 @@ pub(crate) async fn log_out(
 }
 
 /// A provider has no say in the user's other tenants.
-async fn revoke_within(app: &AppState, db: &mut Db, by: &Author, user: &User, tenant: &str) -> Result<()> {
+async fn revoke_within(
+    app: &AppState,
+    db: &mut Db,
+    by: &Author,
+    user: &User,
+    tenant: &TenantId,
+) -> Result<()> {
     let keys = db.lock_api_keys(&user.id, tenant, by.now).await?;
     for grant in db.lock_grants(&user.id, tenant, by.now).await? {
         app.revoke(db, by, Subject::Grant(&grant), Reason::ProviderLogout).await?;

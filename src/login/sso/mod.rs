@@ -157,7 +157,7 @@ pub(crate) async fn come_back(
     let started = app.write(async move |app, db| {
         let user = federation::admit(&app, db, &tenant, &identity, browser.address).await?;
         let Some(user) = user else { return Ok(None) };
-        let proof = Proof::Provider { tenant: tenant.id, issuer: identity.issuer, claims };
+        let proof = Proof::Provider { tenant: tenant.id.into(), issuer: identity.issuer, claims };
         sessions::start(&app, db, &browser, user, proof, identity.auth_time).await.map(Some)
     });
     let started = started

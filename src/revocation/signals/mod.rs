@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::app::{AppState, Catalog};
 use crate::protocol::claims::Credential;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::ResourceId;
 use crate::protocol::resource::SigningAlg;
 use crate::protocol::signals::{MANAGE_SCOPE, READ_SCOPE, TOKEN_TYPE};
 use crate::store::Db;
@@ -20,7 +21,7 @@ use crate::store::signals::{QueuedSignal, SignalStream};
 #[derive(Clone)]
 pub(crate) struct Receiver {
     app: Arc<AppState>,
-    resource_id: String,
+    resource_id: ResourceId,
     audience: String,
     credential: Arc<Credential>,
     by: Author,
@@ -42,7 +43,9 @@ impl Receiver {
             "This token is bound to a key, and Shared Signals takes only Bearer tokens. Get one without a `DPoP` header."
         );
         let catalog = app.catalog().await?;
-        let resource = catalog.resource_of_client(&claims.sub).filter(|_| claims.aud == app.issuer.as_str());
+        let resource = catalog
+            .resource_of_client(&claims.sub.as_str().into())
+            .filter(|_| claims.aud == app.issuer.as_str());
         let resource = resource.ok_or_else(|| {
             Code::InvalidToken.because(
                 "Get a `client_credentials` token of scope `ssf.manage` with the resource's credentials.",

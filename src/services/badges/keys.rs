@@ -9,6 +9,7 @@ use crate::app::AppState;
 use crate::crypto::signing_key::{PortableKey, SigningKey};
 use crate::protocol::badge::STATUS_LIST_TTL;
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::time::Timestamp;
 use crate::services::vault::Entry;
 use crate::store::Json;
@@ -25,14 +26,14 @@ pub(crate) enum Replace {
 }
 
 /// Returns the key that now signs. The private halves of earlier ones are destroyed.
-pub(crate) async fn generate(app: &Arc<AppState>, tenant: &str, replace: Replace) -> Result<BadgeKey> {
+pub(crate) async fn generate(app: &Arc<AppState>, tenant: &TenantId, replace: Replace) -> Result<BadgeKey> {
     let private = PortableKey::generate()?;
     let SigningKey { kid, public, .. } = SigningKey::from_portable(&private)?;
     let entry = Entry::badge_key(tenant, &kid);
     entry.write(app, &private).await?;
     let new = BadgeKey {
         id: kid,
-        tenant_id: tenant.to_owned(),
+        tenant_id: tenant.to_owned().into(),
         public_key: Json(public),
         retired_at: None,
         needed_until: Timestamp::EPOCH,
@@ -80,7 +81,7 @@ pub(crate) async fn generate(app: &Arc<AppState>, tenant: &str, replace: Replace
 }
 
 /// The signing key first. One is made now if that failed when the tenant was made.
-async fn keys_of(app: &Arc<AppState>, tenant: &str) -> Result<Vec<BadgeKey>> {
+async fn keys_of(app: &Arc<AppState>, tenant: &TenantId) -> Result<Vec<BadgeKey>> {
     app.catalog().await?.enabled_tenant(tenant).ok_or_else(no_such_tenant)?;
     let id = tenant.to_owned();
     let mut keys = app.store.read(async move |db| db.badge_keys_of(&id).await).await?;
@@ -91,12 +92,12 @@ async fn keys_of(app: &Arc<AppState>, tenant: &str) -> Result<Vec<BadgeKey>> {
     Ok(keys)
 }
 
-pub(crate) async fn published(app: &Arc<AppState>, tenant: &str) -> Result<JwkSet> {
+pub(crate) async fn published(app: &Arc<AppState>, tenant: &TenantId) -> Result<JwkSet> {
     Ok(JwkSet { keys: keys_of(app, tenant).await?.into_iter().map(|key| key.public_key.0).collect() })
 }
 
 /// Kept in memory, since anyone can ask for a status list, and must not thereby load an external vault.
-pub(super) async fn signer(app: &Arc<AppState>, tenant: &str) -> Result<Arc<SigningKey>> {
+pub(super) async fn signer(app: &Arc<AppState>, tenant: &TenantId) -> Result<Arc<SigningKey>> {
     let kid = keys_of(app, tenant).await?.into_iter().next().ok_or_else(no_such_tenant)?.id;
     if let Some(signer) = app.badge_signers.lock().get(&kid) {
         return Ok(Arc::clone(signer));

@@ -18,6 +18,7 @@ use crate::app::AppState;
 use crate::crypto::secret::{hex, sha256, uuid};
 use crate::protocol::badge::{AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::id::TenantId;
 use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::audit::Author;
@@ -41,7 +42,7 @@ pub(crate) async fn issue(
         "`expires_in` must be 1 to {} seconds (a year).",
         Seconds::days(365)
     );
-    super::own::find(app, service.id.clone()).await.map_err(|error| match error.code {
+    super::own::find(app, service.id.clone().into()).await.map_err(|error| match error.code {
         Code::NotFound => Code::Conflict.because("The service or its tenant is disabled. Enable it first."),
         _ => error,
     })?;
@@ -98,7 +99,7 @@ fn list_url(app: &AppState, tenant: &str, list_id: &str) -> String {
 }
 
 /// At random, so that a place says nothing about when a badge was issued.
-async fn free_index(db: &mut Db, tenant: &str) -> Result<i64> {
+async fn free_index(db: &mut Db, tenant: &TenantId) -> Result<i64> {
     let taken: HashSet<i64> = db.taken_status_indexes(tenant).await?.into_iter().collect();
     require!(
         taken.len() < MAX_BADGES,

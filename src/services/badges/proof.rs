@@ -31,7 +31,7 @@ pub(super) async fn obtain(
         .ok_or_else(|| Code::NotFound.because("The service has just been deleted."))?;
     let Some(idp_id) = &service.idp_id else {
         let request = ServiceToken {
-            client_id: credential.client_id,
+            client_id: credential.client_id.into(),
             secret: credential.client_secret,
             resource_id: None,
             by: by.clone(),

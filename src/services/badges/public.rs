@@ -11,6 +11,7 @@ use crate::app::AppState;
 use crate::crypto::jwt;
 use crate::protocol::badge::{self, TOKEN_TYPE};
 use crate::protocol::error::{Code, Result};
+use crate::protocol::id::TenantId;
 use crate::protocol::time::Timestamp;
 use crate::services::own;
 
@@ -45,7 +46,7 @@ pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> 
 }
 
 /// As a `vc+jwt`, made anew each time.
-pub(crate) async fn status_list(app: &Arc<AppState>, tenant: String, list_id: String) -> Result<String> {
+pub(crate) async fn status_list(app: &Arc<AppState>, tenant: TenantId, list_id: String) -> Result<String> {
     let (signer, url) = (keys::signer(app, &tenant).await?, list_url(app, &tenant, &list_id));
     let list = app.store.read(async move |db| db.status_list(&tenant, &list_id).await).await?;
     let (issuer, revoked) = list.ok_or_else(|| Code::NotFound.because("No badge is on that status list."))?;

@@ -23,8 +23,13 @@ impl Provider for Hallpass {
         let secret = Secret::generate(Purpose::ClientSecret);
         let hash = self.0.client_secrets.hash(&secret).await?;
         let (issuer, client_id) = (self.0.issuer.to_string(), order.service.client_id.clone());
-        Ok(Credential { issuer, client_id, client_secret: Some(secret), ..Credential::default() }
-            .with_handle([(SECRET_HASH, &hash)]))
+        Ok(Credential {
+            issuer,
+            client_id: client_id.into(),
+            client_secret: Some(secret),
+            ..Credential::default()
+        }
+        .with_handle([(SECRET_HASH, &hash)]))
     }
 
     async fn withdraw(&self, _: &str, _: Option<&Credential>, _: Option<&Credential>) -> Result<Withdrawn> {

@@ -56,12 +56,12 @@ pub(super) const CLIENTS: Section = Section {
             DISABLED,
         ]),
         Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
-            not_revoking(async { Clients::rotate_secret(admin, id, convert(body)?).await })
+            not_revoking(async { Clients::rotate_secret(admin, id.into(), convert(body)?).await })
         })
         .with(&[OVERLAP])
         .when(|client| is(client, "client_secret_expires_at")),
         Action::stop("Ends its tokens, for all its users. They can authorize it again.", |admin, id, _| {
-            revoking(Clients::revoke(admin, id))
+            revoking(Clients::revoke(admin, id.into()))
         }),
         Action::delete::<Clients>("Deletes it and revokes its tokens. It cannot be undone."),
     ],
@@ -115,7 +115,7 @@ pub(super) const RESOURCES: Section = Section {
         ]),
         Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
             not_revoking(async move {
-                let resource = Resources::get(admin.clone(), id).await?;
+                let resource = Resources::get(admin.clone(), id.into()).await?;
                 Clients::rotate_secret(admin, resource.client_id, convert(body)?).await
             })
         })

@@ -46,7 +46,7 @@ const ADMIN_TOKENS: Field =
 /// Only a server admin creates admin tokens or sees them.
 async fn revoke_admin_tokens_if_asked(admin: &Admin, user_id: &str, form: &Value) -> Result<()> {
     if is(form, "admin_tokens") && admin.tenant().is_none() {
-        AdminTokens::revoke_created_by(admin.clone(), user_id.to_owned()).await?;
+        AdminTokens::revoke_created_by(admin.clone(), user_id.to_owned().into()).await?;
     }
     Ok(())
 }
@@ -93,12 +93,12 @@ pub(super) const USERS: Section = Section {
         ])
         .asking_for_password("Needed only to give an admin role, or to change an admin's identity."),
         Action::new("link", "Make a password link", "The link is made.", |admin, id, body| {
-            not_revoking(async { Users::create_link(admin, id, convert(body)?).await })
+            not_revoking(async { Users::create_link(admin, id.into(), convert(body)?).await })
         })
         .help("It works once, and replaces any earlier link. Using it revokes their access.")
         .asking_for_password("Needed only if they are an admin."),
         Action::new("remove-totp", "Remove their authenticator", "Removed.", |admin, id, _| {
-            revoking(Users::remove_totp(admin, id))
+            revoking(Users::remove_totp(admin, id.into()))
         })
         .help("For a lost device. It revokes their access.")
         .asking_for_password("Needed only if they are an admin.")
@@ -108,7 +108,7 @@ pub(super) const USERS: Section = Section {
             |admin, id, body| {
                 revoking(async move {
                     revoke_admin_tokens_if_asked(&admin, &id, &body).await?;
-                    Users::revoke(admin, id).await
+                    Users::revoke(admin, id.into()).await
                 })
             },
         )
@@ -117,7 +117,7 @@ pub(super) const USERS: Section = Section {
             run: |admin, id, body| {
                 revoking(async move {
                     revoke_admin_tokens_if_asked(&admin, &id, &body).await?;
-                    Users::delete(admin, id, NoOptions {}).await
+                    Users::delete(admin, id.into(), NoOptions {}).await
                 })
             },
             ..Action::delete::<Users>("Deletes the account and revokes its access. It cannot be undone.")
@@ -164,7 +164,7 @@ pub(super) const TENANTS: Section = Section {
             DISABLED,
         ]),
         Action::new("sso", "Set up single sign-on", "Single sign-on is set up.", |admin, id, body| {
-            not_revoking(async { Tenants::set_sso(admin, id, convert(body)?).await })
+            not_revoking(async { Tenants::set_sso(admin, id.into(), convert(body)?).await })
         })
         .help("First register this tenant's redirect URI and logout URI at your OpenID provider.")
         .with(&[
@@ -181,12 +181,12 @@ pub(super) const TENANTS: Section = Section {
         ])
         .asking_for_password("To confirm that it is you."),
         Action::new("remove-sso", "Turn single sign-on off", "Single sign-on is off.", |admin, id, _| {
-            not_revoking(Tenants::remove_sso(admin, id))
+            not_revoking(Tenants::remove_sso(admin, id.into()))
         })
         .help("Passwords come back on. People who have none will need a link.")
         .when(|tenant| is(tenant, "sso")),
         Action::new("badge-key", "Replace its badge key", "The key is replaced.", |admin, id, body| {
-            not_revoking(async { crate::admin::badges::Badges::rotate_key(admin, id, convert(body)?).await })
+            not_revoking(async { crate::admin::badges::Badges::rotate_key(admin, id.into(), convert(body)?).await })
         })
         .help("Badges that the old key signed stay valid, unless it was compromised.")
         .with(&[field(Kind::Flag, "compromised", "It was compromised: revoke every badge")]),

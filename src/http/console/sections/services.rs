@@ -47,16 +47,16 @@ pub(super) const SERVICES: Section = Section {
     actions: &[
         Action::edit::<Services>(&[NAME.required(), URL, ROTATE_EVERY]),
         Action::new("issue", "Issue a badge", "The badge is issued.", |admin, id, body| {
-            not_revoking(async { Badges::issue(admin, id, convert(body)?).await })
+            not_revoking(async { Badges::issue(admin, id.into(), convert(body)?).await })
         })
         .help("It says what the service is now: an MCP server's tools, or an agent's card.")
         .with(&[EXPIRES_IN.preset("90"), SERVER_TOKEN]),
         Action::new("rotate", "Rotate its credential", "The credential is replaced.", |admin, id, body| {
-            not_revoking(async { Services::rotate(admin, id, convert(body)?).await })
+            not_revoking(async { Services::rotate(admin, id.into(), convert(body)?).await })
         })
         .with(&[field(Kind::Number, "overlap", "Seconds that the old one goes on working").preset("3600")]),
         Action::new("replace-key", "Make a new service key", "The key is replaced.", |admin, id, _| {
-            not_revoking(Services::replace_key(admin, id))
+            not_revoking(Services::replace_key(admin, id.into()))
         })
         .help("With it the service fetches its current credential. The old key stops at once."),
         Action::delete::<Services>(
