@@ -30,7 +30,11 @@ struct Tools;
 impl Tools {
     #[tool(description = "Says who is calling")]
     fn whoami(&self, Extension(request): Extension<Parts>) -> String {
-        request.extensions.get::<Caller>().map(|caller| caller.subject().to_owned()).unwrap_or_default()
+        request
+            .extensions
+            .get::<Caller>()
+            .map(|caller| caller.subject().to_owned())
+            .unwrap_or_default()
     }
 }
 
@@ -48,11 +52,21 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     // Without sessions, there is none that one caller could take over from another.
     let stateless = StreamableHttpServerConfig::default().with_legacy_session_mode(false);
-    let mcp = StreamableHttpService::new(|| Ok(Tools), Arc::new(NeverSessionManager::default()), stateless);
+    let mcp = StreamableHttpService::new(
+        || Ok(Tools),
+        Arc::new(NeverSessionManager::default()),
+        stateless,
+    );
     let app = Router::new()
         .route_service("/mcp", mcp)
-        .route_layer(middleware::from_fn_with_state(verifier.clone(), authenticate))
-        .route("/.well-known/oauth-protected-resource/mcp", routing::get(metadata))
+        .route_layer(middleware::from_fn_with_state(
+            verifier.clone(),
+            authenticate,
+        ))
+        .route(
+            "/.well-known/oauth-protected-resource/mcp",
+            routing::get(metadata),
+        )
         .with_state(verifier.clone());
 
     let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{}", setting("PORT")?)).await?;
@@ -73,30 +87,49 @@ async fn metadata(State(verifier): State<Verifier>) -> Response {
     )
 }
 
-async fn authenticate(State(verifier): State<Verifier>, mut request: Request, next: Next) -> Response {
-    let headers: Vec<_> =
-        request.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
-    let caller = match verifier.verify_request(request.method().as_str(), request.uri().path(), headers).await
+async fn authenticate(
+    State(verifier): State<Verifier>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let headers: Vec<_> = request
+        .headers()
+        .iter()
+        .map(|(name, value)| (name.as_str(), value.as_bytes()))
+        .collect();
+    let caller = match verifier
+        .verify_request(request.method().as_str(), request.uri().path(), headers)
+        .await
     {
         Ok(caller) => caller,
         Err(refusal) => {
             return refuse(
                 &verifier,
                 refusal,
-                request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()),
+                request
+                    .headers()
+                    .get(header::AUTHORIZATION)
+                    .and_then(|value| value.to_str().ok()),
             );
         }
     };
     let ended = verifier.access_ended(&caller);
     request.extensions_mut().insert(caller);
     // An answer that is still streaming stops when the caller's access does.
-    next.run(request).await.map(|body| Body::from_stream(body.into_data_stream().take_until(ended)))
+    next.run(request)
+        .await
+        .map(|body| Body::from_stream(body.into_data_stream().take_until(ended)))
 }
 
 fn refuse(verifier: &Verifier, refusal: Refusal, authorization: Option<&str>) -> Response {
     let status = StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::UNAUTHORIZED);
-    let challenge =
-        verifier.resource().and_then(|resource| resource.answering(authorization).challenge(refusal));
-    (status, AppendHeaders(challenge.map(|value| (header::WWW_AUTHENTICATE, value))), Json(refusal.body()))
+    let challenge = verifier
+        .resource()
+        .and_then(|resource| resource.answering(authorization).challenge(refusal));
+    (
+        status,
+        AppendHeaders(challenge.map(|value| (header::WWW_AUTHENTICATE, value))),
+        Json(refusal.body()),
+    )
         .into_response()
 }

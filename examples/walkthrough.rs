@@ -17,7 +17,9 @@ use rmcp::model::CallToolRequestParams;
 use rmcp::transport::auth::{AuthClient, AuthorizationManager, AuthorizationRequest, OAuthState};
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
-use rmcp::transport::{StreamableHttpClientTransport, StreamableHttpServerConfig, StreamableHttpService};
+use rmcp::transport::{
+    StreamableHttpClientTransport, StreamableHttpServerConfig, StreamableHttpService,
+};
 use rmcp::{ServiceExt, tool, tool_router};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
@@ -45,8 +47,12 @@ impl Tools {
 
 #[tokio::main]
 async fn main() -> Outcome<()> {
-    let http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().build()?;
-    let (data_dir, admin_token) = (tempfile::tempdir()?, format!("{:032x}", rand::random::<u128>()));
+    let http = reqwest::Client::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .no_proxy()
+        .build()?;
+    let data_dir = tempfile::tempdir()?;
+    let admin_token = format!("{:032x}", rand::random::<u128>());
     let settings = Settings::from_toml(&format!(
         "[server]\nlisten = '127.0.0.1:0'\ndata_dir = '{}'",
         data_dir.path().display()
@@ -57,17 +63,35 @@ async fn main() -> Outcome<()> {
 
     let guard_address = TcpListener::bind("127.0.0.1:0").await?.local_addr()?;
     let url = format!("http://{guard_address}/mcp");
-    let user =
-        ask(http.post(admin("/users")), &admin_token, json!({"username": "alice", "password": PASSWORD}))
-            .await?;
-    let resource = ask(http.post(admin("/resources")), &admin_token, json!({"uri": url})).await?;
+    let user = ask(
+        http.post(admin("/users")),
+        &admin_token,
+        json!({"username": "alice", "password": PASSWORD}),
+    )
+    .await?;
+    let resource = ask(
+        http.post(admin("/resources")),
+        &admin_token,
+        json!({"uri": url}),
+    )
+    .await?;
     println!(" 2. An admin adds the user alice and the resource {url}.");
 
     let upstream = format!("http://{}", start_mcp_server().await?);
-    let credentials = (text(&resource, "/client_id")?, text(&resource, "/client_secret")?);
-    let guard =
-        Guard::start(GuardSettings::new(server.issuer(), credentials, &upstream, guard_address)).await?;
-    println!(" 3. The guard stands in front of an MCP server at {upstream}, which has no authentication.");
+    let credentials = (
+        text(&resource, "/client_id")?,
+        text(&resource, "/client_secret")?,
+    );
+    let guard = Guard::start(GuardSettings::new(
+        server.issuer(),
+        credentials,
+        &upstream,
+        guard_address,
+    ))
+    .await?;
+    println!(
+        " 3. The guard stands in front of an MCP server at {upstream}, which has no authentication."
+    );
 
     let client = AuthClient::new(http.clone(), authorize(&http, &url).await?);
     let transport = StreamableHttpClientTransport::with_client(
@@ -75,27 +99,59 @@ async fn main() -> Outcome<()> {
         StreamableHttpClientTransportConfig::with_uri(url.as_str()),
     );
     let session = ().serve(transport).await?;
-    let answer = json!(session.call_tool(CallToolRequestParams::new("whoami")).await?);
-    expect(text(&answer, "/content/0/text")? == text(&user, "/id")?, "the tool to see alice")?;
-    println!(" 8. It calls the tool whoami, which sees alice: {}.", text(&user, "/id")?);
+    let answer = json!(
+        session
+            .call_tool(CallToolRequestParams::new("whoami"))
+            .await?
+    );
+    expect(
+        text(&answer, "/content/0/text")? == text(&user, "/id")?,
+        "the tool to see alice",
+    )?;
+    println!(
+        " 8. It calls the tool whoami, which sees alice: {}.",
+        text(&user, "/id")?
+    );
 
     client.auth_manager.lock().await.refresh_token().await?;
-    session.call_tool(CallToolRequestParams::new("whoami")).await?;
+    session
+        .call_tool(CallToolRequestParams::new("whoami"))
+        .await?;
     session.cancel().await?;
     let token = client.auth_manager.lock().await.get_access_token().await?;
     println!(" 9. It refreshes, and calls the tool with its new token.");
 
-    let change = http.put(admin(&format!("/users/{}/password?wait=5", text(&user, "/id")?)));
+    let change = http.put(admin(&format!(
+        "/users/{}/password?wait=5",
+        text(&user, "/id")?
+    )));
     let asked = Instant::now();
-    let receipt = ask(change, &admin_token, json!({"password": "another long password"})).await?;
+    let receipt = ask(
+        change,
+        &admin_token,
+        json!({"password": "another long password"}),
+    )
+    .await?;
     let status = http.post(&url).bearer_auth(token).send().await?.status();
     let elapsed = asked.elapsed();
-    expect(status == StatusCode::UNAUTHORIZED, "the token to be refused")?;
+    expect(
+        status == StatusCode::UNAUTHORIZED,
+        "the token to be refused",
+    )?;
     println!(
         "10. Her password changes. The receipt names \"{}\" as confirmed.",
         text(&receipt, "/revocation/confirmed/0/name")?
     );
-    expect(client.auth_manager.lock().await.refresh_token().await.is_err(), "the refresh token to be dead")?;
+    expect(
+        client
+            .auth_manager
+            .lock()
+            .await
+            .refresh_token()
+            .await
+            .is_err(),
+        "the refresh token to be dead",
+    )?;
     println!("11. The refresh token is dead.");
     println!(
         "12. The unexpired token gets 401, {elapsed:.1?} after the change was asked for, hashing the new password included."
@@ -114,7 +170,9 @@ async fn start_mcp_server() -> Outcome<SocketAddr> {
     );
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
-    tokio::spawn(axum::serve(listener, axum::Router::new().route_service("/mcp", mcp)).into_future());
+    tokio::spawn(
+        axum::serve(listener, axum::Router::new().route_service("/mcp", mcp)).into_future(),
+    );
     Ok(address)
 }
 
@@ -122,7 +180,11 @@ async fn start_mcp_server() -> Outcome<SocketAddr> {
 async fn authorize(http: &reqwest::Client, url: &str) -> Outcome<AuthorizationManager> {
     let refused = http.post(url).send().await?;
     expect(refused.status() == StatusCode::UNAUTHORIZED, "a 401")?;
-    let challenge = refused.headers().get(header::WWW_AUTHENTICATE).ok_or("no challenge")?.to_str()?;
+    let challenge = refused
+        .headers()
+        .get(header::WWW_AUTHENTICATE)
+        .ok_or("no challenge")?
+        .to_str()?;
     println!(" 4. An MCP client calls that URL, and gets 401: {challenge}");
 
     let mut oauth = OAuthState::new(url, None).await?;
@@ -143,19 +205,33 @@ async fn authorize(http: &reqwest::Client, url: &str) -> Outcome<AuthorizationMa
 async fn sign_in_and_consent(http: &reqwest::Client, url: &str) -> Outcome<String> {
     let mut cookies = Vec::new();
     let mut visit = async |request: RequestBuilder| -> Outcome<(String, String)> {
-        let response = request.header(header::COOKIE, cookies.join("; ")).send().await?.error_for_status()?;
+        let response = request
+            .header(header::COOKIE, cookies.join("; "))
+            .send()
+            .await?
+            .error_for_status()?;
         for cookie in response.headers().get_all(header::SET_COOKIE) {
             cookies.extend(cookie.to_str()?.split(';').next().map(str::to_owned));
         }
-        let location =
-            response.headers().get(header::LOCATION).map_or(Ok(""), |location| location.to_str())?.to_owned();
+        let location = response
+            .headers()
+            .get(header::LOCATION)
+            .map_or(Ok(""), |location| location.to_str())?
+            .to_owned();
         let page = response.text().await?;
-        let ticket = page.split(r#"name="request" value=""#).nth(1).and_then(|rest| rest.split('"').next());
+        let ticket = page
+            .split(r#"name="request" value=""#)
+            .nth(1)
+            .and_then(|rest| rest.split('"').next());
         Ok((ticket.unwrap_or_default().to_owned(), location))
     };
     let site = reqwest::Url::parse(url)?;
     let (ticket, _) = visit(http.get(url)).await?;
-    let form = [("request", ticket.as_str()), ("username", "alice"), ("password", PASSWORD)];
+    let form = [
+        ("request", ticket.as_str()),
+        ("username", "alice"),
+        ("password", PASSWORD),
+    ];
     let (_, consent_page) = visit(http.post(site.join("/sign-in")?).form(&form)).await?;
     let (ticket, _) = visit(http.get(site.join(&consent_page)?)).await?;
     Ok(visit(
@@ -167,7 +243,14 @@ async fn sign_in_and_consent(http: &reqwest::Client, url: &str) -> Outcome<Strin
 }
 
 async fn ask(request: RequestBuilder, admin_token: &str, body: Value) -> Outcome<Value> {
-    Ok(request.bearer_auth(admin_token).json(&body).send().await?.error_for_status()?.json().await?)
+    Ok(request
+        .bearer_auth(admin_token)
+        .json(&body)
+        .send()
+        .await?
+        .error_for_status()?
+        .json()
+        .await?)
 }
 
 fn text<'a>(value: &'a Value, pointer: &str) -> Outcome<&'a str> {
@@ -178,5 +261,9 @@ fn text<'a>(value: &'a Value, pointer: &str) -> Outcome<&'a str> {
 }
 
 fn expect(holds: bool, what: &str) -> Outcome<()> {
-    if holds { Ok(()) } else { Err(format!("expected {what}").into()) }
+    if holds {
+        Ok(())
+    } else {
+        Err(format!("expected {what}").into())
+    }
 }

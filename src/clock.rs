@@ -27,7 +27,12 @@ impl Clock {
 
     /// A clock that stands at `start`, in Unix seconds, until it is [advanced](Clock::advance).
     pub fn manual(start: i64) -> Self {
-        Self { manual: Some(Arc::new(Manual { start, skipped: watch::Sender::new(Duration::ZERO) })) }
+        Self {
+            manual: Some(Arc::new(Manual {
+                start,
+                skipped: watch::Sender::new(Duration::ZERO),
+            })),
+        }
     }
 
     /// Moves a manual clock and all its clones forward, and fires the timers that fall due.
@@ -43,7 +48,11 @@ impl Clock {
     pub fn now(&self) -> i64 {
         match &self.manual {
             Some(manual) => manual.start + manual.skipped.borrow().as_secs().cast_signed(),
-            None => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed(),
+            None => SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs()
+                .cast_signed(),
         }
     }
 
@@ -53,7 +62,11 @@ impl Clock {
 
     /// Monotonic time, for spans that must not stretch when the system's clock is set back.
     pub(crate) fn instant(&self) -> Instant {
-        Instant::now() + self.manual.as_ref().map_or(Duration::ZERO, |manual| *manual.skipped.borrow())
+        Instant::now()
+            + self
+                .manual
+                .as_ref()
+                .map_or(Duration::ZERO, |manual| *manual.skipped.borrow())
     }
 
     /// Waits until `deadline`, a value of [`Clock::instant`].

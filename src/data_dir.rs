@@ -41,13 +41,15 @@ impl DataDir {
         if let Some(secret) = self.read(name)? {
             return Ok((secret, false));
         }
-        let (secret, path) = (generate(), self.0.join(name));
+        let secret = generate();
+        let path = self.0.join(name);
         match self.create_whole(&path, secret.expose()) {
             Ok(()) => Ok((secret, true)),
             // Another process was first.
-            Err(error) => {
-                self.read(name)?.map(|theirs| (theirs, false)).ok_or_else(|| cannot_write(&path, &error))
-            }
+            Err(error) => self
+                .read(name)?
+                .map(|theirs| (theirs, false))
+                .ok_or_else(|| cannot_write(&path, &error)),
         }
     }
 
@@ -66,7 +68,8 @@ impl DataDir {
     }
 
     pub(crate) fn rename(&self, from: &str, to: &str) -> Result<(), StartError> {
-        fs::rename(self.0.join(from), self.0.join(to)).map_err(|error| cannot_write(&self.0.join(to), &error))
+        fs::rename(self.0.join(from), self.0.join(to))
+            .map_err(|error| cannot_write(&self.0.join(to), &error))
     }
 
     pub(super) fn remove(&self, name: &str) {
@@ -78,9 +81,16 @@ impl DataDir {
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let file = private_file().create(true).truncate(true).open(self.0.join(SERVER_URL));
+        let file = private_file()
+            .create(true)
+            .truncate(true)
+            .open(self.0.join(SERVER_URL));
         // A certificate names the issuer's host, and seldom an address.
-        let url = if tls { issuer.to_string() } else { format!("http://{address}{}", issuer.path()) };
+        let url = if tls {
+            issuer.to_string()
+        } else {
+            format!("http://{address}{}", issuer.path())
+        };
         file.and_then(|mut file| writeln!(file, "{url}")).ok();
     }
 }
@@ -94,7 +104,9 @@ pub(crate) fn claim_database(path: &Path) -> Result<File, StartError> {
         if !path.exists() {
             private_file().create(true).open(path)?;
         }
-        private_file().create(true).open(path.with_added_extension("lock"))
+        private_file()
+            .create(true)
+            .open(path.with_added_extension("lock"))
     };
     let lock = claim().map_err(|error| cannot_write(path, &error))?;
     match lock.try_lock() {

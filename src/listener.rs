@@ -24,7 +24,9 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Sta
         listener.local_addr().map(|bound| (listener, bound))
     };
     bind().map_err(|error: std::io::Error| {
-        StartError::new(format!("cannot listen on {address}: {error}; choose another with --listen"))
+        StartError::new(format!(
+            "cannot listen on {address}: {error}; choose another with --listen"
+        ))
     })
 }
 
@@ -40,8 +42,9 @@ impl Running {
         keep: impl Send + 'static,
         start: impl AsyncFnOnce() -> Result<Stop, StartError> + Send + 'static,
     ) -> Result<Self, StartError> {
-        let ((stop, stop_asked), (started, outcome), (finished, stopped)) =
-            (oneshot::channel(), oneshot::channel(), oneshot::channel());
+        let (stop, stop_asked) = oneshot::channel();
+        let (started, outcome) = oneshot::channel();
+        let (finished, stopped) = oneshot::channel();
         let run = move || {
             actix::System::new().block_on(async {
                 match start().await {
@@ -56,8 +59,14 @@ impl Running {
             drop(keep);
             finished.send(()).ok();
         };
-        std::thread::Builder::new().name("hallpass".to_owned()).spawn(run).map_err(StartError::new)?;
-        match outcome.await.unwrap_or_else(|_| Err(StartError::new("the thread ended while starting"))) {
+        std::thread::Builder::new()
+            .name("hallpass".to_owned())
+            .spawn(run)
+            .map_err(StartError::new)?;
+        match outcome
+            .await
+            .unwrap_or_else(|_| Err(StartError::new("the thread ended while starting")))
+        {
             Ok(()) => Ok(Self { stop, stopped }),
             Err(error) => {
                 stopped.await.ok();

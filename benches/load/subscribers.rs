@@ -54,21 +54,37 @@ async fn main() -> Result<()> {
     };
     times.sort();
     let millis = |percent: usize| {
-        times.get((times.len() * percent).div_ceil(100) - 1).map(|time| time.as_secs_f64() * 1000.0)
+        times
+            .get((times.len() * percent).div_ceil(100) - 1)
+            .map(|time| time.as_secs_f64() * 1000.0)
     };
-    println!("{}", json!({"samples": times.len(), "p50": millis(50), "p99": millis(99), "max": millis(100)}));
+    println!(
+        "{}",
+        json!({"samples": times.len(), "p50": millis(50), "p99": millis(99), "max": millis(100)})
+    );
     Ok(())
 }
 
 fn text(answer: &Value, member: &str) -> Result<String> {
     let text = answer.get(member).and_then(Value::as_str);
-    Ok(text.ok_or_else(|| format!("the answer has no {member}"))?.to_owned())
+    Ok(text
+        .ok_or_else(|| format!("the answer has no {member}"))?
+        .to_owned())
 }
 
 impl Admin {
     async fn post(&self, path: &str, body: Value) -> Result<Value> {
-        let request = self.http.post(format!("{}/admin{path}", self.issuer)).bearer_auth(&self.token);
-        Ok(request.json(&body).send().await?.error_for_status()?.json().await?)
+        let request = self
+            .http
+            .post(format!("{}/admin{path}", self.issuer))
+            .bearer_auth(&self.token);
+        Ok(request
+            .json(&body)
+            .send()
+            .await?
+            .error_for_status()?
+            .json()
+            .await?)
     }
 }
 
@@ -94,9 +110,11 @@ impl Target {
         );
         socket.write_all(request.as_bytes()).await?;
         let mut lines = BufReader::new(socket).lines();
-        while timeout(PATIENCE, lines.next_line()).await??.ok_or("the stream was refused")? != "event: ready"
-        {
-        }
+        while timeout(PATIENCE, lines.next_line())
+            .await??
+            .ok_or("the stream was refused")?
+            != "event: ready"
+        {}
         Ok(lines)
     }
 
@@ -119,7 +137,9 @@ impl Target {
             tokio::time::sleep(PAUSE).await;
             let asked = Instant::now();
             let answer = self.admin.post(&self.revoke_path, json!({})).await?;
-            let expected = answer.pointer("/revocation/seq").map(|seq| format!("id: {seq}"));
+            let expected = answer
+                .pointer("/revocation/seq")
+                .map(|seq| format!("id: {seq}"));
             for _ in homes {
                 match timeout(PATIENCE, arrivals.recv()).await? {
                     Some((at, id)) if id == expected => times.push(at - asked),
@@ -141,9 +161,14 @@ impl Target {
         for _ in 0..WARM_UP + rounds {
             tokio::time::sleep(PAUSE).await;
             let asked = Instant::now();
-            let answer = self.admin.post(&format!("{}?wait=10", self.revoke_path), json!({})).await?;
+            let answer = self
+                .admin
+                .post(&format!("{}?wait=10", self.revoke_path), json!({}))
+                .await?;
             times.push(asked.elapsed());
-            let confirmed = answer.pointer("/revocation/confirmed").and_then(Value::as_array);
+            let confirmed = answer
+                .pointer("/revocation/confirmed")
+                .and_then(Value::as_array);
             if confirmed.map(Vec::len) != Some(homes.len()) {
                 return Err("a verifier did not confirm".into());
             }

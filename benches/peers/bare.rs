@@ -55,7 +55,10 @@ struct Tokens<'a> {
     scope: &'a str,
 }
 
-async fn token(issuer: web::Data<Issuer>, form: web::Form<Form>) -> Result<HttpResponse, Box<dyn Error>> {
+async fn token(
+    issuer: web::Data<Issuer>,
+    form: web::Form<Form>,
+) -> Result<HttpResponse, Box<dyn Error>> {
     let given = digest(&SHA256, form.client_secret.as_bytes());
     if form.client_id != issuer.client_id
         || verify_slices_are_equal(given.as_ref(), issuer.secret_digest.as_ref()).is_err()
@@ -73,11 +76,20 @@ async fn token(issuer: web::Data<Issuer>, form: web::Form<Form>) -> Result<HttpR
         iat: now,
         exp: now + LIFETIME,
     };
-    let mut jwt = format!("{}.{}", issuer.header, BASE64.encode(serde_json::to_vec(&claims)?));
+    let mut jwt = format!(
+        "{}.{}",
+        issuer.header,
+        BASE64.encode(serde_json::to_vec(&claims)?)
+    );
     let signature = issuer.key.sign(&SystemRandom::new(), jwt.as_bytes())?;
     jwt.push('.');
     BASE64.encode_string(signature, &mut jwt);
-    let tokens = Tokens { access_token: jwt, token_type: "Bearer", expires_in: LIFETIME, scope: &form.scope };
+    let tokens = Tokens {
+        access_token: jwt,
+        token_type: "Bearer",
+        expires_in: LIFETIME,
+        scope: &form.scope,
+    };
     Ok(HttpResponse::Ok().json(tokens))
 }
 
@@ -100,5 +112,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
             .route("/token", web::post().to(token))
             .route("/", web::get().to(HttpResponse::Ok))
     };
-    Ok(HttpServer::new(app).tcp_nodelay(true).bind(format!("127.0.0.1:{port}"))?.run().await?)
+    Ok(HttpServer::new(app)
+        .tcp_nodelay(true)
+        .bind(format!("127.0.0.1:{port}"))?
+        .run()
+        .await?)
 }

@@ -2,8 +2,9 @@
 
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret};
-use crate::protocol::client_metadata::{GrantType, Policy};
+use crate::protocol::client_policy::Policy;
 use crate::protocol::error::Result;
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::{Client, Origin, StoredSecret};
 
@@ -47,11 +48,21 @@ impl AppState {
         Ok(None)
     }
 
-    pub(crate) async fn renew_secret(&self, client: &mut Client, overlap: Seconds) -> Result<Secret> {
-        let (secret, now) = (Secret::generate(Purpose::ClientSecret), self.now());
-        let expires_at = self.secret_ttl(*client.origin).map_or(Timestamp::EPOCH, |ttl| now + ttl);
+    pub(crate) async fn renew_secret(
+        &self,
+        client: &mut Client,
+        overlap: Seconds,
+    ) -> Result<Secret> {
+        let secret = Secret::generate(Purpose::ClientSecret);
+        let now = self.now();
+        let expires_at = self
+            .secret_ttl(*client.origin)
+            .map_or(Timestamp::EPOCH, |ttl| now + ttl);
         client.replace_secret(
-            StoredSecret { hash: self.client_secrets.hash(&secret).await?, expires_at },
+            StoredSecret {
+                hash: self.client_secrets.hash(&secret).await?,
+                expires_at,
+            },
             now,
             overlap,
         );

@@ -18,10 +18,17 @@ const MAX_SHOWN: usize = 20;
 
 impl Catalog {
     /// A rule's target, and those of its scopes that a client of this origin may hold there.
-    pub(crate) fn exchange_offer(&self, rule: &ExchangeRule, origin: Origin) -> Option<(&Resource, Scopes)> {
+    pub(crate) fn exchange_offer(
+        &self,
+        rule: &ExchangeRule,
+        origin: Origin,
+    ) -> Option<(&Resource, Scopes)> {
         // Never by an alias that it has since become: revocations follow the URI that the rule has.
         let is_named = |target: &&Resource| !target.disabled && target.spec.uri == rule.resource;
-        let target = self.find_resource(&rule.resource, |_| false).ok().filter(is_named)?;
+        let target = self
+            .find_resource(&rule.resource, |_| false)
+            .ok()
+            .filter(is_named)?;
         let may_hold = |scope: &&String| target.spec.offers(scope, origin.is_trusted());
         Some((target, rule.scopes.iter().filter(may_hold).collect()))
     }
@@ -33,18 +40,30 @@ impl Catalog {
         origin: Origin,
         tenants: &[&str],
     ) -> Vec<DownstreamAccess> {
-        let (mut found, mut frontier) = (Vec::<DownstreamAccess>::new(), Vec::from_iter(first));
+        let mut found = Vec::<DownstreamAccess>::new();
+        let mut frontier = Vec::from_iter(first);
         for _ in 0..MAX_HOPS {
-            let rules =
-                std::mem::take(&mut frontier).into_iter().flat_map(|resource| &resource.spec.may_exchange);
+            let rules = std::mem::take(&mut frontier)
+                .into_iter()
+                .flat_map(|resource| &resource.spec.may_exchange);
             for (target, scope) in rules.filter_map(|rule| self.exchange_offer(rule, origin)) {
-                if scope.is_empty() || !tenants.iter().any(|tenant| target.spec.serves_tenant(tenant)) {
+                if scope.is_empty()
+                    || !tenants
+                        .iter()
+                        .any(|tenant| target.spec.serves_tenant(tenant))
+                {
                     continue;
                 }
-                if let Some(known) = found.iter_mut().find(|known| known.resource_id == target.id) {
+                if let Some(known) = found
+                    .iter_mut()
+                    .find(|known| known.resource_id == target.id)
+                {
                     known.scope = known.scope.union(&scope);
                 } else if found.len() < MAX_SHOWN {
-                    found.push(DownstreamAccess { resource_id: target.id.clone(), scope });
+                    found.push(DownstreamAccess {
+                        resource_id: target.id.clone(),
+                        scope,
+                    });
                     frontier.push(target);
                 }
             }
@@ -60,13 +79,17 @@ fn rules_of(uri: &str) -> String {
 /// The record outlasts the rule, as tokens that were exchanged under it do.
 pub(crate) async fn note_rules(db: &mut Db, resource: &Resource) -> Result<()> {
     for rule in &resource.spec.may_exchange {
-        db.record_audience(&rules_of(&resource.spec.uri), &rule.resource).await?;
+        db.record_audience(&rules_of(&resource.spec.uri), &rule.resource)
+            .await?;
     }
     Ok(())
 }
 
 /// These audiences, and all to which a token of theirs may have been exchanged.
-pub(crate) async fn with_downstream(db: &mut Db, mut unvisited: Vec<String>) -> Result<Vec<String>> {
+pub(crate) async fn with_downstream(
+    db: &mut Db,
+    mut unvisited: Vec<String>,
+) -> Result<Vec<String>> {
     let mut all = BTreeSet::new();
     while let Some(audience) = unvisited.pop() {
         if !all.contains(&audience) {

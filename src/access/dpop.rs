@@ -23,17 +23,33 @@ impl AppState {
         if proofs.headers.is_empty() && access_token.is_none() {
             return Ok(None);
         }
-        let Proofs { headers, method, path } = proofs;
-        let target = Target { method, sites: vec![self.issuer.as_str()], path, access_token };
-        let dpop::Proof { key, id, last_second } =
-            dpop::check(headers, &target, self.now()).map_err(refused)?;
+        let Proofs {
+            headers,
+            method,
+            path,
+        } = proofs;
+        let target = Target {
+            method,
+            sites: vec![self.issuer.as_str()],
+            path,
+            access_token,
+        };
+        let dpop::Proof {
+            key,
+            id,
+            last_second,
+        } = dpop::check(headers, &target, self.now()).map_err(refused)?;
         // Kept longer, for a node whose clock is behind that of the one that sweeps.
-        let is_new =
-            self.store.write(async move |db| db.use_assertion(&id, last_second + Seconds(60)).await).await?;
+        let is_new = self
+            .store
+            .write(async move |db| db.use_assertion(&id, last_second + Seconds(60)).await)
+            .await?;
         if is_new {
             Ok(Some(key))
         } else {
-            Err(refused("it has been used before; sign a new one for each request"))
+            Err(refused(
+                "it has been used before; sign a new one for each request",
+            ))
         }
     }
 }

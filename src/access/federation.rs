@@ -46,50 +46,80 @@ pub(crate) async fn admit(
     identity: &FederatedIdentity,
     address: IpAddr,
 ) -> Result<Option<User>> {
-    let (by, now) = (Author::new("sso", &tenant.id, address, app.now()), app.now());
-    let mut id = db.user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject).await?;
+    let by = Author::new("sso", &tenant.id, address, app.now());
+    let now = app.now();
+    let mut id = db
+        .user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject)
+        .await?;
     if id.is_none() {
         // Two first sign-ins at once must make one account.
         db.take_global_lock().await?;
-        id = db.user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject).await?;
+        id = db
+            .user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject)
+            .await?;
     }
     // An admin may have taken the identity away while this waited for the lock.
     let is_linked = |user: &User| {
         user.membership(&tenant.id)
             .is_some_and(|membership| membership.sso_subject.as_ref() == Some(&identity.subject))
     };
-    let mut user = match db.lock_user(&id.unwrap_or_default()).await?.filter(is_linked) {
+    let mut user = match db
+        .lock_user(&id.unwrap_or_default())
+        .await?
+        .filter(is_linked)
+    {
         Some(user) => user,
         None => {
             if let Some(id) = disabled_before_the_change(db, tenant, identity).await? {
                 let detail = json!({"reason": "disabled", "subject": identity.subject});
-                db.audit(by.audit_event("sign_in", &id).in_tenant(tenant.id.as_str()).with(detail).refused())
-                    .await?;
+                db.audit(
+                    by.audit_event("sign_in", &id)
+                        .in_tenant(tenant.id.as_str())
+                        .with(detail)
+                        .refused(),
+                )
+                .await?;
                 return Ok(None);
             }
             create(db, &by, tenant, identity).await?
         }
     };
     if user.disabled {
-        let event = by.audit_event("sign_in", &user.id).in_tenant(tenant.id.as_str());
-        return db.audit(event.with(json!({"reason": "disabled"})).refused()).await.map(|()| None);
+        let event = by
+            .audit_event("sign_in", &user.id)
+            .in_tenant(tenant.id.as_str());
+        return db
+            .audit(event.with(json!({"reason": "disabled"})).refused())
+            .await
+            .map(|()| None);
     }
     // One tenant's provider does not get to describe someone to the other tenants.
     if user.is_one_tenants_own() {
         update_profile(db, &by, tenant, &mut user, &identity.profile).await?;
     }
-    for membership in user.memberships.iter_mut().filter(|membership| membership.tenant_id == tenant.id) {
+    for membership in user
+        .memberships
+        .iter_mut()
+        .filter(|membership| membership.tenant_id == tenant.id)
+    {
         membership.vouched_at = Some(now);
     }
     db.save_user(&user).await?;
     db.save_memberships(&user).await?;
     if let Some(id) = &identity.session_id {
         let digest = session_digest(&tenant.id, &identity.issuer, id);
-        db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl).await?;
+        db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl)
+            .await?;
     }
-    if tenant.rules.sso.as_ref().is_some_and(|sso| sso.subject_claim.is_some()) {
+    if tenant
+        .rules
+        .sso
+        .as_ref()
+        .is_some_and(|sso| sso.subject_claim.is_some())
+    {
         let digest = sub_digest(&tenant.id, &identity.issuer, &identity.sub);
-        db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl).await?;
+        db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl)
+            .await?;
     }
     Ok(Some(user))
 }
@@ -101,10 +131,14 @@ async fn disabled_before_the_change(
     tenant: &Tenant,
     identity: &FederatedIdentity,
 ) -> Result<Option<String>> {
-    let Some(provider) = &tenant.rules.sso else { return Ok(None) };
+    let Some(provider) = &tenant.rules.sso else {
+        return Ok(None);
+    };
     let username = name_key(identity.profile.username.as_deref().unwrap_or_default());
     let email = identity.profile.email.as_deref().unwrap_or_default();
-    let lookalikes = db.disabled_lookalikes(&tenant.id, &identity.subject, &username, email).await?;
+    let lookalikes = db
+        .disabled_lookalikes(&tenant.id, &identity.subject, &username, email)
+        .await?;
     Ok(lookalikes
         .into_iter()
         .find(|found| found.needs_relinking(provider))
@@ -119,13 +153,16 @@ async fn update_profile(
     user: &mut User,
     profile: &Profile,
 ) -> Result<()> {
-    let audited =
-        |user: &User| json!({"name": user.name, "email": user.email, "email_verified": user.email_verified});
+    let audited = |user: &User| json!({"name": user.name, "email": user.email, "email_verified": user.email_verified});
     let before = audited(user);
     user.name = profile.name.clone().or(user.name.take());
     if profile.email.is_some() {
         // A tenant's admin can run a provider that says anything.
-        let is_trusted = tenant.rules.sso.as_ref().is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin);
+        let is_trusted = tenant
+            .rules
+            .sso
+            .as_ref()
+            .is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin);
         user.email_verified = is_trusted || (user.email_verified && user.email == profile.email);
         user.email.clone_from(&profile.email);
     }
@@ -133,16 +170,30 @@ async fn update_profile(
     if before == after {
         return Ok(());
     }
-    db.audit(by.audit_event("user.update", &user.id).in_tenant(tenant.id.as_str()).changing(&before, &after))
-        .await
+    db.audit(
+        by.audit_event("user.update", &user.id)
+            .in_tenant(tenant.id.as_str())
+            .changing(&before, &after),
+    )
+    .await
 }
 
 /// A name that is taken gets a suffix. It never leads to the account that has it.
-async fn create(db: &mut Db, by: &Author, tenant: &Tenant, identity: &FederatedIdentity) -> Result<User> {
-    let (id, wanted) = (uuid(), identity.profile.username.as_deref());
+async fn create(
+    db: &mut Db,
+    by: &Author,
+    tenant: &Tenant,
+    identity: &FederatedIdentity,
+) -> Result<User> {
+    let id = uuid();
+    let wanted = identity.profile.username.as_deref();
     let username = match wanted {
         Some(name) if db.user_by_name(&name_key(name)).await?.is_none() => name.to_owned(),
-        _ => format!("{}-{}", wanted.unwrap_or("user"), id.get(..8).unwrap_or_default()),
+        _ => format!(
+            "{}-{}",
+            wanted.unwrap_or("user"),
+            id.get(..8).unwrap_or_default()
+        ),
     };
     let membership = Membership {
         user_id: id.clone().into(),
@@ -159,9 +210,18 @@ async fn create(db: &mut Db, by: &Author, tenant: &Tenant, identity: &FederatedI
         created_at: by.now,
         ..UserRow::default()
     };
-    let user = User { row, memberships: vec![membership] };
+    let user = User {
+        row,
+        memberships: vec![membership],
+    };
     db.insert_user(&user).await?;
-    let detail = json!({"username": user.username, "issuer": identity.issuer, "subject": identity.subject});
-    db.audit(by.audit_event("user.create", &user.id).in_tenant(tenant.id.as_str()).with(detail)).await?;
+    let detail =
+        json!({"username": user.username, "issuer": identity.issuer, "subject": identity.subject});
+    db.audit(
+        by.audit_event("user.create", &user.id)
+            .in_tenant(tenant.id.as_str())
+            .with(detail),
+    )
+    .await?;
     Ok(user)
 }

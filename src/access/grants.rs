@@ -23,7 +23,11 @@ pub(crate) struct ValidGrant {
 impl AppState {
     /// Checked when access is given and whenever it is renewed. The description is for the person.
     pub(crate) fn check_may_delegate(&self, user: &User) -> Result<()> {
-        require!(!user.disabled, AccessDenied, "This account is disabled. Ask an admin.");
+        require!(
+            !user.disabled,
+            AccessDenied,
+            "This account is disabled. Ask an admin."
+        );
         require!(
             user.agent_access,
             AccessDenied,
@@ -34,7 +38,11 @@ impl AppState {
             AccessDenied,
             "This account is {}, so an agent acting as it could do too much. Use an ordinary account, \
              or have an admin set `agents.allow_privileged_accounts`.",
-            if user.is_any_admin() { "an admin's" } else { "in several tenants" }
+            if user.is_any_admin() {
+                "an admin's"
+            } else {
+                "in several tenants"
+            }
         );
         Ok(())
     }
@@ -46,38 +54,59 @@ impl AppState {
         grant: &Grant,
         client: &Client,
     ) -> Result<ValidGrant> {
-        let ended = |why: &str| Code::InvalidGrant.because(format!("{why} Send the user to sign in again."));
+        let ended = |why: &str| {
+            Code::InvalidGrant.because(format!("{why} Send the user to sign in again."))
+        };
         if grant.revoked || client.stamp > grant.client_stamp {
             return Err(ended("The authorization was revoked."));
         }
         if self.now() >= grant.expires_at {
             return Err(ended("The authorization has expired."));
         }
-        let user = db.user(&grant.user_id).await?.filter(|user| user.stamp == grant.user_stamp);
-        let user = user.ok_or_else(|| ended("The user's access was revoked, as by a password change."))?;
-        self.check_may_delegate(&user).map_err(|error| error.refusing_as(Code::InvalidGrant))?;
-        let resource = grant
-            .resource_id
-            .as_deref()
-            .map(|id| catalog.resource(id).ok_or_else(|| ended("The resource is gone.")));
+        let user = db
+            .user(&grant.user_id)
+            .await?
+            .filter(|user| user.stamp == grant.user_stamp);
+        let user =
+            user.ok_or_else(|| ended("The user's access was revoked, as by a password change."))?;
+        self.check_may_delegate(&user)
+            .map_err(|error| error.refusing_as(Code::InvalidGrant))?;
+        let resource = grant.resource_id.as_deref().map(|id| {
+            catalog
+                .resource(id)
+                .ok_or_else(|| ended("The resource is gone."))
+        });
         let resource = resource.transpose()?;
         let tenant = usable_tenant(catalog, &grant.tenant_id, resource);
-        if tenant.is_none_or(|tenant| tenant.stamp > grant.tenant_stamp) || !user.belongs_to(&grant.tenant_id)
+        if tenant.is_none_or(|tenant| tenant.stamp > grant.tenant_stamp)
+            || !user.belongs_to(&grant.tenant_id)
         {
-            return Err(ended("The tenant or the resource is no longer open to this user."));
+            return Err(ended(
+                "The tenant or the resource is no longer open to this user.",
+            ));
         }
-        if tenant.is_some_and(|tenant| self.now() >= federation_expiry(&user, tenant, grant.created_at)) {
+        if tenant
+            .is_some_and(|tenant| self.now() >= federation_expiry(&user, tenant, grant.created_at))
+        {
             return Err(ended(
                 "The user has not signed in through their organization's provider for too long.",
             ));
         }
-        let Some(resource) = resource else { return Ok(ValidGrant { user, scope: grant.scope.0.clone() }) };
+        let Some(resource) = resource else {
+            return Ok(ValidGrant {
+                user,
+                scope: grant.scope.0.clone(),
+            });
+        };
         let offered = |scope: &str| resource.spec.offers(scope, client.origin.is_trusted());
         if !grant.scope.iter().any(offered) {
-            return Err(ended("The resource no longer offers this client any of the granted scopes."));
+            return Err(ended(
+                "The resource no longer offers this client any of the granted scopes.",
+            ));
         }
-        let scope =
-            grant.scope.keep(|scope| offered(scope) || crate::protocol::identity_scopes::is_identity(scope));
+        let scope = grant
+            .scope
+            .keep(|scope| offered(scope) || crate::protocol::identity_scopes::is_identity(scope));
         Ok(ValidGrant { user, scope })
     }
 
@@ -88,11 +117,15 @@ impl AppState {
         catalog: &Catalog,
         key: &ApiKey,
     ) -> Result<Option<Claims>> {
-        let Some(resource) = catalog.resource(&key.resource_id) else { return Ok(None) };
+        let Some(resource) = catalog.resource(&key.resource_id) else {
+            return Ok(None);
+        };
         let mut claims = Claims {
             iss: self.issuer.to_string(),
             aud: resource.spec.uri.clone(),
-            scope: key.scope.keep(|scope| resource.spec.offers(scope, !key.self_service)),
+            scope: key
+                .scope
+                .keep(|scope| resource.spec.offers(scope, !key.self_service)),
             iat: key.created_at,
             exp: key.expires_at,
             tenant: key.tenant_id.clone().into(),
@@ -102,7 +135,8 @@ impl AppState {
         };
         let tenant = usable_tenant(catalog, &key.tenant_id, Some(resource));
         let lapsed = key.revoked || self.now() >= key.expires_at || claims.scope.is_empty();
-        let Some(tenant) = tenant.filter(|tenant| !lapsed && tenant.stamp <= key.tenant_stamp) else {
+        let Some(tenant) = tenant.filter(|tenant| !lapsed && tenant.stamp <= key.tenant_stamp)
+        else {
             return Ok(None);
         };
         if let Some(user_id) = &key.user_id {
@@ -115,10 +149,15 @@ impl AppState {
             let Some(user) = user.filter(|user| self.check_may_delegate(user).is_ok()) else {
                 return Ok(None);
             };
-            claims.exp = claims.exp.min(federation_expiry(&user, tenant, key.created_at));
+            claims.exp = claims
+                .exp
+                .min(federation_expiry(&user, tenant, key.created_at));
             return Ok(Some(claims).filter(|claims| self.now() < claims.exp));
         }
-        let Some(service) = db.service(&key.service_id.clone().unwrap_or_default()).await? else {
+        let Some(service) = db
+            .service(&key.service_id.clone().unwrap_or_default())
+            .await?
+        else {
             return Ok(None);
         };
         let client = db
@@ -128,7 +167,9 @@ impl AppState {
         claims.sub = service.client_id.to_string();
         claims.client_id = Some(service.client_id.into());
         claims.client_stamp = Some(key.owner_stamp);
-        Ok(client.filter(|_| !resource.spec.delegated_only).map(|_| claims))
+        Ok(client
+            .filter(|_| !resource.spec.delegated_only)
+            .map(|_| claims))
     }
 }
 
@@ -138,7 +179,8 @@ pub(crate) fn usable_tenant<'a>(
     id: &str,
     resource: Option<&Resource>,
 ) -> Option<&'a Tenant> {
-    let served = resource.is_none_or(|resource| !resource.disabled && resource.spec.serves_tenant(id));
+    let served =
+        resource.is_none_or(|resource| !resource.disabled && resource.spec.serves_tenant(id));
     catalog.enabled_tenant(id).filter(|_| served)
 }
 
@@ -146,7 +188,9 @@ pub(crate) fn usable_tenant<'a>(
 /// Without this, someone who was removed at the provider would keep their agents for ever.
 pub(crate) fn federation_expiry(user: &User, tenant: &Tenant, given_at: Timestamp) -> Timestamp {
     let rules = &tenant.rules;
-    let vouched_at = user.membership(&tenant.id).and_then(|membership| membership.vouched_at);
+    let vouched_at = user
+        .membership(&tenant.id)
+        .and_then(|membership| membership.vouched_at);
     match vouched_at.filter(|_| rules.sso.is_some() || user.password_hash.is_none()) {
         Some(vouched_at) => vouched_at + rules.vouch_ttl,
         None if rules.local_passwords => Timestamp::MAX,

@@ -9,7 +9,9 @@ use crate::protocol::claims::{Claims, Credential};
 use crate::protocol::error::{Code, Error, Result};
 
 fn refused(why: &str) -> Error {
-    Code::InvalidToken.because(format!("The access token is refused: {why}. Get a new one."))
+    Code::InvalidToken.because(format!(
+        "The access token is refused: {why}. Get a new one."
+    ))
 }
 
 impl AppState {
@@ -21,7 +23,9 @@ impl AppState {
     pub(crate) async fn live_credential(&self, token: &str) -> Result<Arc<Credential>> {
         // This also brings the log's version up to date with other nodes.
         let keys = &self.catalog().await?.keys.verifying;
-        let (digest, log_version, now) = (sha256(token), self.store.changes.log_version(), self.now());
+        let digest = sha256(token);
+        let log_version = self.store.changes.log_version();
+        let now = self.now();
         let known = self.live_tokens.0.lock().get(&digest).cloned();
         let known = known.filter(|live| keys.has_key_of(&live.credential));
         let credential = match &known {
@@ -34,16 +38,24 @@ impl AppState {
         if now >= credential.claims.exp {
             return Err(refused("it has expired"));
         }
-        if known
-            .is_some_and(|live| live.log_version == log_version && now < live.checked_at + CACHE_STALENESS)
-        {
+        if known.is_some_and(|live| {
+            live.log_version == log_version && now < live.checked_at + CACHE_STALENESS
+        }) {
             return Ok(credential);
         }
         let asked = Arc::clone(&credential);
-        if self.store.read(async move |db| db.is_revoked(&asked).await).await? {
+        if self
+            .store
+            .read(async move |db| db.is_revoked(&asked).await)
+            .await?
+        {
             return Err(refused("it was revoked"));
         }
-        let live = Live { credential: Arc::clone(&credential), log_version, checked_at: now };
+        let live = Live {
+            credential: Arc::clone(&credential),
+            log_version,
+            checked_at: now,
+        };
         self.live_tokens.0.lock().put(digest, live);
         Ok(credential)
     }

@@ -25,7 +25,10 @@ pub(crate) struct Mailbox<A: Actor> {
 
 impl<A: Actor> Clone for Mailbox<A> {
     fn clone(&self) -> Self {
-        Self { address: self.address.clone(), places: Arc::clone(&self.places) }
+        Self {
+            address: self.address.clone(),
+            places: Arc::clone(&self.places),
+        }
     }
 }
 
@@ -57,7 +60,10 @@ impl<A: Actor<Context = Context<A>> + Supervised> Mailbox<A> {
         };
         let _place = self.places.try_acquire().map_err(overloaded)?;
         self.address
-            .send(Traced { message, span: tracing::Span::current() })
+            .send(Traced {
+                message,
+                span: tracing::Span::current(),
+            })
             .await
             .map_err(Error::internal)?
     }
@@ -106,7 +112,10 @@ mod tests {
     #[actix::test]
     async fn a_panic_fails_one_message_and_not_the_actor() {
         let mailbox = Mailbox::start(Gate(Rc::new(Semaphore::new(1))), 1);
-        assert_eq!(mailbox.ask(Explode).await.unwrap_err().code, Code::ServerError);
+        assert_eq!(
+            mailbox.ask(Explode).await.unwrap_err().code,
+            Code::ServerError
+        );
         assert!(mailbox.ask(Pass).await.is_ok());
     }
 }

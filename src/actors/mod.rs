@@ -64,18 +64,38 @@ impl SharedActors {
         let registry = ClientRegistry::new(Arc::clone(&app), limits.clone());
         let broadcaster = RevocationBroadcaster::new(Arc::clone(&app)).await?;
         let size = app.settings.server.mailbox_size;
-        let (broadcaster, registry_places) =
-            (Mailbox::start(broadcaster, size), Arc::new(Semaphore::new(size)));
-        Ok(Self { app, limits, registry, registry_places, broadcaster })
+        let broadcaster = Mailbox::start(broadcaster, size);
+        let registry_places = Arc::new(Semaphore::new(size));
+        Ok(Self {
+            app,
+            limits,
+            registry,
+            registry_places,
+            broadcaster,
+        })
     }
 
     /// Starts a client registry and a token issuer on the calling thread, so that a token request never leaves it.
     pub(crate) fn for_worker(self) -> Actors {
-        let Self { app, limits, registry, registry_places, broadcaster } = self;
+        let Self {
+            app,
+            limits,
+            registry,
+            registry_places,
+            broadcaster,
+        } = self;
         let size = app.settings.server.mailbox_size;
         let clients = Mailbox::start_sharing(registry, size, registry_places);
-        let tokens =
-            Mailbox::start(TokenIssuer::new(Arc::clone(&app), clients.clone(), limits.clone()), size);
-        Actors { app, limits, clients, broadcaster, tokens }
+        let tokens = Mailbox::start(
+            TokenIssuer::new(Arc::clone(&app), clients.clone(), limits.clone()),
+            size,
+        );
+        Actors {
+            app,
+            limits,
+            clients,
+            broadcaster,
+            tokens,
+        }
     }
 }

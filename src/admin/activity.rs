@@ -15,12 +15,16 @@ pub(crate) async fn read(admin: Admin, query: ActivityQuery) -> Result<Activity>
     // The last step is the one that is under way.
     let since = admin.by.now.round_down(step) - step * (steps - 1);
     admin.app.flush_statistics().await?;
-    let hours = admin.read(async move |_, db| db.activity_counts(tenant.as_deref(), since).await).await?;
+    let hours = admin
+        .read(async move |_, db| db.activity_counts(tenant.as_deref(), since).await)
+        .await?;
     let series = |wanted: Counter| {
         let total = |index| {
             hours
                 .iter()
-                .filter(|(at, kind, _)| **kind == wanted && at.round_down(step) == since + step * index)
+                .filter(|(at, kind, _)| {
+                    **kind == wanted && at.round_down(step) == since + step * index
+                })
                 .map(|hour| hour.2)
                 .sum()
         };

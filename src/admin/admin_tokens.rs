@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{Admin, AdminCredential, Collection, Editable, existing_tenant, not_found};
-use crate::api::admin_tokens::{AdminTokenQuery, AdminTokenView, NewAdminToken, RevokedAdminTokens};
+use crate::api::admin_tokens::{
+    AdminTokenQuery, AdminTokenView, NewAdminToken, RevokedAdminTokens,
+};
 use crate::api::common::{NoOptions, Removal, Rename};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Result, require};
@@ -18,19 +20,22 @@ use crate::store::{Db, Page, Paged};
 pub(crate) struct AdminTokens;
 
 async fn view(db: &mut Db, token: AdminToken) -> Result<AdminTokenView> {
-    let (created_by_name, orphaned) =
-        match token.created_by.as_deref().and_then(|actor| actor.split_once(':')) {
-            Some(("user", id)) => match db.user(&id.into()).await? {
-                Some(user) => (Some(user.username.clone()), user.disabled || !user.admin),
-                None => (None, true),
-            },
-            Some((_, "root")) => (Some("root".to_owned()), false),
-            Some((_, id)) => match db.admin_token(id).await? {
-                Some(parent) => (Some(parent.name), false),
-                None => (None, true),
-            },
-            None => (None, false),
-        };
+    let (created_by_name, orphaned) = match token
+        .created_by
+        .as_deref()
+        .and_then(|actor| actor.split_once(':'))
+    {
+        Some(("user", id)) => match db.user(&id.into()).await? {
+            Some(user) => (Some(user.username.clone()), user.disabled || !user.admin),
+            None => (None, true),
+        },
+        Some((_, "root")) => (Some("root".to_owned()), false),
+        Some((_, id)) => match db.admin_token(id).await? {
+            Some(parent) => (Some(parent.name), false),
+            None => (None, true),
+        },
+        None => (None, false),
+    };
     Ok(AdminTokenView {
         id: token.id,
         token: None,
@@ -60,8 +65,16 @@ async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> 
     while let Some(token) = tokens.pop() {
         db.delete_admin_token(&token.id).await?;
         let event = admin.audit_event("admin_token.delete", &token.id, token.tenant_id.as_deref());
-        db.audit(event.with(json!({"name": token.name})).deleting(&audited(&token))).await?;
-        tokens.extend(db.lock_admin_tokens_created_by(&format!("admin-token:{}", token.id)).await?);
+        db.audit(
+            event
+                .with(json!({"name": token.name}))
+                .deleting(&audited(&token)),
+        )
+        .await?;
+        tokens.extend(
+            db.lock_admin_tokens_created_by(&format!("admin-token:{}", token.id))
+                .await?,
+        );
         count += 1;
     }
     Ok(count)
@@ -69,16 +82,23 @@ async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> 
 
 impl AdminTokens {
     /// Works after the user is deleted, too.
-    pub(crate) async fn revoke_created_by(admin: Admin, user_id: UserId) -> Result<RevokedAdminTokens> {
+    pub(crate) async fn revoke_created_by(
+        admin: Admin,
+        user_id: UserId,
+    ) -> Result<RevokedAdminTokens> {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
                 let user = db.lock_user(&user_id).await?;
-                let tokens = db.lock_admin_tokens_created_by(&format!("user:{user_id}")).await?;
+                let tokens = db
+                    .lock_admin_tokens_created_by(&format!("user:{user_id}"))
+                    .await?;
                 if user.is_none() && tokens.is_empty() {
                     return Err(not_found("user", &user_id));
                 }
-                Ok(RevokedAdminTokens { count: delete_all(&admin, db, tokens).await? })
+                Ok(RevokedAdminTokens {
+                    count: delete_all(&admin, db, tokens).await?,
+                })
             })
             .await
     }
@@ -90,13 +110,19 @@ impl Collection for AdminTokens {
     type Query = AdminTokenQuery;
     type Deletion = NoOptions;
 
-    async fn list(admin: Admin, query: AdminTokenQuery, page: Page) -> Result<Paged<AdminTokenView>> {
+    async fn list(
+        admin: Admin,
+        query: AdminTokenQuery,
+        page: Page,
+    ) -> Result<Paged<AdminTokenView>> {
         admin.require_server()?;
         let created_by = query.user_id.as_deref().map(|id| format!("user:{id}"));
         admin
             .read(async move |_, db| {
-                let Paged { items: tokens, next } =
-                    db.list_admin_tokens(created_by.as_deref(), &page).await?;
+                let Paged {
+                    items: tokens,
+                    next,
+                } = db.list_admin_tokens(created_by.as_deref(), &page).await?;
                 let mut items = Vec::new();
                 for token in tokens {
                     items.push(view(db, token).await?);
@@ -183,7 +209,10 @@ impl Editable for AdminTokens {
                     [&token.name, &name],
                 ))
                 .await?;
-                Ok((view(db, AdminToken { name, ..token }).await?, Revoked::default()))
+                Ok((
+                    view(db, AdminToken { name, ..token }).await?,
+                    Revoked::default(),
+                ))
             })
             .await
     }

@@ -24,10 +24,15 @@ async fn view(admin: &Admin, db: &mut Db, catalog: &Catalog, key: ApiKey) -> Res
     let claims = admin.app.api_key_claims(db, catalog, &key).await?;
     let owner = match &key.service_id {
         Some(id) => db.service(id).await?.map(|service| service.name),
-        None => db.user(&key.user_id.clone().unwrap_or_default()).await?.map(|user| user.row.username),
+        None => db
+            .user(&key.user_id.clone().unwrap_or_default())
+            .await?
+            .map(|user| user.row.username),
     };
-    let resource =
-        catalog.resource(&key.resource_id).map(|resource| resource.spec.uri.clone()).unwrap_or_default();
+    let resource = catalog
+        .resource(&key.resource_id)
+        .map(|resource| resource.spec.uri.clone())
+        .unwrap_or_default();
     Ok(ApiKeyView {
         id: key.id,
         key: None,
@@ -63,7 +68,9 @@ impl Collection for ApiKeys {
             search: query.search.as_deref().map(name_key),
             user_id: query.user_id,
             service_id: query.service_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
         };
         let catalog = admin.app.catalog().await?;
         admin
@@ -92,7 +99,12 @@ impl Collection for ApiKeys {
         admin
             .change(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;
-                Ok((Removal::REVOKED, admin.revoke(db, Subject::ApiKey(&key), Reason::Requested).await?))
+                Ok((
+                    Removal::REVOKED,
+                    admin
+                        .revoke(db, Subject::ApiKey(&key), Reason::Requested)
+                        .await?,
+                ))
             })
             .await
     }
@@ -128,14 +140,18 @@ impl Editable for ApiKeys {
                         KeyOwner::Service(&service, &client)
                     }
                     _ => {
-                        return Err(Code::InvalidRequest
-                            .because("Give the key's owner as `user_id` or as `service_id`, not both."));
+                        return Err(Code::InvalidRequest.because(
+                            "Give the key's owner as `user_id` or as `service_id`, not both.",
+                        ));
                     }
                 };
                 let (key, secret) =
                     api_keys::issue(&admin.app, db, (&catalog, &admin.by), owner, terms).await?;
                 Ok((
-                    ApiKeyView { key: Some(secret), ..view(&admin, db, &catalog, key).await? },
+                    ApiKeyView {
+                        key: Some(secret),
+                        ..view(&admin, db, &catalog, key).await?
+                    },
                     Revoked::default(),
                 ))
             })
@@ -149,9 +165,17 @@ impl Editable for ApiKeys {
             .change(async move |admin, db| {
                 let key = find(&admin, db, &id).await?;
                 db.rename_api_key(&id, &name).await?;
-                db.audit(admin.renamed("api_key.update", &id, Some(&key.tenant_id), [&key.name, &name]))
-                    .await?;
-                Ok((view(&admin, db, &catalog, ApiKey { name, ..key }).await?, Revoked::default()))
+                db.audit(admin.renamed(
+                    "api_key.update",
+                    &id,
+                    Some(&key.tenant_id),
+                    [&key.name, &name],
+                ))
+                .await?;
+                Ok((
+                    view(&admin, db, &catalog, ApiKey { name, ..key }).await?,
+                    Revoked::default(),
+                ))
             })
             .await
     }
@@ -160,9 +184,9 @@ impl Editable for ApiKeys {
 fn chosen_resource<'a>(catalog: &'a Catalog, uri: Option<&str>) -> Result<&'a Resource> {
     let mut enabled = catalog.enabled_resources();
     match (uri, enabled.next(), enabled.next()) {
-        (Some(uri), ..) => {
-            catalog.find_resource(uri, |_| false).map_err(|error| error.refusing_as(Code::InvalidRequest))
-        }
+        (Some(uri), ..) => catalog
+            .find_resource(uri, |_| false)
+            .map_err(|error| error.refusing_as(Code::InvalidRequest)),
         (None, Some(only), None) => Ok(only),
         _ => Err(Code::InvalidRequest
             .because("`resource` is missing. Give the URI of the resource that the key is for.")),

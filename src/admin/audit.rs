@@ -32,7 +32,9 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
         actor: query.actor,
         action: query.action,
         target: query.target,
-        tenant: admin.tenant_meant(query.tenant.as_deref())?.map(String::from),
+        tenant: admin
+            .tenant_meant(query.tenant.as_deref())?
+            .map(String::from),
         outcome: query.outcome,
         since: query.since,
         until: query.until,
@@ -45,7 +47,10 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
             }
             let mut events = db.list_audit(&filter, &page).await?;
             if let Some(tenant) = admin.tenant() {
-                events.items.iter_mut().for_each(|(_, event)| hide_other_tenants(&mut event.detail, tenant));
+                events
+                    .items
+                    .iter_mut()
+                    .for_each(|(_, event)| hide_other_tenants(&mut event.detail, tenant));
             }
             let ids = events
                 .items
@@ -62,7 +67,10 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
 fn hide_other_tenants(detail: &mut Value, own: &str) {
     for side in ["old", "new"] {
         for field in ["tenants", "admin_of", "sso_subjects"] {
-            match detail.get_mut(side).and_then(|values| values.get_mut(field)) {
+            match detail
+                .get_mut(side)
+                .and_then(|values| values.get_mut(field))
+            {
                 Some(Value::Array(tenants)) => tenants.retain(|tenant| tenant == own),
                 Some(Value::Object(by_tenant)) => by_tenant.retain(|tenant, _| tenant == own),
                 _ => {}

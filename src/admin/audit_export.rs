@@ -36,14 +36,27 @@ pub(crate) struct Export {
 }
 
 impl Export {
-    pub(crate) async fn begin(admin: Admin, filters: AuditQuery, options: ExportOptions) -> Result<Self> {
+    pub(crate) async fn begin(
+        admin: Admin,
+        filters: AuditQuery,
+        options: ExportOptions,
+    ) -> Result<Self> {
         let csv = options.format == Some(ExportFormat::Csv);
         let first = audit::list(admin.clone(), filters.clone(), Page::first(PAGE)).await?;
-        Ok(Self { admin, filters, csv, first })
+        Ok(Self {
+            admin,
+            filters,
+            csv,
+            first,
+        })
     }
 
     pub(crate) fn media_type(&self) -> &'static str {
-        if self.csv { "text/csv; charset=utf-8" } else { "application/jsonl" }
+        if self.csv {
+            "text/csv; charset=utf-8"
+        } else {
+            "application/jsonl"
+        }
     }
 
     pub(crate) fn file_name(&self) -> &'static str {
@@ -52,18 +65,31 @@ impl Export {
 
     /// An error breaks the answer off, so that half a file does not pass for a whole one.
     pub(crate) fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
-        let Self { admin, filters, csv, first } = self;
+        let Self {
+            admin,
+            filters,
+            csv,
+            first,
+        } = self;
         stream::try_unfold(Some((first, true)), move |page| {
-            let (admin, filters) = (admin.clone(), filters.clone());
+            let admin = admin.clone();
+            let filters = filters.clone();
             async move {
-                let Some((Paged { items, next }, is_first)) = page else { return Ok(None) };
+                let Some((Paged { items, next }, is_first)) = page else {
+                    return Ok(None);
+                };
                 let events = items.iter().map(|event| json!(event));
                 let text = if csv {
                     as_csv(events, is_first)?
                 } else {
-                    events.map(|event| format!("{event}\n")).collect::<String>().into()
+                    events
+                        .map(|event| format!("{event}\n"))
+                        .collect::<String>()
+                        .into()
                 };
-                let Some(cursor) = next else { return Ok(Some((text, None))) };
+                let Some(cursor) = next else {
+                    return Ok(Some((text, None)));
+                };
                 let following = audit::list(admin, filters, Page::at(PAGE, Some(&cursor))?).await?;
                 Ok(Some((text, Some((following, false)))))
             }
@@ -73,23 +99,38 @@ impl Export {
 
 fn as_csv(events: impl Iterator<Item = Value>, with_heading: bool) -> Result<Bytes> {
     // Every cell is quoted, since some spreadsheets also split at `;`.
-    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(Vec::new());
+    let mut writer = csv::WriterBuilder::new()
+        .quote_style(csv::QuoteStyle::Always)
+        .from_writer(Vec::new());
     if with_heading {
         writer.write_record(COLUMNS).map_err(Error::internal)?;
     }
     for event in events {
         let text = |column| {
-            event.get(column).map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+            event.get(column).map(|value| {
+                value
+                    .as_str()
+                    .map_or_else(|| value.to_string(), str::to_owned)
+            })
         };
         writer
-            .write_record(COLUMNS.map(|column| inert(&text(column).unwrap_or_default()).into_owned()))
+            .write_record(
+                COLUMNS.map(|column| inert(&text(column).unwrap_or_default()).into_owned()),
+            )
             .map_err(Error::internal)?;
     }
-    writer.into_inner().map(Bytes::from).map_err(Error::internal)
+    writer
+        .into_inner()
+        .map(Bytes::from)
+        .map_err(Error::internal)
 }
 
 /// A cell that a spreadsheet would take for a formula gets an apostrophe before it.
 fn inert(cell: &str) -> Cow<'_, str> {
     let starts_formula = |c: char| c.is_whitespace() || "=+-@＝＋－＠".contains(c);
-    if cell.starts_with(starts_formula) { format!("'{cell}").into() } else { cell.into() }
+    if cell.starts_with(starts_formula) {
+        format!("'{cell}").into()
+    } else {
+        cell.into()
+    }
 }

@@ -27,18 +27,35 @@ impl Admin {
                  or a named one that has not expired.",
             )
         };
-        let token = token.filter(|token| !token.expose().is_empty()).ok_or_else(refused)?;
+        let token = token
+            .filter(|token| !token.expose().is_empty())
+            .ok_or_else(refused)?;
         let now = app.now();
         let author = |id: &str| Author::new("admin-token", id, address, now);
         let digest = token.digest();
-        if app.settings.admin_token.as_ref().is_some_and(|root| same(&root.digest(), &digest)) {
-            return Ok(Self::new(actors, author("root"), AdminCredential::Root, None));
+        if app
+            .settings
+            .admin_token
+            .as_ref()
+            .is_some_and(|root| same(&root.digest(), &digest))
+        {
+            return Ok(Self::new(
+                actors,
+                author("root"),
+                AdminCredential::Root,
+                None,
+            ));
         }
         if !token.expose().starts_with(Purpose::AdminToken.prefix()) {
             return Err(refused());
         }
-        let named = app.store.read(async move |db| db.admin_token_by_secret(&digest).await).await?;
-        let named = named.filter(|named| now < named.expires_at).ok_or_else(refused)?;
+        let named = app
+            .store
+            .read(async move |db| db.admin_token_by_secret(&digest).await)
+            .await?;
+        let named = named
+            .filter(|named| now < named.expires_at)
+            .ok_or_else(refused)?;
         if let Some(tenant) = &named.tenant_id {
             require!(
                 app.catalog().await?.enabled_tenant(tenant).is_some(),
@@ -46,7 +63,9 @@ impl Admin {
                 "This token's tenant is disabled."
             );
         }
-        let credential = AdminCredential::Token { id: named.id.clone() };
+        let credential = AdminCredential::Token {
+            id: named.id.clone(),
+        };
         Ok(Self {
             read_only: named.read_only,
             ..Self::new(
@@ -66,7 +85,8 @@ impl Admin {
         preferred_tenant: Option<&str>,
         address: IpAddr,
     ) -> Option<(Self, Vec<Tenant>)> {
-        let (user, now) = (&signed_in.user, actors.app.now());
+        let user = &signed_in.user;
+        let now = actors.app.now();
         let credential = AdminCredential::Session {
             user_id: user.id.clone(),
             stamp: user.stamp,
@@ -74,18 +94,32 @@ impl Admin {
             reauthenticated: signed_in.is_recent_single_sign_on(now),
         };
         let admin = |tenant| {
-            Self::new(actors, Author::new("user", &user.id, address, now), credential.clone(), tenant)
+            Self::new(
+                actors,
+                Author::new("user", &user.id, address, now),
+                credential.clone(),
+                tenant,
+            )
         };
         if signed_in.administers_server(catalog, now) {
             return Some((admin(None), Vec::new()));
         }
         let is_theirs = |tenant: &&Tenant| {
-            !tenant.disabled && user.membership(&tenant.id).is_some_and(|membership| membership.admin)
+            !tenant.disabled
+                && user
+                    .membership(&tenant.id)
+                    .is_some_and(|membership| membership.admin)
         };
-        let tenants: Vec<Tenant> =
-            signed_in.tenants(catalog, now).into_iter().filter(is_theirs).cloned().collect();
-        let chosen =
-            tenants.iter().find(|tenant| Some(tenant.id.as_str()) == preferred_tenant).or(tenants.first())?;
+        let tenants: Vec<Tenant> = signed_in
+            .tenants(catalog, now)
+            .into_iter()
+            .filter(is_theirs)
+            .cloned()
+            .collect();
+        let chosen = tenants
+            .iter()
+            .find(|tenant| Some(tenant.id.as_str()) == preferred_tenant)
+            .or(tenants.first())?;
         Some((admin(Some(chosen.id.clone().into())), tenants))
     }
 
@@ -96,11 +130,18 @@ impl Admin {
         signed_in: &SignedIn,
         password: &Secret,
     ) -> Result<Self> {
-        if let AdminCredential::Session { used_password: true, reauthenticated, .. } = &mut self.credential {
+        if let AdminCredential::Session {
+            used_password: true,
+            reauthenticated,
+            ..
+        } = &mut self.credential
+        {
             passwords::confirm(&self.actors, visitor, &signed_in.user, password).await?;
             *reauthenticated = true;
             let id = signed_in.session.id.clone();
-            self.app.write(async move |app, db| db.renew_auth_time(&id, app.now()).await).await?;
+            self.app
+                .write(async move |app, db| db.renew_auth_time(&id, app.now()).await)
+                .await?;
         }
         Ok(self)
     }
@@ -124,11 +165,16 @@ impl Admin {
         let is_valid = match &self.credential {
             AdminCredential::Root => true,
             AdminCredential::Token { id } => db.admin_token(id).await?.is_some(),
-            AdminCredential::Session { user_id, stamp, .. } => {
-                db.user(user_id).await?.is_some_and(|user| user.stamp == *stamp)
-            }
+            AdminCredential::Session { user_id, stamp, .. } => db
+                .user(user_id)
+                .await?
+                .is_some_and(|user| user.stamp == *stamp),
         };
-        require!(is_valid, InvalidToken, "Your admin access was revoked during this request.");
+        require!(
+            is_valid,
+            InvalidToken,
+            "Your admin access was revoked during this request."
+        );
         Ok(())
     }
 }

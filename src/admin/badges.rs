@@ -22,11 +22,29 @@ pub(crate) struct Badges;
 
 fn view(
     Badge {
-        id, service_id, service_name, tenant_id: tenant, issuer, revoked, created_at, expires_at, ..
+        id,
+        service_id,
+        service_name,
+        tenant_id: tenant,
+        issuer,
+        revoked,
+        created_at,
+        expires_at,
+        ..
     }: Badge,
     badge: Option<String>,
 ) -> BadgeView {
-    BadgeView { id, badge, service_id, service_name, tenant, issuer, revoked, created_at, expires_at }
+    BadgeView {
+        id,
+        badge,
+        service_id,
+        service_name,
+        tenant,
+        issuer,
+        revoked,
+        created_at,
+        expires_at,
+    }
 }
 
 async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Badge> {
@@ -46,16 +64,25 @@ impl Collection for Badges {
         let filter = BadgeFilter {
             id: None,
             service_id: query.service_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
         };
         admin
-            .read(async move |_, db| Ok(db.list_badges(&filter, &page).await?.map(|badge| view(badge, None))))
+            .read(async move |_, db| {
+                Ok(db
+                    .list_badges(&filter, &page)
+                    .await?
+                    .map(|badge| view(badge, None)))
+            })
             .await
     }
 
     async fn get(admin: Admin, id: String) -> Result<BadgeView> {
         admin
-            .read(async move |admin, db| Ok(view(find(&admin, db, &id).await?, db.badge_jwt(&id).await?)))
+            .read(async move |admin, db| {
+                Ok(view(find(&admin, db, &id).await?, db.badge_jwt(&id).await?))
+            })
             .await
     }
 
@@ -63,8 +90,16 @@ impl Collection for Badges {
         admin
             .change(async move |admin, db| {
                 let tenant = Some(find(&admin, db, &id).await?.tenant_id);
-                badges::revoke(db, &admin.by, &BadgeFilter { id: Some(id), tenant, service_id: None })
-                    .await?;
+                badges::revoke(
+                    db,
+                    &admin.by,
+                    &BadgeFilter {
+                        id: Some(id),
+                        tenant,
+                        service_id: None,
+                    },
+                )
+                .await?;
                 Ok((Removal::REVOKED, Revoked::default()))
             })
             .await
@@ -72,7 +107,11 @@ impl Collection for Badges {
 }
 
 impl Badges {
-    pub(crate) async fn issue(admin: Admin, service_id: ServiceId, new: NewBadge) -> Result<BadgeView> {
+    pub(crate) async fn issue(
+        admin: Admin,
+        service_id: ServiceId,
+        new: NewBadge,
+    ) -> Result<BadgeView> {
         let service = admin.service_to_change(service_id).await?;
         let (badge, jwt) = badges::issue(&admin.actors, admin.by, service, new).await?;
         Ok(view(badge, Some(jwt)))
@@ -94,14 +133,18 @@ impl Badges {
         let credential: serde_json::Value =
             unverified_part(&badge.badge.unwrap_or_default(), 1).unwrap_or_default();
         require!(
-            credential.pointer("/credentialSubject/badge/url").and_then(|url| url.as_str())
+            credential
+                .pointer("/credentialSubject/badge/url")
+                .and_then(|url| url.as_str())
                 == service.url.as_deref(),
             Conflict,
             "The service has moved since this badge was issued. Issue a new one."
         );
         Ok(ToolChanges::between(
             &credential,
-            &content::live_listing(&admin.actors, &admin.by, &service, server_token).await?.tools,
+            &content::live_listing(&admin.actors, &admin.by, &service, server_token)
+                .await?
+                .tools,
         ))
     }
 
@@ -113,7 +156,11 @@ impl Badges {
     ) -> Result<JwkSet> {
         admin.require_write()?;
         Tenants::get(admin.clone(), tenant.clone()).await?;
-        let replace = if compromised { Replace::Compromised(admin.by) } else { Replace::Retired(admin.by) };
+        let replace = if compromised {
+            Replace::Compromised(admin.by)
+        } else {
+            Replace::Retired(admin.by)
+        };
         keys::generate(&admin.app, &tenant, replace).await?;
         keys::published(&admin.app, &tenant).await
     }

@@ -5,8 +5,9 @@ use serde_json::{Value, json};
 use super::Admin;
 use crate::api::clients::ClientSpec;
 use crate::app::Catalog;
-use crate::protocol::client_metadata::{self, ClientMetadata, GrantType, name_of};
+use crate::protocol::client_metadata::{self, ClientMetadata, name_of};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::json;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::quoted;
@@ -33,13 +34,18 @@ pub(super) fn patched_client(
     spec: ClientSpec,
 ) -> Result<ClientMetadata> {
     require!(
-        spec.tenant.is_none_or(|tenant| tenant == client.machine_tenant()),
+        spec.tenant
+            .is_none_or(|tenant| tenant == client.machine_tenant()),
         InvalidRequest,
         "A client cannot move to another `tenant`. Create a new one there."
     );
     client.disabled = spec.disabled.unwrap_or(client.disabled);
-    let fields: Vec<&String> =
-        spec.metadata.as_object().into_iter().flat_map(|fields| fields.keys()).collect();
+    let fields: Vec<&String> = spec
+        .metadata
+        .as_object()
+        .into_iter()
+        .flat_map(|fields| fields.keys())
+        .collect();
     check_fields(fields.iter().copied())?;
     if fields.is_empty() && spec.resources.is_none() {
         return Ok(client.metadata.0.clone());
@@ -48,14 +54,20 @@ pub(super) fn patched_client(
         let scope = spec
             .metadata
             .get("scope")
-            .map_or(client.machine_access.scope.clone(), |scope| scope.as_str().map(Scopes::parse));
-        let resources = spec.resources.unwrap_or_else(|| client.machine_access.resources.clone());
+            .map_or(client.machine_access.scope.clone(), |scope| {
+                scope.as_str().map(Scopes::parse)
+            });
+        let resources = spec
+            .resources
+            .unwrap_or_else(|| client.machine_access.resources.clone());
         client.machine_access = Json(admin.machine_access(catalog, &resources, scope)?);
         return Ok(client.metadata.0.clone());
     }
     require!(
         *client.origin != Origin::Service
-            || fields.iter().all(|field| *field != "token_endpoint_auth_method"),
+            || fields
+                .iter()
+                .all(|field| *field != "token_endpoint_auth_method"),
         InvalidRequest,
         "A service's client authenticates with the credential that its service is given."
     );
@@ -75,25 +87,42 @@ pub(super) fn patched_client(
         InvalidRequest,
         "`scope` does not limit a client that registered openly: its users decide. Use the resource's `restricted_scopes`."
     );
-    let asked_grants = spec.metadata.get("grant_types").cloned().unwrap_or_default();
-    client.admin_decisions.fields.extend(fields.iter().map(|field| (*field).clone()));
+    let asked_grants = spec
+        .metadata
+        .get("grant_types")
+        .cloned()
+        .unwrap_or_default();
+    client
+        .admin_decisions
+        .fields
+        .extend(fields.iter().map(|field| (*field).clone()));
     if spec.metadata.get("client_name").is_some() {
         client.admin_decisions.original_name = None;
     }
     let sets_scope = spec.metadata.get("scope").is_some();
     let merged = json::patched(json!(*client.metadata), spec.metadata);
-    let metadata = ClientMetadata::from_json(merged, &admin.app.client_policy(*client.origin, trusted))?;
+    let metadata =
+        ClientMetadata::from_json(merged, &admin.app.client_policy(*client.origin, trusted))?;
     let asked_grants: Vec<GrantType> = json::convert(asked_grants).unwrap_or_default();
-    if let Some(refused) = asked_grants.into_iter().find(|grant_type| !metadata.has_grant(*grant_type)) {
+    if let Some(refused) = asked_grants
+        .into_iter()
+        .find(|grant_type| !metadata.has_grant(*grant_type))
+    {
         return Err(Code::InvalidRequest.because(format!(
             "This client cannot have the `{}` grant. Leave it out of `grant_types`.",
             name_of(refused)
         )));
     }
     // A client can write its own `scope`, so that counts as its ceiling only when an admin sets it.
-    let scope = if sets_scope { metadata.details.scope.clone() } else { client.machine_access.scope.clone() };
+    let scope = if sets_scope {
+        metadata.details.scope.clone()
+    } else {
+        client.machine_access.scope.clone()
+    };
     match spec.resources {
-        Some(resources) => client.machine_access = Json(admin.machine_access(catalog, &resources, scope)?),
+        Some(resources) => {
+            client.machine_access = Json(admin.machine_access(catalog, &resources, scope)?)
+        }
         None => client.machine_access.scope = scope,
     }
     Ok(metadata)

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use super::{Admin, existing_tenant};
 use crate::api::clients::{Import, Imported, PortableClient};
 use crate::crypto::hasher;
-use crate::protocol::client_metadata::{ClientMetadata, FIELDS, GrantType};
+use crate::protocol::client_metadata::{ClientMetadata, FIELDS};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::json;
 use crate::protocol::text::{optional_label, quoted};
 use crate::protocol::time::Timestamp;
@@ -28,7 +29,10 @@ fn is_portable(origin: Origin) -> bool {
 
 /// Names an entry of a file as a person counts them.
 pub(crate) fn entry_name(position: usize, entry: &Value) -> String {
-    let id = entry.get("client_id").and_then(Value::as_str).map(|id| format!(" ({})", quoted(id)));
+    let id = entry
+        .get("client_id")
+        .and_then(Value::as_str)
+        .map(|id| format!(" ({})", quoted(id)));
     format!("Entry {}{}", position + 1, id.unwrap_or_default())
 }
 
@@ -66,7 +70,11 @@ pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableCli
 /// All or nothing.
 pub(crate) async fn import(
     admin: Admin,
-    Import { clients, dry_run, skip_existing }: Import,
+    Import {
+        clients,
+        dry_run,
+        skip_existing,
+    }: Import,
 ) -> Result<Imported> {
     admin.require_server()?;
     admin.require_write()?;
@@ -78,7 +86,9 @@ pub(crate) async fn import(
     let app = Arc::clone(&admin.app);
     let closure = async move |db: &mut Db| {
         admin.check_not_revoked(db).await?;
-        let (mut new, mut ids, total) = (Vec::new(), std::collections::HashSet::new(), clients.len());
+        let total = clients.len();
+        let mut ids = std::collections::HashSet::new();
+        let mut new = Vec::new();
         for (position, entry) in clients.into_iter().enumerate() {
             let name = entry_name(position, &entry);
             let check = async {
@@ -101,7 +111,11 @@ pub(crate) async fn import(
             let client: Result<_> = check.await;
             new.extend(client.map_err(|error| error.within(name))?);
         }
-        let imported = Imported { imported: new.len(), skipped: total - new.len(), dry_run };
+        let imported = Imported {
+            imported: new.len(),
+            skipped: total - new.len(),
+            dry_run,
+        };
         if !dry_run {
             let stamp = db.first_stamp().await?;
             for mut client in new {
@@ -112,11 +126,19 @@ pub(crate) async fn import(
                     "{} was created meanwhile. Import again.",
                     quoted(&client.id)
                 );
-                let event = admin.audit_event("client.create", &client.id, client.tenant_id.as_deref());
-                db.audit(event.with(json!({"imported": true})).creating(&client.audited())).await?;
+                let event =
+                    admin.audit_event("client.create", &client.id, client.tenant_id.as_deref());
+                db.audit(
+                    event
+                        .with(json!({"imported": true}))
+                        .creating(&client.audited()),
+                )
+                .await?;
             }
             db.audit(
-                admin.audit_event("client.import", "clients", None).with(json!({"count": imported.imported})),
+                admin
+                    .audit_event("client.import", "clients", None)
+                    .with(json!({"count": imported.imported})),
             )
             .await?;
         }
@@ -127,37 +149,70 @@ pub(crate) async fn import(
 
 /// An imported client passes the checks of a registration. It counts as claimed, since people may rely on it.
 fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
-    let PortableClient { client_id, origin, secrets, machine_access, .. } = portable;
+    let PortableClient {
+        client_id,
+        origin,
+        secrets,
+        machine_access,
+        ..
+    } = portable;
     let is_plain = (1..=255).contains(&client_id.len())
-        && client_id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~@=".contains(&b));
-    require!(is_plain, InvalidRequest, "`client_id` must be 1 to 255 letters, digits or `-._~@=`.");
-    require!(is_portable(origin), InvalidRequest, "`origin` must be open, protected or admin.");
-    let metadata =
-        ClientMetadata::from_json(portable.metadata, &admin.app.client_policy(origin, origin.is_trusted()))?;
+        && client_id
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"-._~@=".contains(&b));
+    require!(
+        is_plain,
+        InvalidRequest,
+        "`client_id` must be 1 to 255 letters, digits or `-._~@=`."
+    );
+    require!(
+        is_portable(origin),
+        InvalidRequest,
+        "`origin` must be open, protected or admin."
+    );
+    let metadata = ClientMetadata::from_json(
+        portable.metadata,
+        &admin.app.client_policy(origin, origin.is_trusted()),
+    )?;
     let needs_secret = metadata.token_endpoint_auth_method.uses_secret();
     require!(
         secrets.len() <= 2 && secrets.is_empty() != needs_secret,
         InvalidRequest,
         "It must have a secret if its `token_endpoint_auth_method` uses one, and otherwise none."
     );
-    let is_hash =
-        |secret: &StoredSecret| hasher::cost_of(&secret.hash).is_some_and(|cost| (4..=12).contains(&cost));
+    let is_hash = |secret: &StoredSecret| {
+        hasher::cost_of(&secret.hash).is_some_and(|cost| (4..=12).contains(&cost))
+    };
     require!(
         secrets.iter().all(is_hash),
         InvalidRequest,
         "Each of `secrets` must have a `hash` that Hallpass exported."
     );
-    require!(machine_access.resources.len() <= 100, InvalidRequest, "Give at most 100 `resources`.");
+    require!(
+        machine_access.resources.len() <= 100,
+        InvalidRequest,
+        "Give at most 100 `resources`."
+    );
     for uri in &machine_access.resources {
         crate::protocol::resource_uri::UriKey::parse(uri)
             .map_err(|error| error.refusing_as(Code::InvalidRequest))?;
     }
 
-    let issued_at = portable.client_id_issued_at.filter(|at| (Timestamp::EPOCH..=admin.by.now).contains(at));
-    let mut client = Client::new(client_id, origin, metadata, issued_at.unwrap_or(admin.by.now));
-    client.registered_with = optional_label("registered_with", portable.registered_with.as_deref(), 100)?;
+    let issued_at = portable
+        .client_id_issued_at
+        .filter(|at| (Timestamp::EPOCH..=admin.by.now).contains(at));
+    let mut client = Client::new(
+        client_id,
+        origin,
+        metadata,
+        issued_at.unwrap_or(admin.by.now),
+    );
+    client.registered_with =
+        optional_label("registered_with", portable.registered_with.as_deref(), 100)?;
     if let Some(mut decisions) = portable.admin_decisions {
-        decisions.fields.retain(|field| FIELDS.contains(&field.as_str()));
+        decisions
+            .fields
+            .retain(|field| FIELDS.contains(&field.as_str()));
         optional_label("original_name", decisions.original_name.as_deref(), 120)?;
         client.admin_decisions = Json(decisions);
         client.set_metadata(client.metadata.0.clone());
@@ -165,7 +220,11 @@ fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
     if origin == Origin::Admin || client.metadata.has_grant(GrantType::ClientCredentials) {
         client.machine_access = Json(machine_access);
     }
-    (client.tenant_id, client.disabled, client.secrets) = (portable.tenant, portable.disabled, Json(secrets));
-    client.registration_token_digest = portable.registration_token_sha256.filter(|digest| digest.len() == 32);
+    client.tenant_id = portable.tenant;
+    client.disabled = portable.disabled;
+    client.secrets = Json(secrets);
+    client.registration_token_digest = portable
+        .registration_token_sha256
+        .filter(|digest| digest.len() == 32);
     Ok(client)
 }

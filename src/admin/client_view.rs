@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Admin;
 use crate::api::clients::{ClientInformation, ClientView};
 use crate::app::Catalog;
-use crate::protocol::client_metadata::GrantType;
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::scope::Scopes;
 use crate::store::clients::Client;
 
@@ -21,7 +21,12 @@ impl Admin {
         let listed = client.machine_access.resources.iter();
         let resource_scopes: BTreeMap<String, Scopes> = listed
             .filter_map(|uri| catalog.find_resource(uri, |_| false).ok())
-            .map(|resource| (resource.spec.uri.clone(), client.scope_ceiling(&resource.spec)))
+            .map(|resource| {
+                (
+                    resource.spec.uri.clone(),
+                    client.scope_ceiling(&resource.spec),
+                )
+            })
             .collect();
 
         let scope = &mut information.metadata.details.scope;
@@ -48,8 +53,15 @@ impl Admin {
 
     /// `None` for a client that never acts for a user.
     fn consent_scopes(&self, catalog: &Catalog, client: &Client) -> Option<Scopes> {
-        let for_users = [GrantType::AuthorizationCode, GrantType::DeviceCode, GrantType::JwtBearer];
-        if !for_users.into_iter().any(|grant_type| client.metadata.has_grant(grant_type)) {
+        let for_users = [
+            GrantType::AuthorizationCode,
+            GrantType::DeviceCode,
+            GrantType::JwtBearer,
+        ];
+        if !for_users
+            .into_iter()
+            .any(|grant_type| client.metadata.has_grant(grant_type))
+        {
             return None;
         }
         let tenant = client.tenant_id.as_deref().or(self.tenant());
@@ -59,7 +71,9 @@ impl Admin {
             .map(|resource| &resource.spec)
             .filter(|spec| tenant.is_none_or(|tenant| spec.serves_tenant(tenant)))
             .flat_map(|spec| {
-                spec.scopes.iter().filter(|scope| spec.offers(scope, client.origin.is_trusted()))
+                spec.scopes
+                    .iter()
+                    .filter(|scope| spec.offers(scope, client.origin.is_trusted()))
             })
             .filter(|scope| seen.insert(*scope));
         Some(scopes.take(MAX_CONSENT_SCOPES).collect())

@@ -3,13 +3,16 @@
 use serde_json::{Value, json};
 
 use super::client_spec::{check_fields, patched_client};
-use super::{Admin, Collection, Editable, changed_fields, checked_overlap, existing_tenant, not_found};
+use super::{
+    Admin, Collection, Editable, changed_fields, checked_overlap, existing_tenant, not_found,
+};
 use crate::actors::client_registry::replace_metadata;
 use crate::api::clients::{ClientInformation, ClientQuery, ClientSpec, ClientView, Rotation};
 use crate::api::common::{NoOptions, Removal};
 use crate::crypto::secret::uuid;
-use crate::protocol::client_metadata::{AuthMethod, ClientMetadata, GrantType};
+use crate::protocol::client_metadata::{AuthMethod, ClientMetadata};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::id::{ClientId, TenantId};
 use crate::protocol::reason::Reason;
 use crate::protocol::redirect_uri::host_of;
@@ -27,7 +30,9 @@ pub(crate) struct Clients;
 
 impl Admin {
     fn visible_client(&self, client: Option<Client>, id: &ClientId) -> Result<Client> {
-        client.filter(|client| self.sees(client.tenant_id.as_deref())).ok_or_else(|| not_found("client", id))
+        client
+            .filter(|client| self.sees(client.tenant_id.as_deref()))
+            .ok_or_else(|| not_found("client", id))
     }
 
     pub(super) async fn own_client(&self, db: &mut Db, id: &ClientId) -> Result<Client> {
@@ -41,19 +46,37 @@ impl Admin {
     }
 
     pub(super) async fn remove_client(&self, db: &mut Db, mut client: Client) -> Result<Revoked> {
-        db.delete_grants(&GrantFilter { client_id: Some(client.id.clone()), ..GrantFilter::default() })
+        db.delete_grants(&GrantFilter {
+            client_id: Some(client.id.clone()),
+            ..GrantFilter::default()
+        })
+        .await?;
+        let revoked = self
+            .revoke(db, Subject::Client(&mut client), Reason::Deleted)
             .await?;
-        let revoked = self.revoke(db, Subject::Client(&mut client), Reason::Deleted).await?;
         db.delete_client(&client.id).await?;
         let event = self.audit_event("client.delete", &client.id, client.tenant_id.as_deref());
-        db.audit(event.with(json!({"client_name": client.name()})).deleting(&client.audited())).await?;
+        db.audit(
+            event
+                .with(json!({"client_name": client.name()}))
+                .deleting(&client.audited()),
+        )
+        .await?;
         Ok(revoked)
     }
 
     /// Whoever had a resource's credentials may have created Shared Signals streams, so those end too.
-    async fn revoke_client(&self, db: &mut Db, client: &mut Client, reason: Reason) -> Result<Revoked> {
+    async fn revoke_client(
+        &self,
+        db: &mut Db,
+        client: &mut Client,
+        reason: Reason,
+    ) -> Result<Revoked> {
         if let Some(resource) = db.lock_resource_of_client(&client.id).await? {
-            for stream in db.signal_streams(Some(std::slice::from_ref(&resource.spec.uri))).await? {
+            for stream in db
+                .signal_streams(Some(std::slice::from_ref(&resource.spec.uri)))
+                .await?
+            {
                 streams::delete(db, &self.by, &stream).await?;
             }
         }
@@ -69,14 +92,21 @@ impl Collection for Clients {
 
     async fn list(admin: Admin, query: ClientQuery, page: Page) -> Result<Paged<ClientView>> {
         let filter = ClientFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
             origin: query.origin,
             search: query.search.as_deref().map(name_key),
             registered_with: query.registered_with,
         };
         let catalog = admin.app.catalog().await?;
-        let clients = admin.clone().read(async move |_, db| db.list_clients(&filter, &page).await).await?;
-        Ok(clients.map(|client| admin.client_view(&catalog, &client, ClientInformation::new(&client, None))))
+        let clients = admin
+            .clone()
+            .read(async move |_, db| db.list_clients(&filter, &page).await)
+            .await?;
+        Ok(clients.map(|client| {
+            admin.client_view(&catalog, &client, ClientInformation::new(&client, None))
+        }))
     }
 
     async fn get(admin: Admin, id: ClientId) -> Result<ClientView> {
@@ -113,20 +143,37 @@ impl Editable for Clients {
     type Patch = ClientSpec;
 
     async fn create(admin: Admin, spec: ClientSpec) -> Result<(ClientView, Revoked)> {
-        let ClientSpec { tenant, resources, disabled, mut metadata } = spec;
+        let ClientSpec {
+            tenant,
+            resources,
+            disabled,
+            mut metadata,
+        } = spec;
         let resources = resources.unwrap_or_default();
         let disabled = disabled.unwrap_or(false);
         let catalog = admin.app.catalog().await?;
-        let fields = metadata.as_object().into_iter().flat_map(|fields| fields.keys());
+        let fields = metadata
+            .as_object()
+            .into_iter()
+            .flat_map(|fields| fields.keys());
         check_fields(fields.filter(|field| {
-            !matches!(field.as_str(), "client_id" | "token_endpoint_auth_methods_supported")
+            !matches!(
+                field.as_str(),
+                "client_id" | "token_endpoint_auth_methods_supported"
+            )
         }))?;
-        if let Some(url) =
-            metadata.get("client_id").and_then(Value::as_str).filter(|id| metadata_document::is_url(id))
+        if let Some(url) = metadata
+            .get("client_id")
+            .and_then(Value::as_str)
+            .filter(|id| metadata_document::is_url(id))
         {
-            let scope = metadata.get("scope").and_then(Value::as_str).map(Scopes::parse);
+            let scope = metadata
+                .get("scope")
+                .and_then(Value::as_str)
+                .map(Scopes::parse);
             let access = admin.machine_access(&catalog, &resources, scope)?;
-            let client = admit_document(admin.clone(), url.to_owned(), tenant, access, disabled).await?;
+            let client =
+                admit_document(admin.clone(), url.to_owned(), tenant, access, disabled).await?;
             return Ok((
                 admin.client_view(&catalog, &client, ClientInformation::new(&client, None)),
                 Revoked::default(),
@@ -137,9 +184,12 @@ impl Editable for Clients {
             .as_object_mut()
             .filter(|fields| !resources.is_empty() && !fields.contains_key("redirect_uris"))
         {
-            fields.entry("grant_types").or_insert(json!([GrantType::ClientCredentials]));
+            fields
+                .entry("grant_types")
+                .or_insert(json!([GrantType::ClientCredentials]));
         }
-        let metadata = ClientMetadata::from_json(metadata, &admin.app.client_policy(Origin::Admin, true))?;
+        let metadata =
+            ClientMetadata::from_json(metadata, &admin.app.client_policy(Origin::Admin, true))?;
         let access = admin.machine_access(&catalog, &resources, metadata.details.scope.clone())?;
         let mut client = Client::new(uuid().into(), Origin::Admin, metadata, admin.by.now);
         client.tenant_id = admin.tenant_meant(tenant.as_deref())?.map(TenantId::from);
@@ -175,14 +225,23 @@ impl Editable for Clients {
             .change(async move |admin, db| {
                 let mut client = admin.own_client_and_resource(db, &id).await?;
                 let before = client.audited();
-                let (was_disabled, earlier_access) = (client.disabled, client.machine_access.clone());
+                let was_disabled = client.disabled;
+                let earlier_access = client.machine_access.clone();
                 let metadata = patched_client(&admin, &catalog, &mut client, spec)?;
                 let mut changed = client.clone();
                 changed.set_metadata(metadata.clone());
                 let event = admin.audit_event("client.update", &id, client.tenant_id.as_deref());
-                db.audit(event.with(changed_fields(&patch)).changing(&before, &changed.audited())).await?;
-                let loses_grant =
-                    client.metadata.grant_types.iter().any(|grant_type| !metadata.has_grant(*grant_type));
+                db.audit(
+                    event
+                        .with(changed_fields(&patch))
+                        .changing(&before, &changed.audited()),
+                )
+                .await?;
+                let loses_grant = client
+                    .metadata
+                    .grant_types
+                    .iter()
+                    .any(|grant_type| !metadata.has_grant(*grant_type));
                 let (secret, mut revoked) =
                     replace_metadata(&admin.app, db, &admin.by, &mut client, metadata).await?;
                 let reason = if client.disabled && !was_disabled {
@@ -194,7 +253,10 @@ impl Editable for Clients {
                 if let Some(reason) = reason {
                     revoked.add(admin.revoke_client(db, &mut client, reason).await?);
                 }
-                Ok((admin.client_view(&catalog, &client, ClientInformation::new(&client, secret)), revoked))
+                Ok((
+                    admin.client_view(&catalog, &client, ClientInformation::new(&client, secret)),
+                    revoked,
+                ))
             })
             .await
     }
@@ -232,7 +294,9 @@ async fn admit_document(
             );
             let event = admin.audit_event("client.create", &client.id, client.tenant_id.as_deref());
             db.audit(
-                event.with(json!({"resources": client.machine_access.resources})).creating(&client.audited()),
+                event
+                    .with(json!({"resources": client.machine_access.resources}))
+                    .creating(&client.audited()),
             )
             .await?;
             Ok(client)
@@ -245,12 +309,21 @@ impl Clients {
         admin
             .change(async move |admin, db| {
                 let mut client = admin.own_client_and_resource(db, &id).await?;
-                Ok((Removal::REVOKED, admin.revoke_client(db, &mut client, Reason::Requested).await?))
+                Ok((
+                    Removal::REVOKED,
+                    admin
+                        .revoke_client(db, &mut client, Reason::Requested)
+                        .await?,
+                ))
             })
             .await
     }
 
-    pub(crate) async fn rotate_secret(admin: Admin, id: ClientId, rotation: Rotation) -> Result<ClientView> {
+    pub(crate) async fn rotate_secret(
+        admin: Admin,
+        id: ClientId,
+        rotation: Rotation,
+    ) -> Result<ClientView> {
         let overlap = checked_overlap(rotation.overlap.unwrap_or(Seconds::days(1)))?;
         let catalog = admin.app.catalog().await?;
         admin
@@ -263,7 +336,8 @@ impl Clients {
                 );
                 let has_secret = client.metadata.token_endpoint_auth_method.uses_secret();
                 // The registration token is handed out with the secret, so whoever stole one may have both.
-                let replaces_token = overlap == Seconds::ZERO && client.registration_token_digest.is_some();
+                let replaces_token =
+                    overlap == Seconds::ZERO && client.registration_token_digest.is_some();
                 require!(
                     has_secret || replaces_token,
                     InvalidRequest,
@@ -279,9 +353,12 @@ impl Clients {
                     false => ClientInformation::new(&client, secret),
                 };
                 db.save_client(&client).await?;
-                let event = admin.audit_event("client.rotate_secret", &id, client.tenant_id.as_deref());
-                db.audit(event.with(json!({"overlap": overlap, "registration_token": replaces_token})))
-                    .await?;
+                let event =
+                    admin.audit_event("client.rotate_secret", &id, client.tenant_id.as_deref());
+                db.audit(
+                    event.with(json!({"overlap": overlap, "registration_token": replaces_token})),
+                )
+                .await?;
                 Ok(admin.client_view(&catalog, &client, information))
             })
             .await

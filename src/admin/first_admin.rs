@@ -18,9 +18,18 @@ const OWNER: &str = "first admin";
 
 /// `None` if there is an admin.
 pub(crate) async fn link(app: &AppState) -> Result<Option<Secret>> {
-    let token = app.browser_vault.seal_value(OWNER, &(app.now() + Seconds::days(1)))?;
-    let admins = app.store.read(async |db| db.count_server_admins().await).await?;
-    Ok((admins == 0).then(|| app.issuer.url(&format!("/console/setup?token={token}")).into()))
+    let token = app
+        .browser_vault
+        .seal_value(OWNER, &(app.now() + Seconds::days(1)))?;
+    let admins = app
+        .store
+        .read(async |db| db.count_server_admins().await)
+        .await?;
+    Ok((admins == 0).then(|| {
+        app.issuer
+            .url(&format!("/console/setup?token={token}"))
+            .into()
+    }))
 }
 
 pub(crate) async fn check(app: &AppState, token: &Secret) -> Result<()> {
@@ -45,14 +54,26 @@ pub(crate) async fn create(
     let app = &actors.app;
     check(app, token).await?;
     let password_hash = Some(passwords::hash_new(app, password).await?);
-    let row = UserRow { id: uuid().into(), password_hash, created_at: app.now(), ..UserRow::default() };
-    let admin =
-        Admin::new(actors, Author::new("user", &row.id, address, app.now()), AdminCredential::Root, None);
+    let row = UserRow {
+        id: uuid().into(),
+        password_hash,
+        created_at: app.now(),
+        ..UserRow::default()
+    };
+    let admin = Admin::new(
+        actors,
+        Author::new("user", &row.id, address, app.now()),
+        AdminCredential::Root,
+        None,
+    );
     admin
         .change(async move |admin, db| {
             db.take_global_lock().await?;
             no_admin_yet(db).await?;
-            admin.insert_user(db, row, UserSpec::server_admin(username)).await.map(drop)
+            admin
+                .insert_user(db, row, UserSpec::server_admin(username))
+                .await
+                .map(drop)
         })
         .await
 }

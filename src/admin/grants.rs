@@ -15,26 +15,38 @@ pub(crate) struct Grants;
 
 async fn live_grants(admin: Admin, filter: GrantFilter, page: Page) -> Result<Paged<GrantView>> {
     let catalog = admin.app.catalog().await?;
-    let grants =
-        admin.read(async move |admin, db| db.list_grants(&filter, admin.by.now, &page).await).await?;
-    Ok(grants.map(|NamedGrant { grant, user, client }| GrantView {
-        resource: grant.resource_id.and_then(|id| Some(catalog.resource(&id)?.spec.uri.clone())),
-        downstream: (grant.terms.0.downstream.into_iter())
-            .filter_map(|further| {
-                Some((catalog.resource(&further.resource_id)?.spec.uri.clone(), further.scope))
-            })
-            .collect(),
-        id: grant.id,
-        user_id: user.id,
-        username: user.username,
-        client_name: client.name().map(str::to_owned),
-        client_id: client.id,
-        tenant: grant.tenant_id,
-        scope: grant.scope.0,
-        created_at: grant.created_at,
-        last_used_at: grant.last_used_at,
-        expires_at: grant.expires_at,
-    }))
+    let grants = admin
+        .read(async move |admin, db| db.list_grants(&filter, admin.by.now, &page).await)
+        .await?;
+    Ok(grants.map(
+        |NamedGrant {
+             grant,
+             user,
+             client,
+         }| GrantView {
+            resource: grant
+                .resource_id
+                .and_then(|id| Some(catalog.resource(&id)?.spec.uri.clone())),
+            downstream: (grant.terms.0.downstream.into_iter())
+                .filter_map(|further| {
+                    Some((
+                        catalog.resource(&further.resource_id)?.spec.uri.clone(),
+                        further.scope,
+                    ))
+                })
+                .collect(),
+            id: grant.id,
+            user_id: user.id,
+            username: user.username,
+            client_name: client.name().map(str::to_owned),
+            client_id: client.id,
+            tenant: grant.tenant_id,
+            scope: grant.scope.0,
+            created_at: grant.created_at,
+            last_used_at: grant.last_used_at,
+            expires_at: grant.expires_at,
+        },
+    ))
 }
 
 impl Collection for Grants {
@@ -50,7 +62,9 @@ impl Collection for Grants {
             user_id: query.user_id,
             client_id: query.client_id,
             resource_id: query.resource_id,
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
         };
         live_grants(admin, filter, page).await
     }
@@ -71,9 +85,17 @@ impl Collection for Grants {
     async fn delete(admin: Admin, id: GrantId, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin
             .change(async move |admin, db| {
-                let grant = db.lock_grant(&id).await?.filter(|grant| admin.sees(grant.tenant_id.as_str()));
+                let grant = db
+                    .lock_grant(&id)
+                    .await?
+                    .filter(|grant| admin.sees(grant.tenant_id.as_str()));
                 let grant = grant.ok_or_else(|| not_found("grant", &id))?;
-                Ok((Removal::REVOKED, admin.revoke(db, Subject::Grant(&grant), Reason::Requested).await?))
+                Ok((
+                    Removal::REVOKED,
+                    admin
+                        .revoke(db, Subject::Grant(&grant), Reason::Requested)
+                        .await?,
+                ))
             })
             .await
     }

@@ -22,25 +22,57 @@ use crate::store::{Db, Json, Page, Paged};
 
 const MAX_SETTINGS_BYTES: usize = 16 * 1024;
 /// The settings whose values the audit log shows. Of any other it shows only that it changed.
-const PUBLIC_SETTINGS: [&str; 5] = ["client_id", "key_id", "authorization_server", "scope", "resource"];
+const PUBLIC_SETTINGS: [&str; 5] = [
+    "client_id",
+    "key_id",
+    "authorization_server",
+    "scope",
+    "resource",
+];
 
 pub(crate) struct Idps;
 
 async fn view(
     admin: &Admin,
     db: &mut Db,
-    Idp { id, tenant_id: tenant, name, kind, url, created_at, .. }: Idp,
+    Idp {
+        id,
+        tenant_id: tenant,
+        name,
+        kind,
+        url,
+        created_at,
+        ..
+    }: Idp,
 ) -> Result<IdpView> {
-    let leftovers = db.leftovers_at(&id).await?.into_iter().filter(|record| *record.state != State::Unseen);
-    let unfinished =
-        leftovers.filter(|record| record.failures > 0 || record.due_at <= Some(admin.app.now())).count();
-    Ok(IdpView { id, name, kind: *kind, tenant, url, unfinished, created_at })
+    let leftovers = db
+        .leftovers_at(&id)
+        .await?
+        .into_iter()
+        .filter(|record| *record.state != State::Unseen);
+    let unfinished = leftovers
+        .filter(|record| record.failures > 0 || record.due_at <= Some(admin.app.now()))
+        .count();
+    Ok(IdpView {
+        id,
+        name,
+        kind: *kind,
+        tenant,
+        url,
+        unfinished,
+        created_at,
+    })
 }
 
 fn audited(idp: &Idp, settings: &Value) -> Value {
-    let public: Value =
-        PUBLIC_SETTINGS.into_iter().filter_map(|name| Some((name, settings.get(name)?.clone()))).collect();
-    json::patched(json!({"name": idp.name, "kind": *idp.kind, "url": idp.url}), public)
+    let public: Value = PUBLIC_SETTINGS
+        .into_iter()
+        .filter_map(|name| Some((name, settings.get(name)?.clone())))
+        .collect();
+    json::patched(
+        json!({"name": idp.name, "kind": *idp.kind, "url": idp.url}),
+        public,
+    )
 }
 
 async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Idp> {
@@ -58,12 +90,18 @@ async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()
         "A provider's settings may have {MAX_SETTINGS_BYTES} bytes at most."
     );
     let parsed = Settings::parse(*idp.kind, settings.clone())?;
-    let checked = providers::with_settings(&admin.app, idp, parsed)?.check().await;
+    let checked = providers::with_settings(&admin.app, idp, parsed)?
+        .check()
+        .await;
     checked.map_err(|error| match (error.code, error.retry_after) {
-        (Code::BadGateway, None) => Code::InvalidRequest.because(format!("{error} Nothing was stored.")),
+        (Code::BadGateway, None) => {
+            Code::InvalidRequest.because(format!("{error} Nothing was stored."))
+        }
         _ => error,
     })?;
-    Entry::idp(&idp.tenant_id, &idp.id).write(&admin.app, &settings).await
+    Entry::idp(&idp.tenant_id, &idp.id)
+        .write(&admin.app, &settings)
+        .await
 }
 
 impl Collection for Idps {
@@ -98,13 +136,21 @@ impl Collection for Idps {
     /// With `abandon`, for a provider that is gone for good, what could not be withdrawn is forgotten.
     async fn delete(admin: Admin, id: String, options: IdpDeletion) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
-        let (abandon, own_id) = (options.abandon, id.clone());
+        let abandon = options.abandon;
+        let own_id = id.clone();
         let leftovers = admin
             .clone()
-            .read(async move |admin, db| unused(&admin, db, &own_id).await.map(|(_, leftovers)| leftovers))
+            .read(async move |admin, db| {
+                unused(&admin, db, &own_id)
+                    .await
+                    .map(|(_, leftovers)| leftovers)
+            })
             .await?;
         for record in leftovers.iter().filter(|_| !abandon) {
-            if withdraw::finish(&admin.app, &record.service_id, Which::AllForGood).await.is_err() {
+            if withdraw::finish(&admin.app, &record.service_id, Which::AllForGood)
+                .await
+                .is_err()
+            {
                 break;
             }
         }
@@ -118,12 +164,17 @@ impl Collection for Idps {
                      Wait, mend its settings, or add `?abandon=true` to leave them there.",
                     leftovers.len()
                 );
-                let left: Vec<String> = leftovers.iter().map(|record| providers::label(&record.id)).collect();
+                let left: Vec<String> = leftovers
+                    .iter()
+                    .map(|record| providers::label(&record.id))
+                    .collect();
                 for record in leftovers {
                     withdraw::drop_record(&admin.app, db, &record).await?;
                 }
                 db.delete_idp(&id).await?;
-                Entry::idp(&idp.tenant_id, &id).discard(&admin.app, db).await?;
+                Entry::idp(&idp.tenant_id, &id)
+                    .discard(&admin.app, db)
+                    .await?;
                 let event = admin.audit_event("idp.delete", &id, idp.tenant_id.as_str());
                 db.audit(
                     event
@@ -140,7 +191,10 @@ impl Collection for Idps {
 /// A provider that no service uses, and what is left at it.
 async fn unused(admin: &Admin, db: &mut Db, id: &str) -> Result<(Idp, Vec<CredentialRecord>)> {
     let idp = find(admin, db, id).await?;
-    let filter = ServiceFilter { idp_id: Some(idp.id.clone()), ..ServiceFilter::default() };
+    let filter = ServiceFilter {
+        idp_id: Some(idp.id.clone()),
+        ..ServiceFilter::default()
+    };
     let services = db.list_services(&filter, &Page::first(1)).await?;
     require!(
         services.items.is_empty(),
@@ -156,14 +210,26 @@ impl Editable for Idps {
 
     async fn create(
         admin: Admin,
-        NewIdp { kind, tenant, name, mut settings }: NewIdp,
+        NewIdp {
+            kind,
+            tenant,
+            name,
+            mut settings,
+        }: NewIdp,
     ) -> Result<(IdpView, Revoked)> {
         admin.require_write()?;
-        let tenant_id =
-            admin.tenant_meant(tenant.as_deref())?.unwrap_or_else(|| DEFAULT_TENANT.to_owned().into());
+        let tenant_id = admin
+            .tenant_meant(tenant.as_deref())?
+            .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into());
         let field = address_field(kind);
-        let url = settings.as_object_mut().and_then(|fields| fields.remove(field));
-        let url = label(field, url.as_ref().and_then(Value::as_str).unwrap_or_default(), 500)?;
+        let url = settings
+            .as_object_mut()
+            .and_then(|fields| fields.remove(field));
+        let url = label(
+            field,
+            url.as_ref().and_then(Value::as_str).unwrap_or_default(),
+            500,
+        )?;
         let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| host_of(&url));
         let idp = Idp {
             id: uuid(),
@@ -175,7 +241,10 @@ impl Editable for Idps {
             created_at: admin.by.now,
         };
         let tenant = idp.tenant_id.clone();
-        admin.clone().read(async move |_, db| existing_tenant(db, &tenant).await).await?;
+        admin
+            .clone()
+            .read(async move |_, db| existing_tenant(db, &tenant).await)
+            .await?;
         let record = audited(&idp, &settings);
         prove_and_store(&admin, &idp, json::without_blanks(settings)).await?;
         admin
@@ -183,7 +252,12 @@ impl Editable for Idps {
                 db.insert_idp(&idp).await?;
                 Entry::idp(&idp.tenant_id, &idp.id).keep(db).await?;
                 let event = admin.audit_event("idp.create", &idp.id, idp.tenant_id.as_str());
-                db.audit(event.with(json!({"kind": kind, "url": idp.url})).creating(&record)).await?;
+                db.audit(
+                    event
+                        .with(json!({"kind": kind, "url": idp.url}))
+                        .creating(&record),
+                )
+                .await?;
                 Ok((view(&admin, db, idp).await?, Revoked::default()))
             })
             .await
@@ -191,7 +265,10 @@ impl Editable for Idps {
 
     async fn update(admin: Admin, id: String, patch: Value) -> Result<(IdpView, Revoked)> {
         admin.require_write()?;
-        let mut idp = admin.clone().read(async move |admin, db| find(&admin, db, &id).await).await?;
+        let mut idp = admin
+            .clone()
+            .read(async move |admin, db| find(&admin, db, &id).await)
+            .await?;
         let IdpPatch { name, settings } = json::convert(patch.clone())?;
         let earlier = idp.clone();
         idp.name = optional_label("name", name.as_deref(), 120)?.unwrap_or(idp.name);
@@ -202,9 +279,13 @@ impl Editable for Idps {
             "A provider's address cannot change. Add another provider."
         );
         let mut stored = Value::Null;
-        let changes_settings = settings.as_object().is_some_and(|fields| !fields.is_empty());
+        let changes_settings = settings
+            .as_object()
+            .is_some_and(|fields| !fields.is_empty());
         if changes_settings {
-            stored = Entry::idp(&idp.tenant_id, &idp.id).require(&admin.app).await?;
+            stored = Entry::idp(&idp.tenant_id, &idp.id)
+                .require(&admin.app)
+                .await?;
         }
         let before = audited(&earlier, &stored);
         let settings = json::patched(stored, settings);

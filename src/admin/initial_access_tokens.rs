@@ -45,7 +45,11 @@ fn view(token: InitialAccessToken) -> TokenView {
     }
 }
 
-fn visible(admin: &Admin, token: Option<InitialAccessToken>, id: &str) -> Result<InitialAccessToken> {
+fn visible(
+    admin: &Admin,
+    token: Option<InitialAccessToken>,
+    id: &str,
+) -> Result<InitialAccessToken> {
     token
         .filter(|token| admin.sees(token.tenant_id.as_deref()))
         .ok_or_else(|| not_found("initial access token", id))
@@ -58,13 +62,18 @@ async fn end(admin: Admin, id: String, permanent: bool) -> Result<Removal> {
             let token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
             let event = |action| admin.audit_event(action, &id, token.tenant_id.as_deref());
             if permanent {
-                db.audit(event("initial_access_token.delete").deleting(&view(token.clone()))).await?;
+                db.audit(event("initial_access_token.delete").deleting(&view(token.clone())))
+                    .await?;
                 db.delete_initial_access_token(&id).await?;
                 return Ok(Removal::DELETED);
             }
             if !token.revoked {
                 db.audit(event("initial_access_token.revoke")).await?;
-                db.put_initial_access_token(&InitialAccessToken { revoked: true, ..token }).await?;
+                db.put_initial_access_token(&InitialAccessToken {
+                    revoked: true,
+                    ..token
+                })
+                .await?;
             }
             Ok(Removal::REVOKED)
         })
@@ -80,8 +89,9 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
             registered_with: Some(token_id.to_owned()),
             ..ClientFilter::default()
         };
-        let clients =
-            admin.clone().read(async move |_, db| db.list_clients(&filter, &Page::first(100)).await);
+        let clients = admin
+            .clone()
+            .read(async move |_, db| db.list_clients(&filter, &Page::first(100)).await);
         let clients = clients.await?.items;
         if clients.is_empty() {
             return Ok(revoked);
@@ -106,23 +116,36 @@ impl Collection for InitialAccessTokens {
 
     async fn list(admin: Admin, query: TokenQuery, page: Page) -> Result<Paged<TokenView>> {
         let filter = TokenFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
             search: query.search.as_deref().map(name_key),
             include_revoked: query.include_revoked,
             live_at: (!query.include_expired).then_some(admin.by.now),
         };
         admin
-            .read(async move |_, db| Ok(db.list_initial_access_tokens(&filter, &page).await?.map(view)))
+            .read(async move |_, db| {
+                Ok(db
+                    .list_initial_access_tokens(&filter, &page)
+                    .await?
+                    .map(view))
+            })
             .await
     }
 
     async fn get(admin: Admin, id: String) -> Result<TokenView> {
         admin
-            .read(async move |admin, db| visible(&admin, db.initial_access_token(&id).await?, &id).map(view))
+            .read(async move |admin, db| {
+                visible(&admin, db.initial_access_token(&id).await?, &id).map(view)
+            })
             .await
     }
 
-    async fn delete(admin: Admin, id: String, options: TokenDeletion) -> Result<(Removal, Revoked)> {
+    async fn delete(
+        admin: Admin,
+        id: String,
+        options: TokenDeletion,
+    ) -> Result<(Removal, Revoked)> {
         let permanent = options.permanent;
         let mut revoked = Revoked::default();
         if options.delete_clients {
@@ -165,7 +188,9 @@ impl Editable for InitialAccessTokens {
             name_key: name_key(new.description.as_deref().unwrap_or_default()),
             tenant_id: admin
                 .tenant_meant(new.tenant.as_deref())?
-                .or(for_services.then(|| DEFAULT_TENANT.to_owned()).map(TenantId::from))
+                .or(for_services
+                    .then(|| DEFAULT_TENANT.to_owned())
+                    .map(TenantId::from))
                 .map(TenantId::from),
             machine_access: Json(admin.machine_access(
                 &*admin.app.catalog().await?,
@@ -173,7 +198,9 @@ impl Editable for InitialAccessTokens {
                 new.scope,
             )?),
             registers: Json(if for_services {
-                Registers::Services { idp: new.idp.clone() }
+                Registers::Services {
+                    idp: new.idp.clone(),
+                }
             } else {
                 Registers::Clients
             }),
@@ -190,7 +217,10 @@ impl Editable for InitialAccessTokens {
                     existing_tenant(db, tenant).await?;
                 }
                 if let Some(id) = &new.idp {
-                    let is_own = db.idp(id).await?.is_some_and(|idp| Some(idp.tenant_id) == token.tenant_id);
+                    let is_own = db
+                        .idp(id)
+                        .await?
+                        .is_some_and(|idp| Some(idp.tenant_id) == token.tenant_id);
                     require!(
                         is_own,
                         InvalidRequest,
@@ -198,13 +228,24 @@ impl Editable for InitialAccessTokens {
                     );
                 }
                 db.put_initial_access_token(&token).await?;
-                let event =
-                    admin.audit_event("initial_access_token.create", &token.id, token.tenant_id.as_deref());
+                let event = admin.audit_event(
+                    "initial_access_token.create",
+                    &token.id,
+                    token.tenant_id.as_deref(),
+                );
                 db.audit(
-                    event.with(json!({"description": token.description})).creating(&view(token.clone())),
+                    event
+                        .with(json!({"description": token.description}))
+                        .creating(&view(token.clone())),
                 )
                 .await?;
-                Ok((TokenView { token: Some(secret), ..view(token) }, Revoked::default()))
+                Ok((
+                    TokenView {
+                        token: Some(secret),
+                        ..view(token)
+                    },
+                    Revoked::default(),
+                ))
             })
             .await
     }
@@ -214,15 +255,31 @@ impl Editable for InitialAccessTokens {
             .change(async move |admin, db| {
                 let mut token = visible(&admin, db.lock_initial_access_token(&id).await?, &id)?;
                 let before = view(token.clone());
-                let current = TokenPatch { description: token.description.take(), max_uses: token.max_uses };
+                let current = TokenPatch {
+                    description: token.description.take(),
+                    max_uses: token.max_uses,
+                };
                 let new = apply(&current, &patch)?;
-                require!(new.max_uses >= 0, InvalidRequest, "`max_uses` must be 0, for unlimited, or more.");
+                require!(
+                    new.max_uses >= 0,
+                    InvalidRequest,
+                    "`max_uses` must be 0, for unlimited, or more."
+                );
                 token.max_uses = new.max_uses;
                 token.description = optional_label("description", new.description.as_deref(), 500)?;
                 token.name_key = name_key(token.description.as_deref().unwrap_or_default());
                 db.put_initial_access_token(&token).await?;
-                let event = admin.audit_event("initial_access_token.update", &id, token.tenant_id.as_deref());
-                db.audit(event.with(changed_fields(&patch)).changing(&before, &view(token.clone()))).await?;
+                let event = admin.audit_event(
+                    "initial_access_token.update",
+                    &id,
+                    token.tenant_id.as_deref(),
+                );
+                db.audit(
+                    event
+                        .with(changed_fields(&patch))
+                        .changing(&before, &view(token.clone())),
+                )
+                .await?;
                 Ok((view(token), Revoked::default()))
             })
             .await
@@ -233,12 +290,20 @@ impl InitialAccessTokens {
     pub(crate) async fn clean_up(admin: Admin) -> Result<Cleaned> {
         admin
             .change(async |admin, db| {
-                let cleaned_count =
-                    db.delete_spent_initial_access_tokens(admin.tenant.as_ref(), admin.by.now).await?;
-                let event =
-                    admin.audit_event("initial_access_token.clean_up", "tokens", admin.tenant.as_deref());
-                db.audit(event.with(json!({"count": cleaned_count}))).await?;
-                Ok(Cleaned { success: true, cleaned_count })
+                let cleaned_count = db
+                    .delete_spent_initial_access_tokens(admin.tenant.as_ref(), admin.by.now)
+                    .await?;
+                let event = admin.audit_event(
+                    "initial_access_token.clean_up",
+                    "tokens",
+                    admin.tenant.as_deref(),
+                );
+                db.audit(event.with(json!({"count": cleaned_count})))
+                    .await?;
+                Ok(Cleaned {
+                    success: true,
+                    cleaned_count,
+                })
             })
             .await
     }

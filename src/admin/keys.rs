@@ -13,13 +13,30 @@ use crate::store::{Page, Paged};
 
 pub(crate) struct Keys;
 
-fn view(StoredKey { id, alg, created_at, signing_since, retired_at, .. }: StoredKey) -> KeyView {
-    KeyView { id, alg: *alg, created_at, signing_since, retired_at }
+fn view(
+    StoredKey {
+        id,
+        alg,
+        created_at,
+        signing_since,
+        retired_at,
+        ..
+    }: StoredKey,
+) -> KeyView {
+    KeyView {
+        id,
+        alg: *alg,
+        created_at,
+        signing_since,
+        retired_at,
+    }
 }
 
 async fn all(admin: Admin) -> Result<Vec<KeyView>> {
     admin.require_server()?;
-    admin.read(async |_, db| Ok(db.signing_keys().await?.into_iter().map(view).collect())).await
+    admin
+        .read(async |_, db| Ok(db.signing_keys().await?.into_iter().map(view).collect()))
+        .await
 }
 
 impl Collection for Keys {
@@ -33,7 +50,11 @@ impl Collection for Keys {
     }
 
     async fn get(admin: Admin, id: String) -> Result<KeyView> {
-        all(admin).await?.into_iter().find(|key| key.id == id).ok_or_else(|| not_found("signing key", &id))
+        all(admin)
+            .await?
+            .into_iter()
+            .find(|key| key.id == id)
+            .ok_or_else(|| not_found("signing key", &id))
     }
 
     /// Declares the key compromised. One that still signs is replaced.
@@ -44,8 +65,14 @@ impl Collection for Keys {
         admin
             .change(async move |admin, db| {
                 db.take_global_lock().await?;
-                let revoked = admin.revoke(db, Subject::SigningKey(&id), Reason::Compromised).await?;
-                admin.app.rotate_keys(db, |_| false, spares).await.map(|()| (Removal::REVOKED, revoked))
+                let revoked = admin
+                    .revoke(db, Subject::SigningKey(&id), Reason::Compromised)
+                    .await?;
+                admin
+                    .app
+                    .rotate_keys(db, |_| false, spares)
+                    .await
+                    .map(|()| (Removal::REVOKED, revoked))
             })
             .await
     }
@@ -58,25 +85,42 @@ impl Keys {
     ) -> Result<(NewKeys, Revoked)> {
         admin.require_server()?;
         admin.require_write()?;
-        let spares = admin.app.spare_keys(|key| compromised || key.is_signing()).await?;
+        let spares = admin
+            .app
+            .spare_keys(|key| compromised || key.is_signing())
+            .await?;
         admin
             .change(async move |admin, db| {
                 db.take_global_lock().await?;
                 let earlier = db.signing_keys().await?;
                 db.audit(
-                    admin.audit_event("key.rotate", "keys", None).with(json!({"compromised": compromised})),
+                    admin
+                        .audit_event("key.rotate", "keys", None)
+                        .with(json!({"compromised": compromised})),
                 )
                 .await?;
                 let mut revoked = Revoked::default();
                 if compromised {
                     for key in &earlier {
-                        revoked
-                            .add(admin.revoke(db, Subject::SigningKey(&key.id), Reason::Compromised).await?);
+                        revoked.add(
+                            admin
+                                .revoke(db, Subject::SigningKey(&key.id), Reason::Compromised)
+                                .await?,
+                        );
                     }
                 }
                 admin.app.rotate_keys(db, |_| true, spares).await?;
-                let keys = db.signing_keys().await?.into_iter().filter(StoredKey::is_signing);
-                Ok((NewKeys { keys: keys.map(view).collect() }, revoked))
+                let keys = db
+                    .signing_keys()
+                    .await?
+                    .into_iter()
+                    .filter(StoredKey::is_signing);
+                Ok((
+                    NewKeys {
+                        keys: keys.map(view).collect(),
+                    },
+                    revoked,
+                ))
             })
             .await
     }

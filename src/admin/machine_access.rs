@@ -15,16 +15,22 @@ impl Admin {
         uris: &[String],
         scope: Option<Scopes>,
     ) -> Result<MachineAccess> {
-        require!(uris.len() <= 100, InvalidRequest, "Give at most 100 `resources`.");
+        require!(
+            uris.len() <= 100,
+            InvalidRequest,
+            "Give at most 100 `resources`."
+        );
         let scope = scope.filter(|scope| !scope.is_empty());
         if let Some(scope) = &scope {
             label("scope", scope.as_str(), 2000)?;
         }
         let mut resources = Vec::new();
         for uri in uris {
-            let resource = catalog
-                .find_resource(uri, |_| false)
-                .map_err(|error| error.within("`resources`").refusing_as(Code::InvalidRequest))?;
+            let resource = catalog.find_resource(uri, |_| false).map_err(|error| {
+                error
+                    .within("`resources`")
+                    .refusing_as(Code::InvalidRequest)
+            })?;
             require!(
                 self.sees_resource(resource),
                 AccessDenied,
@@ -46,6 +52,9 @@ impl MachineAccess {
             (Some(now), Some(then)) => then.iter().all(|scope| now.contains(scope)),
             (now, then) => now == then,
         };
-        earlier.resources.iter().any(|uri| !self.resources.contains(uri) || !keeps_scopes)
+        earlier
+            .resources
+            .iter()
+            .any(|uri| !self.resources.contains(uri) || !keeps_scopes)
     }
 }

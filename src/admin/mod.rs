@@ -92,7 +92,11 @@ pub(crate) trait Collection: 'static {
 
     async fn list(admin: Admin, query: Self::Query, page: Page) -> Result<Paged<Self::View>>;
     async fn get(admin: Admin, id: Self::Id) -> Result<Self::View>;
-    async fn delete(admin: Admin, id: Self::Id, options: Self::Deletion) -> Result<(Removal, Revoked)>;
+    async fn delete(
+        admin: Admin,
+        id: Self::Id,
+        options: Self::Deletion,
+    ) -> Result<(Removal, Revoked)>;
 }
 
 /// Records that an admin also creates and changes.
@@ -106,7 +110,12 @@ pub(crate) trait Editable: Collection {
 }
 
 impl Admin {
-    fn new(actors: &Actors, by: Author, credential: AdminCredential, tenant: Option<TenantId>) -> Self {
+    fn new(
+        actors: &Actors,
+        by: Author,
+        credential: AdminCredential,
+        tenant: Option<TenantId>,
+    ) -> Self {
         Self {
             app: Arc::clone(&actors.app),
             actors: actors.clone(),
@@ -118,12 +127,20 @@ impl Admin {
     }
 
     pub(crate) fn require_write(&self) -> Result<()> {
-        require!(!self.read_only, AccessDenied, "This admin token is read-only. Use one that may write.");
+        require!(
+            !self.read_only,
+            AccessDenied,
+            "This admin token is read-only. Use one that may write."
+        );
         Ok(())
     }
 
     pub(crate) fn require_server(&self) -> Result<()> {
-        require!(self.tenant.is_none(), AccessDenied, "Only an admin of the whole server can do this.");
+        require!(
+            self.tenant.is_none(),
+            AccessDenied,
+            "Only an admin of the whole server can do this."
+        );
         Ok(())
     }
 
@@ -139,13 +156,21 @@ impl Admin {
                 .with(json!({"reason": error.description}))
                 .refused();
             // The refusal stands either way.
-            self.app.store.write(async move |db| db.audit(event).await).await.ok();
+            self.app
+                .store
+                .write(async move |db| db.audit(event).await)
+                .await
+                .ok();
         }
     }
 
     /// Who chose a URL that this admin gives.
     fn chosen_by(&self) -> ChosenBy {
-        if self.tenant.is_none() { ChosenBy::ServerAdmin } else { ChosenBy::Untrusted }
+        if self.tenant.is_none() {
+            ChosenBy::ServerAdmin
+        } else {
+            ChosenBy::Untrusted
+        }
     }
 
     /// Whether a record of this tenant is theirs. One of no tenant is the server admin's.
@@ -183,7 +208,12 @@ impl Admin {
         app.store.run(mode, checked).await
     }
 
-    fn audit_event<'a>(&self, action: &str, target: &str, tenant: impl Into<Option<&'a str>>) -> AuditEvent {
+    fn audit_event<'a>(
+        &self,
+        action: &str,
+        target: &str,
+        tenant: impl Into<Option<&'a str>>,
+    ) -> AuditEvent {
         self.by.audit_event(action, target).in_tenant(tenant)
     }
 
@@ -195,7 +225,9 @@ impl Admin {
         tenant: Option<&str>,
         [old, new]: [&String; 2],
     ) -> AuditEvent {
-        let event = self.audit_event(action, target, tenant).with(json!({"name": new, "changed": ["name"]}));
+        let event = self
+            .audit_event(action, target, tenant)
+            .with(json!({"name": new, "changed": ["name"]}));
         event.changing(&json!({"name": old}), &json!({"name": new}))
     }
 
@@ -236,12 +268,19 @@ fn checked_overlap(overlap: Seconds) -> Result<Seconds> {
 
 /// Also the answer about another tenant's record, so that its existence stays hidden.
 fn not_found(what: &str, id: &str) -> Error {
-    Code::NotFound.because(format!("There is no {what} with the id {}. List them to find it.", quoted(id)))
+    Code::NotFound.because(format!(
+        "There is no {what} with the id {}. List them to find it.",
+        quoted(id)
+    ))
 }
 
 async fn existing_tenant(db: &mut Db, id: &TenantId) -> Result<Tenant> {
-    let missing =
-        || Code::InvalidRequest.because(format!("There is no tenant {}. Create it first.", quoted(id)));
+    let missing = || {
+        Code::InvalidRequest.because(format!(
+            "There is no tenant {}. Create it first.",
+            quoted(id)
+        ))
+    };
     db.tenant(id).await?.ok_or_else(missing)
 }
 

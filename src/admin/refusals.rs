@@ -6,15 +6,26 @@ use crate::protocol::error::Result;
 use crate::store::refusals::RefusalFilter;
 use crate::store::{Page, Paged};
 
-pub(crate) async fn list(admin: Admin, query: RefusalQuery, page: Page) -> Result<Paged<RefusalView>> {
+pub(crate) async fn list(
+    admin: Admin,
+    query: RefusalQuery,
+    page: Page,
+) -> Result<Paged<RefusalView>> {
     let filter = RefusalFilter {
-        request_id: query.request_id.as_deref().map(|id| id.trim().to_lowercase()),
+        request_id: query
+            .request_id
+            .as_deref()
+            .map(|id| id.trim().to_lowercase()),
         client_id: query.client_id,
         stage: query.stage,
-        tenant: admin.tenant_meant(query.tenant.as_deref())?.map(String::from),
+        tenant: admin
+            .tenant_meant(query.tenant.as_deref())?
+            .map(String::from),
     };
     admin.app.flush_statistics().await?;
-    let refusals = admin.read(async move |_, db| db.list_refusals(&filter, &page).await).await?;
+    let refusals = admin
+        .read(async move |_, db| db.list_refusals(&filter, &page).await)
+        .await?;
     Ok(refusals.map(|refusal| RefusalView {
         request_id: refusal.request_id,
         at: refusal.at,

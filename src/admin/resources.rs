@@ -29,15 +29,30 @@ pub(crate) struct Resources;
 
 fn view(
     admin: &Admin,
-    Resource { id, spec: Json(mut spec), client_id, disabled, created_at }: Resource,
+    Resource {
+        id,
+        spec: Json(mut spec),
+        client_id,
+        disabled,
+        created_at,
+    }: Resource,
 ) -> ResourceView {
     spec.tenants.retain(|tenant| admin.sees(tenant.as_str()));
-    ResourceView { id, spec, client_id, client_secret: None, disabled, created_at }
+    ResourceView {
+        id,
+        spec,
+        client_id,
+        client_secret: None,
+        disabled,
+        created_at,
+    }
 }
 
 impl Admin {
     pub(super) fn sees_resource(&self, resource: &Resource) -> bool {
-        self.tenant.as_deref().is_none_or(|tenant| resource.spec.serves_tenant(tenant))
+        self.tenant
+            .as_deref()
+            .is_none_or(|tenant| resource.spec.serves_tenant(tenant))
     }
 }
 
@@ -48,21 +63,32 @@ impl Collection for Resources {
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: ResourceQuery, page: Page) -> Result<Paged<ResourceView>> {
-        let (uri, catalog) = (query.uri.as_deref(), admin.app.catalog().await?);
+        let uri = query.uri.as_deref();
+        let catalog = admin.app.catalog().await?;
         let search = query.search.as_deref().map(name_key);
         let is_wanted = |resource: &&Resource| {
             let mut names = resource.spec.uris().chain([&resource.spec.name]);
             admin.sees_resource(resource)
                 && uri.is_none_or(|uri| resource.spec.uris().any(|own| own == uri))
-                && search.as_ref().is_none_or(|part| names.any(|name| name_key(name).contains(part)))
+                && search
+                    .as_ref()
+                    .is_none_or(|part| names.any(|name| name_key(name).contains(part)))
         };
-        let only: Option<Vec<ResourceId>> = (admin.tenant.is_some() || uri.is_some() || search.is_some())
-            .then(|| {
-                catalog.resources.iter().filter(is_wanted).map(|resource| resource.id.clone()).collect()
+        let only: Option<Vec<ResourceId>> =
+            (admin.tenant.is_some() || uri.is_some() || search.is_some()).then(|| {
+                catalog
+                    .resources
+                    .iter()
+                    .filter(is_wanted)
+                    .map(|resource| resource.id.clone())
+                    .collect()
             });
         admin
             .read(async move |admin, db| {
-                Ok(db.list_resources(only.as_deref(), &page).await?.map(|resource| view(&admin, resource)))
+                Ok(db
+                    .list_resources(only.as_deref(), &page)
+                    .await?
+                    .map(|resource| view(&admin, resource)))
             })
             .await
     }
@@ -70,8 +96,14 @@ impl Collection for Resources {
     async fn get(admin: Admin, id: ResourceId) -> Result<ResourceView> {
         admin
             .read(async move |admin, db| {
-                let resource = db.resource(&id).await?.filter(|resource| admin.sees_resource(resource));
-                Ok(view(&admin, resource.ok_or_else(|| not_found("resource", &id))?))
+                let resource = db
+                    .resource(&id)
+                    .await?
+                    .filter(|resource| admin.sees_resource(resource));
+                Ok(view(
+                    &admin,
+                    resource.ok_or_else(|| not_found("resource", &id))?,
+                ))
             })
             .await
     }
@@ -80,9 +112,15 @@ impl Collection for Resources {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
-                let resource = db.lock_resource(&id).await?.ok_or_else(|| not_found("resource", &id))?;
-                db.delete_grants(&GrantFilter { resource_id: Some(id.clone()), ..GrantFilter::default() })
-                    .await?;
+                let resource = db
+                    .lock_resource(&id)
+                    .await?
+                    .ok_or_else(|| not_found("resource", &id))?;
+                db.delete_grants(&GrantFilter {
+                    resource_id: Some(id.clone()),
+                    ..GrantFilter::default()
+                })
+                .await?;
                 let revoked = withdraw_credentials(&admin, db, &resource, Reason::Deleted).await?;
                 db.delete_resource(&id).await?;
                 db.delete_client(&resource.client_id).await?;
@@ -105,7 +143,8 @@ impl Editable for Resources {
 
     async fn create(admin: Admin, spec: ResourceSpec) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
-        let (spec, now) = (spec.completed(&admin.app.issuer)?, admin.by.now);
+        let spec = spec.completed(&admin.app.issuer)?;
+        let now = admin.by.now;
         let catalog = admin.app.catalog().await?;
         spec.check_new_rules(&ResourceSpec::default())?;
         let spec = with_checked_rules(&catalog, spec, &[])?;
@@ -114,8 +153,12 @@ impl Editable for Resources {
             Conflict,
             "The limit of {MAX_RESOURCES} resources is reached. Delete some."
         );
-        let mut client =
-            Client::new(uuid().into(), Origin::Resource, ClientMetadata::for_machine(&spec.name), now);
+        let mut client = Client::new(
+            uuid().into(),
+            Origin::Resource,
+            ClientMetadata::for_machine(&spec.name),
+            now,
+        );
         let client_secret = admin.app.fit_secret(&mut client).await?;
         let resource = Resource {
             id: uuid().into(),
@@ -134,17 +177,36 @@ impl Editable for Resources {
                 downstream::note_rules(db, &resource).await?;
                 db.put_resource(&resource).await?;
                 let event = admin.audit_event("resource.create", &resource.id, None);
-                db.audit(event.with(json!({"uri": resource.spec.uri})).creating(&resource.audited())).await?;
-                Ok((ResourceView { client_secret, ..view(&admin, resource) }, Revoked::default()))
+                db.audit(
+                    event
+                        .with(json!({"uri": resource.spec.uri}))
+                        .creating(&resource.audited()),
+                )
+                .await?;
+                Ok((
+                    ResourceView {
+                        client_secret,
+                        ..view(&admin, resource)
+                    },
+                    Revoked::default(),
+                ))
             })
             .await
     }
 
-    async fn update(admin: Admin, id: ResourceId, mut patch: Value) -> Result<(ResourceView, Revoked)> {
+    async fn update(
+        admin: Admin,
+        id: ResourceId,
+        mut patch: Value,
+    ) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
-        let event = admin.audit_event("resource.update", &id, None).with(changed_fields(&patch));
+        let event = admin
+            .audit_event("resource.update", &id, None)
+            .with(changed_fields(&patch));
         let catalog = admin.app.catalog().await?;
-        let disabled = patch.as_object_mut().and_then(|fields| fields.remove("disabled"));
+        let disabled = patch
+            .as_object_mut()
+            .and_then(|fields| fields.remove("disabled"));
         require!(
             disabled.as_ref().is_none_or(Value::is_boolean),
             InvalidRequest,
@@ -152,23 +214,37 @@ impl Editable for Resources {
         );
         admin
             .change(async move |admin, db| {
-                let before = db.lock_resource(&id).await?.ok_or_else(|| not_found("resource", &id))?;
+                let before = db
+                    .lock_resource(&id)
+                    .await?
+                    .ok_or_else(|| not_found("resource", &id))?;
                 let spec = apply(&*before.spec, &patch)?.completed(&admin.app.issuer)?;
                 require!(
                     spec.uri == before.spec.uri,
                     InvalidRequest,
                     "`uri` is the audience of issued tokens and cannot change. Add an alias."
                 );
-                for tenant in spec.tenants.iter().filter(|tenant| !before.spec.tenants.contains(tenant)) {
+                for tenant in spec
+                    .tenants
+                    .iter()
+                    .filter(|tenant| !before.spec.tenants.contains(tenant))
+                {
                     existing_tenant(db, &tenant.as_str().into()).await?;
                 }
                 spec.check_new_rules(&before.spec)?;
                 let spec = with_checked_rules(&catalog, spec, &before.spec.may_exchange)?;
-                let disabled = disabled.and_then(|value| value.as_bool()).unwrap_or(before.disabled);
-                let resource = Resource { spec: Json(spec), disabled, ..before.clone() };
+                let disabled = disabled
+                    .and_then(|value| value.as_bool())
+                    .unwrap_or(before.disabled);
+                let resource = Resource {
+                    spec: Json(spec),
+                    disabled,
+                    ..before.clone()
+                };
                 db.put_resource(&resource).await?;
                 downstream::note_rules(db, &resource).await?;
-                db.audit(event.changing(&before.audited(), &resource.audited())).await?;
+                db.audit(event.changing(&before.audited(), &resource.audited()))
+                    .await?;
                 if resource.spec.name != before.spec.name {
                     rename_client(db, &resource).await?;
                 }
@@ -188,17 +264,27 @@ fn with_checked_rules(
     mut spec: ResourceSpec,
     earlier: &[ExchangeRule],
 ) -> Result<ResourceSpec> {
-    for rule in spec.may_exchange.iter_mut().filter(|rule| !earlier.contains(rule)) {
+    for rule in spec
+        .may_exchange
+        .iter_mut()
+        .filter(|rule| !earlier.contains(rule))
+    {
         let target = catalog.find_resource(&rule.resource, |_| false);
-        let target =
-            &target.map_err(|error| error.refusing_as(Code::InvalidRequest).within("`may_exchange`"))?.spec;
+        let target = &target
+            .map_err(|error| {
+                error
+                    .refusing_as(Code::InvalidRequest)
+                    .within("`may_exchange`")
+            })?
+            .spec;
         require!(
             target.uri != spec.uri,
             InvalidRequest,
             "`may_exchange` must name another resource than this one."
         );
         require!(
-            (1..=50).contains(&rule.scopes.len()) && rule.scopes.iter().all(|scope| target.has_scope(scope)),
+            (1..=50).contains(&rule.scopes.len())
+                && rule.scopes.iter().all(|scope| target.has_scope(scope)),
             InvalidRequest,
             "`may_exchange`: give `{}` some of its `scopes`: {}.",
             target.uri,
@@ -206,7 +292,11 @@ fn with_checked_rules(
         );
         rule.resource.clone_from(&target.uri);
     }
-    let targets: HashSet<&String> = spec.may_exchange.iter().map(|rule| &rule.resource).collect();
+    let targets: HashSet<&String> = spec
+        .may_exchange
+        .iter()
+        .map(|rule| &rule.resource)
+        .collect();
     require!(
         targets.len() == spec.may_exchange.len(),
         InvalidRequest,
@@ -217,7 +307,9 @@ fn with_checked_rules(
 
 /// Admins find a resource's client by the resource's name.
 async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
-    let Some(mut client) = db.lock_client(&resource.client_id).await? else { return Ok(()) };
+    let Some(mut client) = db.lock_client(&resource.client_id).await? else {
+        return Ok(());
+    };
     client.set_metadata(ClientMetadata::for_machine(&resource.spec.name));
     db.save_client(&client).await
 }
@@ -225,14 +317,26 @@ async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
 /// Closes resources to a tenant that is gone, so that a later one with the same id does not inherit them.
 pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &TenantId) -> Result<()> {
     let mut naming = db.all_resources().await?;
-    naming.retain(|resource| resource.spec.tenants.iter().any(|named| named == tenant.as_str()));
+    naming.retain(|resource| {
+        resource
+            .spec
+            .tenants
+            .iter()
+            .any(|named| named == tenant.as_str())
+    });
     for Resource { id, .. } in naming {
-        let Some(mut resource) = db.lock_resource(&id).await? else { continue };
+        let Some(mut resource) = db.lock_resource(&id).await? else {
+            continue;
+        };
         let before = resource.audited();
         if resource.spec.forget_tenant(tenant) {
             db.put_resource(&resource).await?;
-            db.audit(admin.audit_event("resource.update", &id, None).changing(&before, &resource.audited()))
-                .await?;
+            db.audit(
+                admin
+                    .audit_event("resource.update", &id, None)
+                    .changing(&before, &resource.audited()),
+            )
+            .await?;
         }
     }
     Ok(())

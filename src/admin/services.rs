@@ -40,7 +40,9 @@ impl Admin {
     /// For a change that calls a provider, and so cannot be one transaction.
     pub(super) async fn service_to_change(&self, id: ServiceId) -> Result<Service> {
         self.require_write()?;
-        self.clone().read(async move |admin, db| admin.visible_service(db, &id).await).await
+        self.clone()
+            .read(async move |admin, db| admin.visible_service(db, &id).await)
+            .await
     }
 }
 
@@ -52,7 +54,9 @@ impl Collection for Services {
 
     async fn list(admin: Admin, query: ServiceQuery, page: Page) -> Result<Paged<ServiceView>> {
         let filter = ServiceFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
             idp_id: query.idp,
             search: query.search.as_deref().map(name_key),
         };
@@ -69,7 +73,10 @@ impl Collection for Services {
     async fn get(admin: Admin, id: ServiceId) -> Result<ServiceView> {
         admin
             .read(async move |admin, db| {
-                Ok(ServiceView::of(&admin.app, admin.visible_service(db, &id).await?))
+                Ok(ServiceView::of(
+                    &admin.app,
+                    admin.visible_service(db, &id).await?,
+                ))
             })
             .await
     }
@@ -81,15 +88,23 @@ impl Collection for Services {
                 let service = admin.own_service(db, &id).await?;
                 let client = admin.own_client(db, &service.client_id).await?;
                 db.retire_credentials(&service.id, admin.by.now).await?;
-                let event = admin.audit_event("service.delete", &service.id, service.tenant_id.as_str());
-                db.audit(event.with(json!({"name": service.name})).deleting(&service.audited())).await?;
+                let event =
+                    admin.audit_event("service.delete", &service.id, service.tenant_id.as_str());
+                db.audit(
+                    event
+                        .with(json!({"name": service.name}))
+                        .deleting(&service.audited()),
+                )
+                .await?;
                 let revoked = admin.remove_client(db, client).await?;
                 let its_badges = BadgeFilter {
                     service_id: Some(service.id.clone()),
                     tenant: Some(service.tenant_id),
                     id: None,
                 };
-                badges::revoke(db, &admin.by, &its_badges).await.map(|()| (service.id, revoked))
+                badges::revoke(db, &admin.by, &its_badges)
+                    .await
+                    .map(|()| (service.id, revoked))
             })
             .await?;
         // If the provider fails now, the withdrawal stays due, and the provider's `unfinished` shows it.
@@ -116,13 +131,25 @@ impl Editable for Services {
                 .tenant_meant(new.tenant.as_deref())?
                 .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into()),
             idp: new.idp,
-            machine_access: admin.machine_access(&*admin.app.catalog().await?, &new.resources, new.scope)?,
+            machine_access: admin.machine_access(
+                &*admin.app.catalog().await?,
+                &new.resources,
+                new.scope,
+            )?,
             rotate_every: new.rotate_every,
             chosen_by: admin.chosen_by(),
             token: None,
         };
-        let profile = Profile { name: new.name, kind: new.kind, url: new.url, jwks: new.jwks };
-        Ok((lifecycle::create(&admin.app, admin.by, profile, terms).await?, Revoked::default()))
+        let profile = Profile {
+            name: new.name,
+            kind: new.kind,
+            url: new.url,
+            jwks: new.jwks,
+        };
+        Ok((
+            lifecycle::create(&admin.app, admin.by, profile, terms).await?,
+            Revoked::default(),
+        ))
     }
 
     async fn update(admin: Admin, id: ServiceId, patch: Value) -> Result<(ServiceView, Revoked)> {
@@ -135,15 +162,32 @@ impl Editable for Services {
                     url: before.url.clone(),
                     rotate_every: before.rotate_every,
                 };
-                let ServicePatch { name, url, rotate_every } = apply(&current, &patch)?;
-                let url_chosen_by =
-                    if url == before.url { before.url_chosen_by } else { Json(admin.chosen_by()) };
-                let service =
-                    lifecycle::checked(Service { name, url, url_chosen_by, rotate_every, ..before })?;
+                let ServicePatch {
+                    name,
+                    url,
+                    rotate_every,
+                } = apply(&current, &patch)?;
+                let url_chosen_by = if url == before.url {
+                    before.url_chosen_by
+                } else {
+                    Json(admin.chosen_by())
+                };
+                let service = lifecycle::checked(Service {
+                    name,
+                    url,
+                    url_chosen_by,
+                    rotate_every,
+                    ..before
+                })?;
                 db.put_service(&service).await?;
-                let event = admin.audit_event("service.update", &service.id, service.tenant_id.as_str());
-                db.audit(event.with(changed_fields(&patch)).changing(&audited_before, &service.audited()))
-                    .await?;
+                let event =
+                    admin.audit_event("service.update", &service.id, service.tenant_id.as_str());
+                db.audit(
+                    event
+                        .with(changed_fields(&patch))
+                        .changing(&audited_before, &service.audited()),
+                )
+                .await?;
                 Ok((ServiceView::of(&admin.app, service), Revoked::default()))
             })
             .await
@@ -166,10 +210,17 @@ impl Services {
         admin
             .change(async move |admin, db| {
                 let key = Secret::generate(Purpose::ServiceKey);
-                let service = Service { key_digest: key.digest(), ..admin.own_service(db, &id).await? };
+                let service = Service {
+                    key_digest: key.digest(),
+                    ..admin.own_service(db, &id).await?
+                };
                 db.put_service(&service).await?;
-                db.audit(admin.audit_event("service.replace_key", &service.id, service.tenant_id.as_str()))
-                    .await?;
+                db.audit(admin.audit_event(
+                    "service.replace_key",
+                    &service.id,
+                    service.tenant_id.as_str(),
+                ))
+                .await?;
                 let mut view = ServiceView::of(&admin.app, service);
                 view.service_key = Some(key);
                 Ok(view)

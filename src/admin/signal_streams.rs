@@ -13,7 +13,9 @@ pub(crate) struct SignalStreams;
 
 async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<SignalStream> {
     admin.require_server()?;
-    db.signal_stream(id).await?.ok_or_else(|| not_found("stream", id))
+    db.signal_stream(id)
+        .await?
+        .ok_or_else(|| not_found("stream", id))
 }
 
 impl Collection for SignalStreams {
@@ -22,16 +24,22 @@ impl Collection for SignalStreams {
     type Query = SignalStreamQuery;
     type Deletion = NoOptions;
 
-    async fn list(admin: Admin, query: SignalStreamQuery, page: Page) -> Result<Paged<SignalStreamView>> {
+    async fn list(
+        admin: Admin,
+        query: SignalStreamQuery,
+        page: Page,
+    ) -> Result<Paged<SignalStreamView>> {
         admin.require_server()?;
         let resource_id = query.resource_id;
-        let streams =
-            admin.read(async move |_, db| db.list_signal_streams(resource_id.as_ref(), &page).await);
+        let streams = admin
+            .read(async move |_, db| db.list_signal_streams(resource_id.as_ref(), &page).await);
         Ok(streams.await?.map(|stream| SignalStreamView::of(&stream)))
     }
 
     async fn get(admin: Admin, id: String) -> Result<SignalStreamView> {
-        admin.read(async move |admin, db| Ok(SignalStreamView::of(&find(&admin, db, &id).await?))).await
+        admin
+            .read(async move |admin, db| Ok(SignalStreamView::of(&find(&admin, db, &id).await?)))
+            .await
     }
 
     async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {

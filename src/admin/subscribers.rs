@@ -11,7 +11,8 @@ pub(crate) async fn list(admin: Admin) -> Result<Paged<SubscriberView>> {
     admin.require_server()?;
     admin
         .read(async |admin, db| {
-            let (mut views, mut lags) = (Vec::new(), HashMap::new());
+            let mut views = Vec::new();
+            let mut lags = HashMap::new();
             for subscriber in db.lease_holders(None, admin.by.now).await? {
                 let position = (subscriber.audience.clone(), subscriber.applied_seq);
                 let lag = match lags.get(&position) {
@@ -19,7 +20,10 @@ pub(crate) async fn list(admin: Admin) -> Result<Paged<SubscriberView>> {
                     None => db.count_entries_after(&position.0, position.1).await?,
                 };
                 lags.insert(position, lag);
-                views.push(SubscriberView { holder: subscriber.into(), lag });
+                views.push(SubscriberView {
+                    holder: subscriber.into(),
+                    lag,
+                });
             }
             Ok(Paged::whole(views))
         })

@@ -16,8 +16,15 @@ use crate::store::Db;
 use crate::store::vault::Owner;
 
 /// People can change these at many providers, or are given one that someone else had.
-const UNSTABLE_CLAIMS: [&str; 7] =
-    ["email", "upn", "unique_name", "preferred_username", "name", "nickname", "phone_number"];
+const UNSTABLE_CLAIMS: [&str; 7] = [
+    "email",
+    "upn",
+    "unique_name",
+    "preferred_username",
+    "name",
+    "nickname",
+    "phone_number",
+];
 
 impl Tenants {
     /// Stores nothing unless the provider's metadata can be read.
@@ -25,9 +32,14 @@ impl Tenants {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
         admin.require_reauthentication()?;
-        let secret = spec.client_secret.clone().filter(|secret| !secret.expose().is_empty());
+        let secret = spec
+            .client_secret
+            .clone()
+            .filter(|secret| !secret.expose().is_empty());
         require!(
-            secret.as_ref().is_none_or(|secret| secret.expose().len() <= 2000),
+            secret
+                .as_ref()
+                .is_none_or(|secret| secret.expose().len() <= 2000),
             InvalidRequest,
             "`client_secret` may have 2000 bytes at most."
         );
@@ -71,13 +83,18 @@ impl Tenants {
             .change(async move |admin, db| {
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
                 let before = view(&admin, tenant.clone());
-                tenant.rules.former_sso = tenant.rules.sso.take().or(tenant.rules.former_sso.take());
+                tenant.rules.former_sso =
+                    tenant.rules.sso.take().or(tenant.rules.former_sso.take());
                 tenant.rules.local_passwords = true;
                 db.delete_sealed(&secret_name(&id)).await?;
                 db.save_tenant(&tenant).await?;
                 let after = view(&admin, tenant);
-                db.audit(admin.audit_event("tenant.remove_sso", &id, id.as_str()).changing(&before, &after))
-                    .await?;
+                db.audit(
+                    admin
+                        .audit_event("tenant.remove_sso", &id, id.as_str())
+                        .changing(&before, &after),
+                )
+                .await?;
                 Ok(after)
             })
             .await
@@ -94,8 +111,18 @@ struct ProviderChange<'a> {
 
 impl ProviderChange<'_> {
     /// Refuses to orphan accounts, unless the admin has said what becomes of them.
-    async fn settle_links(&self, admin: &Admin, db: &mut Db, choice: Option<LinkedAccounts>) -> Result<()> {
-        let Self { tenant, old, new, has_public_subjects } = *self;
+    async fn settle_links(
+        &self,
+        admin: &Admin,
+        db: &mut Db,
+        choice: Option<LinkedAccounts>,
+    ) -> Result<()> {
+        let Self {
+            tenant,
+            old,
+            new,
+            has_public_subjects,
+        } = *self;
         let changes_namespace = old.namespace() != new.namespace();
         let changes_sub =
             old.client_id != new.client_id && new.subject_claim.is_none() && !has_public_subjects;
@@ -107,11 +134,13 @@ impl ProviderChange<'_> {
             _ if linked == 0 => {}
             Some(LinkedAccounts::Keep) => {
                 admin.require_server()?;
-                db.move_links(tenant, &old.namespace(), &new.namespace()).await?;
+                db.move_links(tenant, &old.namespace(), &new.namespace())
+                    .await?;
             }
             Some(LinkedAccounts::Relink) if changes_namespace => {}
             Some(LinkedAccounts::Relink) => {
-                db.move_links(tenant, &old.namespace(), &old.namespace_of_client()).await?
+                db.move_links(tenant, &old.namespace(), &old.namespace_of_client())
+                    .await?
             }
             None => {
                 return Err(Code::Conflict.because(format!(
@@ -123,17 +152,26 @@ impl ProviderChange<'_> {
             }
         }
         // Going back to an earlier client id brings its links back.
-        db.move_links(tenant, &new.namespace_of_client(), &new.namespace()).await
+        db.move_links(tenant, &new.namespace_of_client(), &new.namespace())
+            .await
     }
 }
 
 /// Also returns whether the provider gives a person the same `sub` at every client.
 async fn checked(
     admin: &Admin,
-    SsoSpec { issuer, client_id, name, scope, required_claims, subject_claim, .. }: SsoSpec,
+    SsoSpec {
+        issuer,
+        client_id,
+        name,
+        scope,
+        required_claims,
+        subject_claim,
+        ..
+    }: SsoSpec,
 ) -> Result<(SsoProvider, bool)> {
-    let subject_claim =
-        optional_label("subject_claim", subject_claim.as_deref(), 200)?.filter(|claim| claim != "sub");
+    let subject_claim = optional_label("subject_claim", subject_claim.as_deref(), 200)?
+        .filter(|claim| claim != "sub");
     require!(
         subject_claim
             .as_deref()
@@ -141,12 +179,21 @@ async fn checked(
         InvalidRequest,
         "`subject_claim` must name an id that never changes hands, such as `sub` or `oid`, and not a name or an address."
     );
-    let (issuer, client_id) = (label("issuer", &issuer, 500)?, label("client_id", &client_id, 500)?);
+    let issuer = label("issuer", &issuer, 500)?;
+    let client_id = label("client_id", &client_id, 500)?;
     let name = optional_label("name", name.as_deref(), 60)?.unwrap_or_else(|| host_of(&issuer));
-    let scope = Scopes::parse("openid").union(&scope.unwrap_or_else(|| Scopes::parse("profile email")));
+    let scope =
+        Scopes::parse("openid").union(&scope.unwrap_or_else(|| Scopes::parse("profile email")));
     label("scope", scope.as_str(), 500)?;
-    require!(required_claims.len() <= 10, InvalidRequest, "Give at most 10 `required_claims`.");
-    for text in required_claims.iter().flat_map(|(name, value)| [name, value]) {
+    require!(
+        required_claims.len() <= 10,
+        InvalidRequest,
+        "Give at most 10 `required_claims`."
+    );
+    for text in required_claims
+        .iter()
+        .flat_map(|(name, value)| [name, value])
+    {
         label("required_claims", text, 200)?;
     }
     require!(
@@ -154,8 +201,13 @@ async fn checked(
         InvalidRequest,
         "Anyone with a Google account could sign in. Give your domain as `hd` in `required_claims`."
     );
-    let metadata =
-        admin.app.outbound.issuer(&issuer, admin.chosen_by(), admin.by.now).anew().metadata().await;
+    let metadata = admin
+        .app
+        .outbound
+        .issuer(&issuer, admin.chosen_by(), admin.by.now)
+        .anew()
+        .metadata()
+        .await;
     let metadata = metadata.map_err(|error| Code::InvalidRequest.because(error.description))?;
     require!(
         metadata.authorization_endpoint.is_some(),

@@ -25,9 +25,23 @@ pub(crate) struct Tenants;
 
 pub(super) fn view(
     admin: &Admin,
-    Tenant { id, name, rules, disabled, created_at, .. }: Tenant,
+    Tenant {
+        id,
+        name,
+        rules,
+        disabled,
+        created_at,
+        ..
+    }: Tenant,
 ) -> TenantView {
-    let SignInRules { local_passwords, require_totp, sso, vouch_ttl, enterprise_grants, .. } = rules.0;
+    let SignInRules {
+        local_passwords,
+        require_totp,
+        sso,
+        vouch_ttl,
+        enterprise_grants,
+        ..
+    } = rules.0;
     let sso_redirect_uri = sso::redirect_uri(&admin.app, &id);
     let sso_logout_uri = sso::logout_uri(&admin.app, &id);
     let sso = sso.map(SsoView::from);
@@ -70,7 +84,9 @@ fn patched_rules(tenant: &Tenant, new: &TenantPatch) -> Result<SignInRules> {
 }
 
 pub(super) fn visible(admin: &Admin, tenant: Option<Tenant>, id: &TenantId) -> Result<Tenant> {
-    tenant.filter(|_| admin.sees(id.as_str())).ok_or_else(|| not_found("tenant", id))
+    tenant
+        .filter(|_| admin.sees(id.as_str()))
+        .ok_or_else(|| not_found("tenant", id))
 }
 
 impl Collection for Tenants {
@@ -80,23 +96,36 @@ impl Collection for Tenants {
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: TenantQuery, page: Page) -> Result<Paged<TenantView>> {
-        let (search, catalog) = (query.search.as_deref().map(name_key), admin.app.catalog().await?);
+        let search = query.search.as_deref().map(name_key);
+        let catalog = admin.app.catalog().await?;
         let is_wanted = |tenant: &&Tenant| {
-            let is_found = |part: &String| tenant.id.contains(part) || name_key(&tenant.name).contains(part);
+            let is_found =
+                |part: &String| tenant.id.contains(part) || name_key(&tenant.name).contains(part);
             admin.sees(tenant.id.as_str()) && search.as_ref().is_none_or(is_found)
         };
-        let only: Option<Vec<TenantId>> = (admin.tenant.is_some() || search.is_some())
-            .then(|| catalog.tenants.values().filter(is_wanted).map(|tenant| tenant.id.clone()).collect());
+        let only: Option<Vec<TenantId>> = (admin.tenant.is_some() || search.is_some()).then(|| {
+            catalog
+                .tenants
+                .values()
+                .filter(is_wanted)
+                .map(|tenant| tenant.id.clone())
+                .collect()
+        });
         admin
             .read(async move |admin, db| {
-                Ok(db.list_tenants(only.as_deref(), &page).await?.map(|tenant| view(&admin, tenant)))
+                Ok(db
+                    .list_tenants(only.as_deref(), &page)
+                    .await?
+                    .map(|tenant| view(&admin, tenant)))
             })
             .await
     }
 
     async fn get(admin: Admin, id: TenantId) -> Result<TenantView> {
         admin
-            .read(async move |admin, db| Ok(view(&admin, visible(&admin, db.tenant(&id).await?, &id)?)))
+            .read(async move |admin, db| {
+                Ok(view(&admin, visible(&admin, db.tenant(&id).await?, &id)?))
+            })
             .await
     }
 
@@ -119,11 +148,21 @@ impl Collection for Tenants {
                 );
                 resources::forget_tenant(&admin, db, &id).await?;
                 db.discard_secrets_of(&id, admin.by.now).await?;
-                db.delete_grants(&GrantFilter { tenant: Some(id.clone()), ..GrantFilter::default() }).await?;
-                let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), Reason::Deleted).await?;
-                db.delete_tenant(&id).await?;
-                db.audit(admin.audit_event("tenant.delete", &id, None).deleting(&view(&admin, tenant)))
+                db.delete_grants(&GrantFilter {
+                    tenant: Some(id.clone()),
+                    ..GrantFilter::default()
+                })
+                .await?;
+                let revoked = admin
+                    .revoke(db, Subject::Tenant(&mut tenant), Reason::Deleted)
                     .await?;
+                db.delete_tenant(&id).await?;
+                db.audit(
+                    admin
+                        .audit_event("tenant.delete", &id, None)
+                        .deleting(&view(&admin, tenant)),
+                )
+                .await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -136,12 +175,21 @@ impl Editable for Tenants {
 
     async fn create(
         admin: Admin,
-        NewTenant { id, name, require_totp }: NewTenant,
+        NewTenant {
+            id,
+            name,
+            require_totp,
+        }: NewTenant,
     ) -> Result<(TenantView, Revoked)> {
         admin.require_server()?;
         let is_slug = is_plain_id(&id, 63) && !id.contains(char::is_uppercase);
-        require!(is_slug, InvalidRequest, "`id` must be 1 to 63 lower-case letters, digits, `-` or `_`.");
-        let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| id.clone().into());
+        require!(
+            is_slug,
+            InvalidRequest,
+            "`id` must be 1 to 63 lower-case letters, digits, `-` or `_`."
+        );
+        let name =
+            optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| id.clone().into());
         let count = admin.app.catalog().await?.tenants.len();
         require!(
             count < MAX_TENANTS,
@@ -162,18 +210,25 @@ impl Editable for Tenants {
                     tenant.id
                 );
                 resources::forget_tenant(&admin, db, &tenant.id).await?;
-                db.rename_tenant_history(&tenant.id, &format!("deleted:{}:{}", tenant.id, tenant.stamp))
-                    .await?;
+                db.rename_tenant_history(
+                    &tenant.id,
+                    &format!("deleted:{}:{}", tenant.id, tenant.stamp),
+                )
+                .await?;
                 let created = view(&admin, tenant);
                 db.audit(
-                    admin.audit_event("tenant.create", &created.id, created.id.as_str()).creating(&created),
+                    admin
+                        .audit_event("tenant.create", &created.id, created.id.as_str())
+                        .creating(&created),
                 )
                 .await?;
                 Ok(created)
             })
             .await?;
         // If the vault is down, the key is made when it is first needed.
-        keys::generate(&app, &created.id, Replace::Nothing).await.ok();
+        keys::generate(&app, &created.id, Replace::Nothing)
+            .await
+            .ok();
         Ok((created, Revoked::default()))
     }
 
@@ -194,15 +249,23 @@ impl Editable for Tenants {
                 *tenant.rules = patched_rules(&tenant, &new)?;
                 // A tenant's admin can name any issuer, and with `enterprise_grants` would draw in the
                 // assertions that it makes for another tenant.
-                if new.disabled != tenant.disabled || (new.enterprise_grants && !current.enterprise_grants) {
+                if new.disabled != tenant.disabled
+                    || (new.enterprise_grants && !current.enterprise_grants)
+                {
                     admin.require_server()?;
                 }
                 let reason = (new.disabled && !tenant.disabled).then_some(Reason::Disabled);
-                (tenant.name, tenant.disabled) = (label("name", &new.name, 120)?, new.disabled);
+                tenant.name = label("name", &new.name, 120)?;
+                tenant.disabled = new.disabled;
                 db.save_tenant(&tenant).await?;
-                let event = admin.audit_event("tenant.update", &id, id.as_str()).with(changed_fields(&patch));
-                db.audit(event.changing(&before, &view(&admin, tenant.clone()))).await?;
-                let revoked = admin.revoke(db, Subject::Tenant(&mut tenant), reason).await?;
+                let event = admin
+                    .audit_event("tenant.update", &id, id.as_str())
+                    .with(changed_fields(&patch));
+                db.audit(event.changing(&before, &view(&admin, tenant.clone())))
+                    .await?;
+                let revoked = admin
+                    .revoke(db, Subject::Tenant(&mut tenant), reason)
+                    .await?;
                 Ok((view(&admin, tenant), revoked))
             })
             .await

@@ -27,7 +27,8 @@ impl Users {
                 let mut user = admin.own_user(db, &id).await?;
                 admin.require_reauthentication_for(&user)?;
                 user.password_set_by_tenant = admin.tenant.is_some();
-                let revoked = passwords::replace(&admin.app, db, &admin.by, &mut user, hash).await?;
+                let revoked =
+                    passwords::replace(&admin.app, db, &admin.by, &mut user, hash).await?;
                 Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
@@ -60,7 +61,11 @@ impl Users {
 impl Admin {
     /// Before changing how `user` signs in.
     pub(super) fn require_reauthentication_for(&self, user: &User) -> Result<()> {
-        if user.is_any_admin() { self.require_reauthentication() } else { Ok(()) }
+        if user.is_any_admin() {
+            self.require_reauthentication()
+        } else {
+            Ok(())
+        }
     }
     pub(super) async fn with_link(
         &self,
@@ -88,9 +93,11 @@ impl Admin {
         let expires_at = self.by.now + lasts;
         let link = links::issue(&self.app, db, &user, self.tenant.is_some(), expires_at).await?;
         let event = self.audit_event("user.make_link", &user.id, user.only_tenant());
-        db.audit(event.with(json!({"expires_at": expires_at}))).await?;
+        db.audit(event.with(json!({"expires_at": expires_at})))
+            .await?;
         let mut view = self.user_view(db, user).await?;
-        (view.link, view.link_expires_at) = (Some(link), Some(expires_at));
+        view.link = Some(link);
+        view.link_expires_at = Some(expires_at);
         Ok(view)
     }
 }

@@ -25,11 +25,16 @@ impl UserSpec {
 
     /// The spec that would leave `user` as they are.
     pub(super) fn of(user: &User) -> Self {
-        let administered = user.memberships.iter().filter(|membership| membership.admin);
-        let identities = user
+        let administered = user
             .memberships
             .iter()
-            .filter_map(|membership| Some((membership.tenant_id.clone(), membership.sso_subject.clone()?)));
+            .filter(|membership| membership.admin);
+        let identities = user.memberships.iter().filter_map(|membership| {
+            Some((
+                membership.tenant_id.clone(),
+                membership.sso_subject.clone()?,
+            ))
+        });
         Self {
             username: user.username.clone(),
             password: None,
@@ -39,7 +44,9 @@ impl UserSpec {
             name: user.name.clone(),
             admin: user.admin,
             tenants: Some(user.tenant_ids().cloned().collect()),
-            admin_of: administered.map(|membership| membership.tenant_id.clone()).collect(),
+            admin_of: administered
+                .map(|membership| membership.tenant_id.clone())
+                .collect(),
             sso_subjects: identities.collect(),
             keeps_links: true,
             agent_access: Some(user.agent_access),
@@ -56,7 +63,8 @@ impl UserSpec {
             spec.admin_of.retain(|tenant| tenants.contains(tenant));
         }
         if patch.get("sso_subjects").is_none() {
-            spec.sso_subjects.retain(|tenant, _| tenants.contains(tenant));
+            spec.sso_subjects
+                .retain(|tenant, _| tenants.contains(tenant));
             spec.keeps_links = true;
         }
         Ok(spec)
@@ -65,11 +73,18 @@ impl UserSpec {
 
 impl Admin {
     /// `before`, as `spec` would have them. Nothing is stored.
-    pub(super) async fn checked_user(&self, db: &mut Db, before: User, spec: UserSpec) -> Result<User> {
+    pub(super) async fn checked_user(
+        &self,
+        db: &mut Db,
+        before: User,
+        spec: UserSpec,
+    ) -> Result<User> {
         let username = label("username", &spec.username, 120)?;
         let email = optional_label("email", spec.email.as_deref(), 254)?;
         let is_address = |email: &String| {
-            email.split_once('@').is_some_and(|(local, host)| !local.is_empty() && !host.is_empty())
+            email
+                .split_once('@')
+                .is_some_and(|(local, host)| !local.is_empty() && !host.is_empty())
         };
         require!(
             email.as_ref().is_none_or(is_address),
@@ -80,9 +95,16 @@ impl Admin {
             self.require_server()?;
         }
         let tenants: BTreeSet<TenantId> = spec.tenants.into_iter().flatten().collect();
-        require!(tenants.len() <= 100, InvalidRequest, "A user may be in at most 100 `tenants`.");
-        if let Some(other) =
-            spec.admin_of.iter().chain(spec.sso_subjects.keys()).find(|id| !tenants.contains(*id))
+        require!(
+            tenants.len() <= 100,
+            InvalidRequest,
+            "A user may be in at most 100 `tenants`."
+        );
+        if let Some(other) = spec
+            .admin_of
+            .iter()
+            .chain(spec.sso_subjects.keys())
+            .find(|id| !tenants.contains(*id))
         {
             return Err(Code::InvalidRequest.because(format!(
                 "`admin_of` and `sso_subjects` can name only the user's `tenants`. Add {} there.",
@@ -98,25 +120,38 @@ impl Admin {
         for id in tenants {
             self.tenant_meant(Some(&id))?;
             let tenant = existing_tenant(db, &id).await?;
-            let new =
-                Membership { user_id: before.id.clone(), tenant_id: id.into(), ..Membership::default() };
+            let new = Membership {
+                user_id: before.id.clone(),
+                tenant_id: id.into(),
+                ..Membership::default()
+            };
             let mut membership = before.membership(&tenant.id).cloned().unwrap_or(new);
             membership.admin = spec.admin_of.contains(&tenant.id);
             if !spec.keeps_links {
-                self.link_identity(db, &tenant, &mut membership, spec.sso_subjects.get(&tenant.id)).await?;
+                self.link_identity(
+                    db,
+                    &tenant,
+                    &mut membership,
+                    spec.sso_subjects.get(&tenant.id),
+                )
+                .await?;
             }
             memberships.push(membership);
         }
         let row = before.row;
         let username_key = name_key(&username);
         require!(
-            db.user_by_name(&username_key).await?.is_none_or(|other| other.id == row.id),
+            db.user_by_name(&username_key)
+                .await?
+                .is_none_or(|other| other.id == row.id),
             Conflict,
             "The username {} is taken; its case does not count. Choose another.",
             quoted(&username)
         );
         let name = optional_label("name", spec.name.as_deref(), 120)?;
-        let (admin, agent_access, disabled) = (spec.admin, spec.agent_access.unwrap_or(true), spec.disabled);
+        let admin = spec.admin;
+        let agent_access = spec.agent_access.unwrap_or(true);
+        let disabled = spec.disabled;
         Ok(User {
             row: UserRow {
                 username,
@@ -142,20 +177,36 @@ impl Admin {
         membership: &mut Membership,
         subject: Option<&String>,
     ) -> Result<()> {
-        let is_stale = tenant.rules.sso.as_ref().is_some_and(|provider| membership.needs_relinking(provider));
+        let is_stale = tenant
+            .rules
+            .sso
+            .as_ref()
+            .is_some_and(|provider| membership.needs_relinking(provider));
         if membership.sso_subject.as_ref() == subject && !is_stale {
             return Ok(());
         }
         self.require_server()?;
-        (membership.sso_issuer, membership.sso_subject, membership.vouched_at) = (None, None, None);
-        let Some(subject) = subject.map(|subject| label("sso_subjects", subject, 255)).transpose()? else {
+        membership.sso_issuer = None;
+        membership.sso_subject = None;
+        membership.vouched_at = None;
+        let Some(subject) = subject
+            .map(|subject| label("sso_subjects", subject, 255))
+            .transpose()?
+        else {
             return Ok(());
         };
         let no_provider = || {
-            Code::InvalidRequest
-                .because(format!("The tenant `{}` has no single sign-on. Set it up first.", tenant.id))
+            Code::InvalidRequest.because(format!(
+                "The tenant `{}` has no single sign-on. Set it up first.",
+                tenant.id
+            ))
         };
-        let issuer = &tenant.rules.sso.as_ref().ok_or_else(no_provider)?.namespace();
+        let issuer = &tenant
+            .rules
+            .sso
+            .as_ref()
+            .ok_or_else(no_provider)?
+            .namespace();
         require!(
             db.user_id_by_identity(&tenant.id, issuer, &subject)
                 .await?
@@ -163,8 +214,9 @@ impl Admin {
             Conflict,
             "Another user has that subject. Delete that account, or take the subject from it first."
         );
-        (membership.sso_issuer, membership.sso_subject, membership.vouched_at) =
-            (Some(issuer.clone()), Some(subject), Some(self.by.now));
+        membership.sso_issuer = Some(issuer.clone());
+        membership.sso_subject = Some(subject);
+        membership.vouched_at = Some(self.by.now);
         Ok(())
     }
 }

@@ -29,7 +29,9 @@ impl Collection for Users {
 
     async fn list(admin: Admin, query: UserQuery, page: Page) -> Result<Paged<UserView>> {
         let filter = UserFilter {
-            tenant: admin.tenant_meant(query.tenant.as_deref())?.map(TenantId::from),
+            tenant: admin
+                .tenant_meant(query.tenant.as_deref())?
+                .map(TenantId::from),
             search: query.search.as_deref().map(name_key),
         };
         let username = query.username.as_deref().map(name_key);
@@ -38,9 +40,19 @@ impl Collection for Users {
             .read(async move |admin, db| {
                 let users = match username {
                     Some(key) => {
-                        let in_tenant =
-                            |user: &User| filter.tenant.as_ref().is_none_or(|tenant| user.belongs_to(tenant));
-                        Paged::whole(db.user_by_name(&key).await?.into_iter().filter(in_tenant).collect())
+                        let in_tenant = |user: &User| {
+                            filter
+                                .tenant
+                                .as_ref()
+                                .is_none_or(|tenant| user.belongs_to(tenant))
+                        };
+                        Paged::whole(
+                            db.user_by_name(&key)
+                                .await?
+                                .into_iter()
+                                .filter(in_tenant)
+                                .collect(),
+                        )
                     }
                     None => db.list_users(&filter, &page).await?,
                 };
@@ -63,13 +75,22 @@ impl Collection for Users {
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
                 keep_an_admin(db, &user, false).await?;
-                db.delete_grants(&GrantFilter { user_id: Some(id.clone()), ..GrantFilter::default() })
+                db.delete_grants(&GrantFilter {
+                    user_id: Some(id.clone()),
+                    ..GrantFilter::default()
+                })
+                .await?;
+                let revoked = admin
+                    .revoke(db, Subject::User(&mut user), Reason::Deleted)
                     .await?;
-                let revoked = admin.revoke(db, Subject::User(&mut user), Reason::Deleted).await?;
                 db.delete_user(&id).await?;
                 let event = admin.audit_event("user.delete", &id, user.only_tenant());
-                db.audit(event.with(json!({"username": user.username})).deleting(&UserSpec::of(&user)))
-                    .await?;
+                db.audit(
+                    event
+                        .with(json!({"username": user.username}))
+                        .deleting(&UserSpec::of(&user)),
+                )
+                .await?;
                 Ok((Removal::DELETED, revoked))
             })
             .await
@@ -82,9 +103,21 @@ impl Editable for Users {
 
     async fn create(admin: Admin, mut spec: UserSpec) -> Result<(UserView, Revoked)> {
         admin.require_write()?;
-        spec.tenants
-            .get_or_insert_with(|| vec![admin.tenant.as_deref().unwrap_or(DEFAULT_TENANT).to_owned().into()]);
-        let mut row = UserRow { id: uuid().into(), created_at: admin.by.now, ..UserRow::default() };
+        spec.tenants.get_or_insert_with(|| {
+            vec![
+                admin
+                    .tenant
+                    .as_deref()
+                    .unwrap_or(DEFAULT_TENANT)
+                    .to_owned()
+                    .into(),
+            ]
+        });
+        let mut row = UserRow {
+            id: uuid().into(),
+            created_at: admin.by.now,
+            ..UserRow::default()
+        };
         if let Some(password) = spec.password.take() {
             row.password_hash = Some(passwords::hash_new(&admin.app, &password).await?);
             row.password_set_by_tenant = admin.tenant.is_some();
@@ -123,7 +156,8 @@ impl Editable for Users {
                 if user.password_set_by_tenant
                     && (user.admin || user.tenant_ids().any(|tenant| !before.belongs_to(tenant)))
                 {
-                    (user.password_hash, user.password_set_by_tenant) = (None, false);
+user.password_hash = None;
+user.password_set_by_tenant = false;
                     // Whoever knew the password may have enrolled it.
                     second_factor::remove(db, &admin.by, &mut user).await?;
                     reason = reason.or(Some(Reason::PasswordChanged));
@@ -144,7 +178,12 @@ impl Users {
         admin
             .change(async move |admin, db| {
                 let mut user = admin.own_user(db, &id).await?;
-                Ok((Removal::REVOKED, admin.revoke(db, Subject::User(&mut user), Reason::Requested).await?))
+                Ok((
+                    Removal::REVOKED,
+                    admin
+                        .revoke(db, Subject::User(&mut user), Reason::Requested)
+                        .await?,
+                ))
             })
             .await
     }
@@ -152,7 +191,11 @@ impl Users {
 
 impl Admin {
     fn visible_user(&self, user: Option<User>, id: &UserId) -> Result<User> {
-        let is_visible = |user: &User| self.tenant.as_ref().is_none_or(|tenant| user.belongs_to(tenant));
+        let is_visible = |user: &User| {
+            self.tenant
+                .as_ref()
+                .is_none_or(|tenant| user.belongs_to(tenant))
+        };
         user.filter(is_visible).ok_or_else(|| not_found("user", id))
     }
 
@@ -167,8 +210,22 @@ impl Admin {
         Ok(user)
     }
 
-    pub(super) async fn insert_user(&self, db: &mut Db, row: UserRow, spec: UserSpec) -> Result<User> {
-        let user = self.checked_user(db, User { row, memberships: Vec::new() }, spec).await?;
+    pub(super) async fn insert_user(
+        &self,
+        db: &mut Db,
+        row: UserRow,
+        spec: UserSpec,
+    ) -> Result<User> {
+        let user = self
+            .checked_user(
+                db,
+                User {
+                    row,
+                    memberships: Vec::new(),
+                },
+                spec,
+            )
+            .await?;
         self.require_reauthentication_for(&user)?;
         db.insert_user(&user).await?;
         let detail = json!({"username": user.username, "admin": user.admin});
@@ -183,23 +240,47 @@ impl Admin {
 
     pub(super) async fn user_view(&self, db: &mut Db, user: User) -> Result<UserView> {
         let mut tenants = HashMap::new();
-        for linked in user.memberships.iter().filter(|membership| membership.sso_issuer.is_some()) {
-            tenants.extend(db.tenant(&linked.tenant_id).await?.map(|tenant| (tenant.id.clone(), tenant)));
+        for linked in user
+            .memberships
+            .iter()
+            .filter(|membership| membership.sso_issuer.is_some())
+        {
+            tenants.extend(
+                db.tenant(&linked.tenant_id)
+                    .await?
+                    .map(|tenant| (tenant.id.clone(), tenant)),
+            );
         }
         Ok(self.user_view_in(&tenants, user))
     }
 
     /// `tenants` has at least those at whose provider the user is linked.
     fn user_view_in(&self, tenants: &HashMap<TenantId, Tenant>, mut user: User) -> UserView {
-        user.memberships.retain(|membership| self.sees(membership.tenant_id.as_str()));
+        user.memberships
+            .retain(|membership| self.sees(membership.tenant_id.as_str()));
         let is_stale = |membership: &&Membership| {
-            let provider = tenants.get(&membership.tenant_id).and_then(|tenant| tenant.rules.sso.as_ref());
+            let provider = tenants
+                .get(&membership.tenant_id)
+                .and_then(|tenant| tenant.rules.sso.as_ref());
             provider.is_some_and(|provider| membership.needs_relinking(provider))
         };
-        let needs_relinking =
-            user.memberships.iter().filter(is_stale).map(|stale| stale.tenant_id.clone()).collect();
-        let UserSpec { tenants, admin_of, sso_subjects, .. } = UserSpec::of(&user);
-        let vouched_at = user.memberships.iter().filter_map(|membership| membership.vouched_at).max();
+        let needs_relinking = user
+            .memberships
+            .iter()
+            .filter(is_stale)
+            .map(|stale| stale.tenant_id.clone())
+            .collect();
+        let UserSpec {
+            tenants,
+            admin_of,
+            sso_subjects,
+            ..
+        } = UserSpec::of(&user);
+        let vouched_at = user
+            .memberships
+            .iter()
+            .filter_map(|membership| membership.vouched_at)
+            .max();
         let row = user.row;
         UserView {
             id: row.id,
@@ -225,8 +306,12 @@ impl Admin {
 }
 
 fn gains_a_role(before: &User, after: &User) -> bool {
-    let is_new_role =
-        |now: &Membership| now.admin && before.membership(&now.tenant_id).is_none_or(|then| !then.admin);
+    let is_new_role = |now: &Membership| {
+        now.admin
+            && before
+                .membership(&now.tenant_id)
+                .is_none_or(|then| !then.admin)
+    };
     (after.admin && !before.admin) || after.memberships.iter().any(is_new_role)
 }
 
@@ -237,15 +322,31 @@ fn is_relinked(before: &User, now: &Membership) -> bool {
 }
 
 fn reason_to_revoke(before: &User, after: &User) -> Option<Reason> {
-    let was_linked =
-        |now: &&Membership| before.membership(&now.tenant_id).is_some_and(|then| then.sso_subject.is_some());
-    let relinked = after.memberships.iter().filter(was_linked).any(|now| is_relinked(before, now));
+    let was_linked = |now: &&Membership| {
+        before
+            .membership(&now.tenant_id)
+            .is_some_and(|then| then.sso_subject.is_some())
+    };
+    let relinked = after
+        .memberships
+        .iter()
+        .filter(was_linked)
+        .any(|now| is_relinked(before, now));
     let joined = after.tenant_ids().any(|tenant| !before.belongs_to(tenant));
     [
         (after.disabled && !before.disabled, Reason::Disabled),
-        (before.agent_access && !after.agent_access, Reason::AgentAccessWithdrawn),
-        (before.tenant_ids().any(|tenant| !after.belongs_to(tenant)), Reason::LeftTenant),
-        (gains_a_role(before, after) || (joined && after.memberships.len() > 1), Reason::BecamePrivileged),
+        (
+            before.agent_access && !after.agent_access,
+            Reason::AgentAccessWithdrawn,
+        ),
+        (
+            before.tenant_ids().any(|tenant| !after.belongs_to(tenant)),
+            Reason::LeftTenant,
+        ),
+        (
+            gains_a_role(before, after) || (joined && after.memberships.len() > 1),
+            Reason::BecamePrivileged,
+        ),
         (relinked || joined, Reason::Changed),
     ]
     .into_iter()

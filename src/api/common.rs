@@ -11,8 +11,14 @@ pub(crate) struct Removal {
 }
 
 impl Removal {
-    pub(crate) const DELETED: Self = Self { success: true, action: "deleted" };
-    pub(crate) const REVOKED: Self = Self { success: true, action: "revoked" };
+    pub(crate) const DELETED: Self = Self {
+        success: true,
+        action: "deleted",
+    };
+    pub(crate) const REVOKED: Self = Self {
+        success: true,
+        action: "revoked",
+    };
 }
 
 /// The PATCH body of a record in which only the name can change.

@@ -31,7 +31,9 @@ pub(crate) struct NewToken {
 }
 
 /// What a token registers: clients at `/admin/register`, or services at `/services/register`.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
+#[derive(
+    Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum TokenPurpose {

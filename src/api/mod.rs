@@ -47,7 +47,10 @@ pub(crate) static SECRET_FIELDS: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
         fields_of::<refusals::RefusalView>(),
         fields_of::<subscribers::SubscriberView>(),
     ];
-    let secrets = records.into_iter().flatten().filter(|field| field.is_secret);
+    let secrets = records
+        .into_iter()
+        .flatten()
+        .filter(|field| field.is_secret);
     secrets.map(|field| field.name).collect()
 });
 
@@ -55,7 +58,14 @@ pub(crate) static SECRET_FIELDS: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
 mod tests {
     #[test]
     fn secret_fields_are_found_by_their_type() {
-        let names = ["client_secret", "key", "link", "registration_access_token", "service_key", "token"];
+        let names = [
+            "client_secret",
+            "key",
+            "link",
+            "registration_access_token",
+            "service_key",
+            "token",
+        ];
         assert_eq!(Vec::from_iter(&*super::SECRET_FIELDS), names);
     }
 }

@@ -27,7 +27,10 @@ pub(crate) fn fields_of<T: ToSchema>() -> Vec<Field> {
             }
             RefOr::T(Schema::AllOf(parts)) => unread.extend(parts.items),
             RefOr::T(Schema::Object(object)) => {
-                let field = |(name, schema)| Field { name, is_secret: is_secret(&schema) };
+                let field = |(name, schema)| Field {
+                    name,
+                    is_secret: is_secret(&schema),
+                };
                 fields.extend(object.properties.into_iter().map(field));
             }
             RefOr::T(_) => {}

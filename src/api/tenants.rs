@@ -80,7 +80,9 @@ pub(crate) struct SsoSpec {
 }
 
 /// What becomes of the accounts that are linked to the provider as it was.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
+#[derive(
+    Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum LinkedAccounts {
@@ -103,9 +105,24 @@ pub(crate) struct SsoView {
 
 impl From<SsoProvider> for SsoView {
     fn from(
-        SsoProvider { name, issuer, client_id, scope, required_claims, subject_claim, .. }: SsoProvider,
+        SsoProvider {
+            name,
+            issuer,
+            client_id,
+            scope,
+            required_claims,
+            subject_claim,
+            ..
+        }: SsoProvider,
     ) -> Self {
-        Self { name, issuer, client_id, scope, required_claims, subject_claim }
+        Self {
+            name,
+            issuer,
+            client_id,
+            scope,
+            required_claims,
+            subject_claim,
+        }
     }
 }
 

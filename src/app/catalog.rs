@@ -41,7 +41,9 @@ impl Catalog {
 
     /// The enabled resource whose own credentials these are.
     pub(crate) fn resource_of_client(&self, client_id: &ClientId) -> Option<&Resource> {
-        self.resources.get(*self.by_client.get(client_id)?).filter(|resource| !resource.disabled)
+        self.resources
+            .get(*self.by_client.get(client_id)?)
+            .filter(|resource| !resource.disabled)
     }
 
     pub(crate) fn enabled_resources(&self) -> impl Iterator<Item = &Resource> {
@@ -54,11 +56,18 @@ impl Catalog {
         uri: &str,
         is_candidate: impl Fn(&Resource) -> bool,
     ) -> Result<&Resource> {
-        let position =
-            self.index.find(uri, |position| self.resources.get(position).is_some_and(&is_candidate))?;
-        self.resources.get(position).filter(|resource| !resource.disabled).ok_or_else(|| {
-            Code::InvalidTarget.because(format!("The resource {} is disabled. Ask an admin.", quoted(uri)))
-        })
+        let position = self.index.find(uri, |position| {
+            self.resources.get(position).is_some_and(&is_candidate)
+        })?;
+        self.resources
+            .get(position)
+            .filter(|resource| !resource.disabled)
+            .ok_or_else(|| {
+                Code::InvalidTarget.because(format!(
+                    "The resource {} is disabled. Ask an admin.",
+                    quoted(uri)
+                ))
+            })
     }
 
     /// The one resource that a request's `resource` parameters name, if it has any.
@@ -71,7 +80,9 @@ impl Catalog {
         for uri in uris {
             let resource = self.find_resource(uri.as_ref(), &is_candidate)?;
             require!(
-                named.replace(resource).is_none_or(|earlier| earlier.id == resource.id),
+                named
+                    .replace(resource)
+                    .is_none_or(|earlier| earlier.id == resource.id),
                 InvalidTarget,
                 "The request names several resources. A token is for one; make a request for each."
             );
@@ -88,6 +99,8 @@ impl Catalog {
     }
 
     pub(crate) fn lists_any_document(&self) -> bool {
-        self.document_rules.values().any(|verdict| *verdict != Verdict::Block)
+        self.document_rules
+            .values()
+            .any(|verdict| *verdict != Verdict::Block)
     }
 }

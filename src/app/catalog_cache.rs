@@ -31,7 +31,11 @@ impl AppState {
             return Ok(catalog);
         }
         // In an outage each reader fails in turn, so those behind it must not wait for all of them.
-        let turn = tokio::time::timeout(std::time::Duration::from_secs(1), self.catalog.reading.lock()).await;
+        let turn = tokio::time::timeout(
+            std::time::Duration::from_secs(1),
+            self.catalog.reading.lock(),
+        )
+        .await;
         if let Some(catalog) = cached() {
             return Ok(catalog);
         }
@@ -43,7 +47,8 @@ impl AppState {
     }
 
     async fn read_catalog(&self) -> Result<Catalog> {
-        let (version, read_at) = (self.store.changes.catalog_version(), self.now());
+        let version = self.store.changes.catalog_version();
+        let read_at = self.now();
         let (resources, tenants, keys, rules) = (self.store)
             .read(async |db| {
                 Ok((
@@ -56,12 +61,26 @@ impl AppState {
             .await?;
         Ok(Catalog {
             index: ResourceIndex::new(resources.iter().map(|resource| &*resource.spec)),
-            by_id: resources.iter().map(|resource| resource.id.clone()).zip(0..).collect(),
-            by_client: resources.iter().map(|resource| resource.client_id.clone()).zip(0..).collect(),
+            by_id: resources
+                .iter()
+                .map(|resource| resource.id.clone())
+                .zip(0..)
+                .collect(),
+            by_client: resources
+                .iter()
+                .map(|resource| resource.client_id.clone())
+                .zip(0..)
+                .collect(),
             resources,
-            tenants: tenants.into_iter().map(|tenant| (tenant.id.clone(), tenant)).collect(),
+            tenants: tenants
+                .into_iter()
+                .map(|tenant| (tenant.id.clone(), tenant))
+                .collect(),
             keys: KeyRing::open(&keys, &self.vault)?,
-            document_rules: rules.into_iter().map(|rule| (rule.pattern, *rule.verdict)).collect(),
+            document_rules: rules
+                .into_iter()
+                .map(|rule| (rule.pattern, *rule.verdict))
+                .collect(),
             version,
             read_at,
         })

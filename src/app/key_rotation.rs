@@ -13,10 +13,16 @@ use crate::store::{Db, Json};
 impl AppState {
     /// The new keys that will be needed once those that are `leaving` have gone. They are made before the
     /// transaction, since RSA takes long.
-    pub(crate) async fn spare_keys(&self, leaving: impl Fn(&StoredKey) -> bool) -> Result<Vec<StoredKey>> {
+    pub(crate) async fn spare_keys(
+        &self,
+        leaving: impl Fn(&StoredKey) -> bool,
+    ) -> Result<Vec<StoredKey>> {
         let present = self.store.read(async |db| db.signing_keys().await).await?;
         let staying = |alg| {
-            present.iter().filter(|key| *key.alg == alg && key.retired_at.is_none() && !leaving(key)).count()
+            present
+                .iter()
+                .filter(|key| *key.alg == alg && key.retired_at.is_none() && !leaving(key))
+                .count()
         };
         let needed = ALGORITHMS
             .into_iter()
@@ -47,25 +53,37 @@ impl AppState {
         retiring: impl Fn(&StoredKey) -> bool,
         spares: Vec<StoredKey>,
     ) -> Result<()> {
-        let (present, now) = (db.signing_keys().await?, self.now());
+        let present = db.signing_keys().await?;
+        let now = self.now();
         let (leaving, staying): (Vec<_>, Vec<_>) = present
             .into_iter()
             .filter(|key| key.retired_at.is_none())
             .partition(|key| key.is_signing() && retiring(key));
         for key in leaving {
-            db.put_signing_key(&StoredKey { retired_at: Some(now), ..key }).await?;
+            db.put_signing_key(&StoredKey {
+                retired_at: Some(now),
+                ..key
+            })
+            .await?;
         }
         for alg in ALGORITHMS {
             let is_own = |key: &&StoredKey| *key.alg == alg;
-            let (had, mut line) = (
-                staying.iter().filter(is_own).count(),
-                staying.iter().chain(&spares).filter(is_own).collect::<Vec<_>>().into_iter(),
-            );
+            let had = staying.iter().filter(is_own).count();
+            let mut line = staying
+                .iter()
+                .chain(&spares)
+                .filter(is_own)
+                .collect::<Vec<_>>()
+                .into_iter();
             let first = line
                 .next()
                 .ok_or_else(|| Error::unavailable("The keys were changed just now. Try again."))?;
             if !first.is_signing() {
-                db.put_signing_key(&StoredKey { signing_since: Some(now), ..first.clone() }).await?;
+                db.put_signing_key(&StoredKey {
+                    signing_since: Some(now),
+                    ..first.clone()
+                })
+                .await?;
             }
             if let Some(next) = line.next().filter(|_| had < 2) {
                 db.put_signing_key(next).await?;

@@ -23,7 +23,8 @@ pub(crate) fn owner(kid: &str) -> String {
 
 impl KeyRing {
     pub(super) fn open(stored: &[StoredKey], vault: &Vault) -> Result<Self> {
-        let (mut signing, mut keys) = (Vec::new(), Vec::new());
+        let mut signing = Vec::new();
+        let mut keys = Vec::new();
         for row in stored {
             let pkcs8 = vault
                 .open(&owner(&row.id), &row.sealed)
@@ -34,11 +35,17 @@ impl KeyRing {
                 signing.push((*row.alg, key));
             }
         }
-        Ok(Self { signing, verifying: KeySet::new(&keys), published: JwkSet { keys } })
+        Ok(Self {
+            signing,
+            verifying: KeySet::new(&keys),
+            published: JwkSet { keys },
+        })
     }
 
     pub(crate) fn signer(&self, alg: SigningAlg) -> Result<&SigningKey> {
         let found = self.signing.iter().find(|(own, _)| *own == alg);
-        found.map(|(_, key)| key).ok_or_else(|| Error::internal(format!("there is no {alg:?} signing key")))
+        found
+            .map(|(_, key)| key)
+            .ok_or_else(|| Error::internal(format!("there is no {alg:?} signing key")))
     }
 }

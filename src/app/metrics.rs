@@ -34,12 +34,19 @@ impl Default for Metrics {
         let requests = Family::new_with_constructor(
             (|| Histogram::new(exponential_buckets(0.000_25, 4.0, 8))) as fn() -> Histogram,
         );
-        registry.register("request_duration_seconds", "Time to the start of an answer", requests.clone());
+        registry.register(
+            "request_duration_seconds",
+            "Time to the start of an answer",
+            requests.clone(),
+        );
         let tokens = Counter::default();
         registry.register("tokens", "Access tokens issued", tokens.clone());
         let [streams, revocation_seq, up_to_date, limits_shared] = [
             ("feed_streams", "Open revocation streams"),
-            ("revocation_seq", "The last entry that this node has handed on"),
+            (
+                "revocation_seq",
+                "The last entry that this node has handed on",
+            ),
             ("up_to_date", "1 while this node can trust its caches"),
             ("limits_shared", "1 while Redis answers"),
         ]
@@ -48,7 +55,15 @@ impl Default for Metrics {
             registry.register(name, help, gauge.clone());
             gauge
         });
-        Self { registry, requests, tokens, streams, revocation_seq, up_to_date, limits_shared }
+        Self {
+            registry,
+            requests,
+            tokens,
+            streams,
+            revocation_seq,
+            up_to_date,
+            limits_shared,
+        }
     }
 }
 
@@ -56,13 +71,17 @@ impl Metrics {
     /// `route` is a pattern from the route table.
     pub(crate) fn count_request(&self, route: &str, status: u16, took: Duration) {
         self.requests
-            .get_or_create(&Answered { route: route.to_owned(), status })
+            .get_or_create(&Answered {
+                route: route.to_owned(),
+                status,
+            })
             .observe(took.as_secs_f64());
     }
 
     pub(crate) fn encode(&self) -> Result<String> {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).map_err(Error::internal)?;
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+            .map_err(Error::internal)?;
         Ok(text)
     }
 }

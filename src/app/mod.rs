@@ -140,7 +140,11 @@ impl AppState {
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,
     ) -> Result<T> {
-        reveal(self.store.run(Mode::Write, bind(erase_with(closure), Arc::clone(self))).await)
+        reveal(
+            self.store
+                .run(Mode::Write, bind(erase_with(closure), Arc::clone(self)))
+                .await,
+        )
     }
 
     /// [`Store::read`], for work that also needs the node.
@@ -148,6 +152,10 @@ impl AppState {
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,
     ) -> Result<T> {
-        reveal(self.store.run(Mode::Read, bind(erase_with(closure), Arc::clone(self))).await)
+        reveal(
+            self.store
+                .run(Mode::Read, bind(erase_with(closure), Arc::clone(self)))
+                .await,
+        )
     }
 }

@@ -12,19 +12,29 @@ pub(crate) const REFRESH_KEY: &str = "refresh token key";
 
 pub(crate) fn vault_of(master_key: &Secret) -> Result<Vault, StartError> {
     Vault::from_master_key(master_key).ok_or_else(|| {
-        StartError::new("a master key must be 32 bytes in base64, as from `openssl rand -base64 32`")
+        StartError::new(
+            "a master key must be 32 bytes in base64, as from `openssl rand -base64 32`",
+        )
     })
 }
 
 pub(crate) fn external_vault(settings: &Settings) -> Result<Option<KeyValueStore>, StartError> {
-    let VaultSettings { url: Some(url), mount, prefix, namespace, role_id, approle_mount } =
-        settings.vault.clone()
+    let VaultSettings {
+        url: Some(url),
+        mount,
+        prefix,
+        namespace,
+        role_id,
+        approle_mount,
+    } = settings.vault.clone()
     else {
         return Ok(None);
     };
-    let is_path =
-        |path: &String| path.split('/').all(|segment| crate::protocol::text::is_plain_id(segment, 100));
-    if !crate::protocol::client_metadata::is_web_url(&url)
+    let is_path = |path: &String| {
+        path.split('/')
+            .all(|segment| crate::protocol::text::is_plain_id(segment, 100))
+    };
+    if !crate::protocol::client_details::is_web_url(&url)
         || ![&mount, &prefix, &approle_mount].into_iter().all(is_path)
     {
         return Err(StartError::new(
@@ -45,7 +55,13 @@ pub(crate) fn external_vault(settings: &Settings) -> Result<Option<KeyValueStore
             ));
         }
     };
-    Ok(Some(KeyValueStore { url, mount, prefix, namespace, login }))
+    Ok(Some(KeyValueStore {
+        url,
+        mount,
+        prefix,
+        namespace,
+        login,
+    }))
 }
 
 /// Refuses a master key that is not the database's.
@@ -59,13 +75,19 @@ pub(super) async fn stored_key(
     vault: &Vault,
     name: &'static str,
 ) -> Result<Vec<u8>, StartError> {
-    let candidate = vault.seal(name, &rand::random::<[u8; 32]>()).map_err(StartError::new)?;
-    let sealed = store.write(async move |db| db.sealed_or_insert(name, &candidate).await).await;
-    vault.open(name, &sealed.map_err(StartError::new)?).ok_or_else(|| {
-        StartError::new(
-            "the master key is not the one that this database was made with; \
+    let candidate = vault
+        .seal(name, &rand::random::<[u8; 32]>())
+        .map_err(StartError::new)?;
+    let sealed = store
+        .write(async move |db| db.sealed_or_insert(name, &candidate).await)
+        .await;
+    vault
+        .open(name, &sealed.map_err(StartError::new)?)
+        .ok_or_else(|| {
+            StartError::new(
+                "the master key is not the one that this database was made with; \
              restore master.key in the data directory, or set HALLPASS_MASTER_KEY; \
              if `hallpass change-master-key` broke off, run it again",
-        )
-    })
+            )
+        })
 }

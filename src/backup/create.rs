@@ -22,8 +22,12 @@ pub(crate) async fn write(
     now: Timestamp,
     progress: Progress,
 ) -> Result<u64, StartError> {
-    let exists =
-        || StartError::new(format!("{} exists; choose another name, or pass --overwrite", path.display()));
+    let exists = || {
+        StartError::new(format!(
+            "{} exists; choose another name, or pass --overwrite",
+            path.display()
+        ))
+    };
     if !overwrite && path.exists() {
         return Err(exists());
     }
@@ -31,20 +35,30 @@ pub(crate) async fn write(
     let opened = super::open(settings, Opening::AsItIs).await?;
     let draft = path.with_added_extension(format!("draft-{}", random_id()));
     let cannot_write = |error| StartError::new(format!("cannot write {}: {error}", path.display()));
-    let file = private_file().create_new(true).open(&draft).map_err(cannot_write)?;
-    let outcome =
-        match opened.store.long_read(TIMEOUT, async move |db| copy(db, file, now, progress).await).await {
-            Ok(_) if !overwrite && path.exists() => Err(exists()),
-            Ok(rows) => fs::rename(&draft, path).map(|()| rows).map_err(cannot_write),
-            Err(error) => Err(StartError::new(error)),
-        };
+    let file = private_file()
+        .create_new(true)
+        .open(&draft)
+        .map_err(cannot_write)?;
+    let outcome = match opened
+        .store
+        .long_read(TIMEOUT, async move |db| copy(db, file, now, progress).await)
+        .await
+    {
+        Ok(_) if !overwrite && path.exists() => Err(exists()),
+        Ok(rows) => fs::rename(&draft, path)
+            .map(|()| rows)
+            .map_err(cannot_write),
+        Err(error) => Err(StartError::new(error)),
+    };
     fs::remove_file(&draft).ok();
     outcome
 }
 
 async fn copy(db: &mut Db, file: File, now: Timestamp, progress: Progress) -> Result<u64> {
     db.begin_snapshot().await?;
-    let (tables, mut total, mut done) = (db.tables().await?, 0, 0);
+    let tables = db.tables().await?;
+    let mut total = 0;
+    let mut done = 0;
     for table in &tables {
         total += db.count_rows(table).await?;
     }
@@ -59,6 +73,9 @@ async fn copy(db: &mut Db, file: File, now: Timestamp, progress: Progress) -> Re
         db.dump(table, each_row).await?;
     }
     db.end_snapshot().await?;
-    let file = writer.finish()?.into_inner().map_err(|error| io_failure(error.into_error()))?;
+    let file = writer
+        .finish()?
+        .into_inner()
+        .map_err(|error| io_failure(error.into_error()))?;
     file.sync_all().map_err(io_failure).map(|()| done)
 }

@@ -46,10 +46,18 @@ pub(super) fn io_failure(error: io::Error) -> Error {
 
 impl<W: Write> Writer<W> {
     pub(super) fn new(out: W, schema: String, created_at: Timestamp) -> Result<Self> {
-        let mut writer = Self { out, digest: Context::new(&SHA256) };
+        let mut writer = Self {
+            out,
+            digest: Context::new(&SHA256),
+        };
         writer.line(
-            &serde_json::json!(Header { format: NAME.to_owned(), version: VERSION, schema, created_at })
-                .to_string(),
+            &serde_json::json!(Header {
+                format: NAME.to_owned(),
+                version: VERSION,
+                schema,
+                created_at
+            })
+            .to_string(),
         )?;
         Ok(writer)
     }
@@ -65,8 +73,12 @@ impl<W: Write> Writer<W> {
     }
 
     pub(super) fn finish(mut self) -> Result<W> {
-        let end = Mark::End { sha256: hex(self.digest.finish().as_ref()) };
-        writeln!(self.out, "{}", serde_json::json!(end)).map_err(io_failure).map(|()| self.out)
+        let end = Mark::End {
+            sha256: hex(self.digest.finish().as_ref()),
+        };
+        writeln!(self.out, "{}", serde_json::json!(end))
+            .map_err(io_failure)
+            .map(|()| self.out)
     }
 }
 
@@ -82,14 +94,19 @@ fn damaged() -> Error {
 
 impl<R: BufRead> Reader<R> {
     pub(super) fn new(input: R) -> Result<(Self, Header)> {
-        let mut reader = Self { input, digest: Context::new(&SHA256), bytes_read: 0 };
+        let mut reader = Self {
+            input,
+            digest: Context::new(&SHA256),
+            bytes_read: 0,
+        };
         let header = reader
             .line()
             .ok()
             .and_then(|line| serde_json::from_str::<Header>(&line).ok())
             .filter(|header| header.format == NAME);
-        let header = header
-            .ok_or_else(|| Code::InvalidRequest.because("This is not a file from `hallpass backup`."))?;
+        let header = header.ok_or_else(|| {
+            Code::InvalidRequest.because("This is not a file from `hallpass backup`.")
+        })?;
         require!(
             header.version <= VERSION,
             InvalidRequest,
@@ -115,9 +132,14 @@ impl<R: BufRead> Reader<R> {
     /// A copy whose line ends were changed on the way reads the same.
     fn line(&mut self) -> Result<String> {
         let mut line = String::new();
-        self.bytes_read +=
-            (&mut self.input).take(MAX_LINE_BYTES).read_line(&mut line).map_err(|_| damaged())? as u64;
-        let line = line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned();
+        self.bytes_read += (&mut self.input)
+            .take(MAX_LINE_BYTES)
+            .read_line(&mut line)
+            .map_err(|_| damaged())? as u64;
+        let line = line
+            .trim_start_matches('\u{feff}')
+            .trim_end_matches(['\r', '\n'])
+            .to_owned();
         self.digest.update(line.as_bytes());
         self.digest.update(b"\n");
         Ok(line)

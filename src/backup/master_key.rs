@@ -59,11 +59,20 @@ pub(crate) async fn change(
         }
         reseal_all(db, &old, &new).await?;
         // Whoever had the old master key and the database could forge a sign-in with the old ticket key.
-        db.put_sealed(BROWSER_KEY, Owner::Listed, &new.seal(BROWSER_KEY, &rand::random::<[u8; 32]>())?)
-            .await?;
-        db.audit(Author::system(now).audit_event("master_key.change", "database")).await
+        db.put_sealed(
+            BROWSER_KEY,
+            Owner::Listed,
+            &new.seal(BROWSER_KEY, &rand::random::<[u8; 32]>())?,
+        )
+        .await?;
+        db.audit(Author::system(now).audit_event("master_key.change", "database"))
+            .await
     };
-    opened.store.long_write(TIMEOUT, change).await.map_err(StartError::new)?;
+    opened
+        .store
+        .long_write(TIMEOUT, change)
+        .await
+        .map_err(StartError::new)?;
     if in_file {
         files.rename(NEW_MASTER_KEY, MASTER_KEY)?;
     }
@@ -75,7 +84,9 @@ async fn reseal_all(db: &mut Db, old: &Vault, new: &Vault) -> Result<()> {
         let mut after = String::new();
         loop {
             let values = db.sealed_values(place, &after).await?;
-            let Some((last, _)) = values.last() else { break };
+            let Some((last, _)) = values.last() else {
+                break;
+            };
             after = last.clone();
             for (key, sealed) in values {
                 let Some(sealed) = sealed else { continue };

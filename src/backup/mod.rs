@@ -31,7 +31,10 @@ struct Opened {
 }
 
 async fn open(settings: &Settings, opening: Opening) -> Result<Opened, StartError> {
-    let location = Location::parse(settings.server.database.as_deref(), &settings.server.data_dir)?;
+    let location = Location::parse(
+        settings.server.database.as_deref(),
+        &settings.server.data_dir,
+    )?;
     let lock = match (&location, opening) {
         (Location::Memory, _) => {
             return Err(StartError::new(
@@ -48,13 +51,23 @@ async fn open(settings: &Settings, opening: Opening) -> Result<Opened, StartErro
         _ => None,
     };
     let runtime = StoreRuntime::new()?;
-    let store = runtime.handle.spawn(Store::open(location, opening)).await.map_err(StartError::new)??;
-    Ok(Opened { store, _held: (runtime, lock) })
+    let store = runtime
+        .handle
+        .spawn(Store::open(location, opening))
+        .await
+        .map_err(StartError::new)??;
+    Ok(Opened {
+        store,
+        _held: (runtime, lock),
+    })
 }
 
 fn master_key(settings: &Settings) -> Result<Vault, StartError> {
     let in_file = || DataDir::new(&settings.server.data_dir).read(data_dir::MASTER_KEY);
-    let key: Option<Secret> = settings.master_key.clone().map_or_else(in_file, |key| Ok(Some(key)))?;
+    let key: Option<Secret> = settings
+        .master_key
+        .clone()
+        .map_or_else(in_file, |key| Ok(Some(key)))?;
     vault_of(&key.ok_or_else(|| {
         StartError::new(
             "there is no master key; put master.key in the data directory, or set HALLPASS_MASTER_KEY",
@@ -64,7 +77,10 @@ fn master_key(settings: &Settings) -> Result<Vault, StartError> {
 
 /// The ticket key stands for all secrets, since every database that a server has run on has one.
 async fn is_sealed_under(db: &mut Db, vault: &Vault) -> Result<bool> {
-    Ok(db.sealed(BROWSER_KEY).await?.is_some_and(|sealed| vault.open(BROWSER_KEY, &sealed).is_some()))
+    Ok(db
+        .sealed(BROWSER_KEY)
+        .await?
+        .is_some_and(|sealed| vault.open(BROWSER_KEY, &sealed).is_some()))
 }
 
 async fn require_stopped(db: &mut Db, now: Timestamp) -> Result<()> {

@@ -50,7 +50,11 @@ pub(crate) async fn read(
     let cannot_read = |error| StartError::new(format!("cannot read {}: {error}", path.display()));
     let size = std::fs::metadata(path).map_err(cannot_read)?.len();
     let vault = super::master_key(settings)?;
-    let open = || File::open(path).map_err(io_failure).and_then(|file| Reader::new(BufReader::new(file)));
+    let open = || {
+        File::open(path)
+            .map_err(io_failure)
+            .and_then(|file| Reader::new(BufReader::new(file)))
+    };
     // Checked whole first, so that damage is named as such and not as some row that does not fit.
     let (mut whole, header) = open().map_err(StartError::new)?;
     while whole.next().map_err(StartError::new)?.is_some() {}
@@ -77,7 +81,8 @@ pub(crate) async fn read(
             "The master key is not the one that this backup was made under. Put that one in master.key or HALLPASS_MASTER_KEY."
         );
         db.migrate_loaded_rows(&header.schema).await?;
-        let head = (replaced_head.max(db.log_head().await?) + 1_000_000_000).max(now.0 * ENTRIES_A_SECOND);
+        let head =
+            (replaced_head.max(db.log_head().await?) + 1_000_000_000).max(now.0 * ENTRIES_A_SECOND);
         db.resume_from(head).await?;
         if mode == Mode::Recovery {
             end_all_access(db, &vault, now).await?;
@@ -98,15 +103,23 @@ pub(crate) async fn read(
 }
 
 /// Hands the store each table's rows as JSON arrays of about `BATCH_BYTES`, and counts them.
-async fn load(db: &mut Db, reader: &mut Reader<BufReader<File>>, progress: impl Fn(u64)) -> Result<u64> {
-    let (tables, mut filling, mut batch, mut rows) = (db.tables().await?, None, String::new(), 0);
+async fn load(
+    db: &mut Db,
+    reader: &mut Reader<BufReader<File>>,
+    progress: impl Fn(u64),
+) -> Result<u64> {
+    let tables = db.tables().await?;
+    let mut filling = None;
+    let mut batch = String::new();
+    let mut rows = 0;
     loop {
         let item = reader.next()?;
         if let Some(Item::Row(row)) = &item {
             batch.extend([if batch.is_empty() { "[" } else { "," }, row]);
             rows += 1;
         }
-        let is_due = !batch.is_empty() && (batch.len() >= BATCH_BYTES || !matches!(item, Some(Item::Row(_))));
+        let is_due = !batch.is_empty()
+            && (batch.len() >= BATCH_BYTES || !matches!(item, Some(Item::Row(_))));
         if let Some(table) = filling.as_ref().filter(|_| is_due) {
             db.load(table, &(std::mem::take(&mut batch) + "]")).await?;
             progress(reader.bytes_read);
@@ -115,9 +128,14 @@ async fn load(db: &mut Db, reader: &mut Reader<BufReader<File>>, progress: impl 
             None => return Ok(rows),
             Some(Item::Row(_)) => {}
             Some(Item::Table(name, columns)) => {
-                let unknown =
-                    || Code::InvalidRequest.because(format!("This version has no table {}.", quoted(&name)));
-                let table = tables.iter().find(|table| table.name == name).ok_or_else(unknown)?;
+                let unknown = || {
+                    Code::InvalidRequest
+                        .because(format!("This version has no table {}.", quoted(&name)))
+                };
+                let table = tables
+                    .iter()
+                    .find(|table| table.name == name)
+                    .ok_or_else(unknown)?;
                 filling = Some(table.with_columns(&columns)?);
             }
         }
@@ -129,9 +147,15 @@ async fn load(db: &mut Db, reader: &mut Reader<BufReader<File>>, progress: impl 
 async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()> {
     db.delete_all_access().await?;
     for name in [BROWSER_KEY, REFRESH_KEY] {
-        db.put_sealed(name, Owner::Listed, &vault.seal(name, &rand::random::<[u8; 32]>())?).await?;
+        db.put_sealed(
+            name,
+            Owner::Listed,
+            &vault.seal(name, &rand::random::<[u8; 32]>())?,
+        )
+        .await?;
     }
-    let (stamp, mut denied) = (db.first_stamp().await?, Vec::new());
+    let stamp = db.first_stamp().await?;
+    let mut denied = Vec::new();
     for key in db.signing_keys().await? {
         db.delete_signing_key(&key.id).await?;
         denied.push((Kind::Key, key.id, None, None));
@@ -139,7 +163,12 @@ async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()
     for mut tenant in db.all_tenants().await? {
         tenant.stamp = stamp;
         db.save_tenant(&tenant).await?;
-        denied.push((Kind::Tenant, tenant.id.into(), Some(stamp), Some(now + MAX_ACCESS_TTL * 2)));
+        denied.push((
+            Kind::Tenant,
+            tenant.id.into(),
+            Some(stamp),
+            Some(now + MAX_ACCESS_TTL * 2),
+        ));
     }
     for (kind, id, stamp, expires_at) in denied {
         let entry = Entry {

@@ -53,8 +53,8 @@ impl Api {
             data_dir: connection.data_dir.clone(),
             ..Flags::default()
         })?;
-        let (directory, files) =
-            (settings.server.data_dir.display(), DataDir::new(&settings.server.data_dir));
+        let directory = settings.server.data_dir.display();
+        let files = DataDir::new(&settings.server.data_dir);
         let token = match settings.admin_token.clone() {
             Some(token) => Ok(token),
             None => files.read(data_dir::ADMIN_TOKEN)?.ok_or_else(|| {
@@ -82,7 +82,13 @@ impl Api {
             .timeout(Duration::from_secs(900))
             .build()
             .map_err(|error| Failure::refused(with_causes(&error)))?;
-        Ok(Self { http, base: base.trim_end_matches('/').to_owned(), token, roots, wait: connection.wait })
+        Ok(Self {
+            http,
+            base: base.trim_end_matches('/').to_owned(),
+            token,
+            roots,
+            wait: connection.wait,
+        })
     }
 
     pub(super) fn has_token(&self) -> bool {
@@ -90,15 +96,27 @@ impl Api {
     }
 
     pub(super) async fn post_public(&self, path: &str, body: &Value) -> Outcome<Value> {
-        let response = self.http.post(format!("{}{path}", self.base)).json(body).send().await;
-        self.finish(response.map_err(|error| self.unreachable(error))?).await
+        let response = self
+            .http
+            .post(format!("{}{path}", self.base))
+            .json(body)
+            .send()
+            .await;
+        self.finish(response.map_err(|error| self.unreachable(error))?)
+            .await
     }
 
     pub(super) async fn get(&self, path: &str) -> Outcome<Value> {
-        self.call(self.http.get(format!("{}/admin{path}", self.base))).await
+        self.call(self.http.get(format!("{}/admin{path}", self.base)))
+            .await
     }
 
-    pub(super) async fn send(&self, method: Method, path: &str, body: &impl Serialize) -> Outcome<Value> {
+    pub(super) async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Outcome<Value> {
         self.call(
             self.http
                 .request(method, format!("{}/admin{path}", self.base))
@@ -116,13 +134,24 @@ impl Api {
         plural: &str,
         most: usize,
     ) -> Outcome<Vec<Value>> {
-        let (mut records, mut cursor) = (Vec::new(), String::new());
+        let mut records = Vec::new();
+        let mut cursor = String::new();
         loop {
             let limit = (most - records.len()).clamp(1, 1000).to_string();
             let path = params::append(path, [("limit", limit.as_str()), ("cursor", &cursor)]);
-            let page =
-                self.call(self.http.request(method.clone(), format!("{}/admin{path}", self.base))).await?;
-            records.extend(page.get(plural).and_then(Value::as_array).into_iter().flatten().cloned());
+            let page = self
+                .call(
+                    self.http
+                        .request(method.clone(), format!("{}/admin{path}", self.base)),
+                )
+                .await?;
+            records.extend(
+                page.get(plural)
+                    .and_then(Value::as_array)
+                    .into_iter()
+                    .flatten()
+                    .cloned(),
+            );
             match page.get("next").and_then(Value::as_str) {
                 Some(next) if records.len() < most => cursor = next.to_owned(),
                 _ => return Ok(records),
@@ -131,19 +160,31 @@ impl Api {
     }
 
     pub(super) async fn issuer(&self) -> Outcome<String> {
-        let metadata =
-            self.call(self.http.get(format!("{}/.well-known/oauth-authorization-server", self.base))).await?;
-        Ok(metadata.get("issuer").and_then(Value::as_str).unwrap_or(&self.base).to_owned())
+        let metadata = self
+            .call(self.http.get(format!(
+                "{}/.well-known/oauth-authorization-server",
+                self.base
+            )))
+            .await?;
+        Ok(metadata
+            .get("issuer")
+            .and_then(Value::as_str)
+            .unwrap_or(&self.base)
+            .to_owned())
     }
 
     /// Copies an answer of any size to standard output.
     pub(super) async fn download(&self, path: &str) -> Outcome {
-        let mut response = self.begin(self.http.get(format!("{}/admin{path}", self.base))).await?;
+        let mut response = self
+            .begin(self.http.get(format!("{}/admin{path}", self.base)))
+            .await?;
         if !response.status().is_success() {
             return self.finish(response).await.map(drop);
         }
         let broke_off = |_| {
-            Failure::Unreachable("the answer broke off, so the output is incomplete; try again".to_owned())
+            Failure::Unreachable(
+                "the answer broke off, so the output is incomplete; try again".to_owned(),
+            )
         };
         while let Some(chunk) = response.chunk().await.map_err(broke_off)? {
             std::io::Write::write_all(&mut std::io::stdout(), &chunk).map_err(Failure::refused)?;
@@ -173,15 +214,28 @@ impl Api {
     }
 
     async fn finish(&self, response: reqwest::Response) -> Outcome<Value> {
-        let (status, body) =
-            (response.status(), response.bytes().await.map_err(|error| self.unreachable(error))?);
-        if let Some(answer) = serde_json::from_slice(&body).ok().filter(|_| status.is_success()) {
+        let status = response.status();
+        let body = response
+            .bytes()
+            .await
+            .map_err(|error| self.unreachable(error))?;
+        if let Some(answer) = serde_json::from_slice(&body)
+            .ok()
+            .filter(|_| status.is_success())
+        {
             return Ok(answer);
         }
         let why = match serde_json::from_slice::<ErrorBody>(&body) {
             Ok(error) => printable(&error.error_description),
-            Err(_) => format!("{} answered {status}, and not as Hallpass does; check --url", self.base),
+            Err(_) => format!(
+                "{} answered {status}, and not as Hallpass does; check --url",
+                self.base
+            ),
         };
-        Err(if status.is_server_error() { Failure::Unreachable(why) } else { Failure::Refused(why) })
+        Err(if status.is_server_error() {
+            Failure::Unreachable(why)
+        } else {
+            Failure::Refused(why)
+        })
     }
 }

@@ -57,7 +57,13 @@ fn progress(doing: &'static str) -> Progress {
     })
 }
 
-pub(super) async fn backup(Backup { file, overwrite, server }: Backup) -> Outcome {
+pub(super) async fn backup(
+    Backup {
+        file,
+        overwrite,
+        server,
+    }: Backup,
+) -> Outcome {
     let rows = backup::create::write(
         &settings(&server)?,
         &file,
@@ -73,7 +79,14 @@ pub(super) async fn backup(Backup { file, overwrite, server }: Backup) -> Outcom
     Ok(())
 }
 
-pub(super) async fn restore(Restore { file, mode, overwrite, server }: Restore) -> Outcome {
+pub(super) async fn restore(
+    Restore {
+        file,
+        mode,
+        overwrite,
+        server,
+    }: Restore,
+) -> Outcome {
     let mode = mode.ok_or_else(|| {
         Failure::refused(
             "a restore brings back whatever was revoked since the backup. Say what you want:\n  \
@@ -90,7 +103,10 @@ pub(super) async fn restore(Restore { file, mode, overwrite, server }: Restore) 
         progress("Restoring"),
     )
     .await?;
-    say(format_args!("Restored {rows} rows, as they were at {}.", date(made_at)));
+    say(format_args!(
+        "Restored {rows} rows, as they were at {}.",
+        date(made_at)
+    ));
     say(match mode {
         Mode::Move => {
             "Grants, API keys and sessions were kept, so any that were revoked since then work again."

@@ -67,15 +67,21 @@ enum ConfigCommand {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::refused);
-    match runtime
-        .and_then(|runtime| runtime.block_on(execute(cli.command.unwrap_or(Command::Serve(cli.serve)))))
-    {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Failure::refused);
+    match runtime.and_then(|runtime| {
+        runtime.block_on(execute(cli.command.unwrap_or(Command::Serve(cli.serve))))
+    }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             output::note(format_args!("hallpass: {failure}"));
-            ExitCode::from(if matches!(failure, Failure::Unreachable(_)) { 3 } else { 1 })
+            ExitCode::from(if matches!(failure, Failure::Unreachable(_)) {
+                3
+            } else {
+                1
+            })
         }
     }
 }

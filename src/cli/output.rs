@@ -23,20 +23,27 @@ pub(super) fn note(text: impl Display) {
 
 /// This program as it was called, so that a printed command works when it is pasted.
 pub(super) fn program() -> String {
-    std::env::args_os()
-        .next()
-        .map_or_else(|| "hallpass".to_owned(), |path| shell_word(&path.to_string_lossy()))
+    std::env::args_os().next().map_or_else(
+        || "hallpass".to_owned(),
+        |path| shell_word(&path.to_string_lossy()),
+    )
 }
 
 pub(super) fn cell(record: &Value, field: &str) -> String {
-    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    let text = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned)
+    };
     printable(&match record.get(field) {
         None => "-".to_owned(),
         Some(Value::Bool(flag)) => if *flag { "yes" } else { "no" }.to_owned(),
         Some(Value::Array(items)) => items.iter().map(text).collect::<Vec<_>>().join(" "),
-        Some(Value::Number(time)) if is_time(field) => {
-            time.as_i64().filter(|at| *at != 0).map(Timestamp).map_or("never".to_owned(), date)
-        }
+        Some(Value::Number(time)) if is_time(field) => time
+            .as_i64()
+            .filter(|at| *at != 0)
+            .map(Timestamp)
+            .map_or("never".to_owned(), date),
         Some(value) => text(value),
     })
 }
@@ -47,10 +54,16 @@ fn is_time(field: &str) -> bool {
 
 pub(super) fn table(records: &[Value], columns: &[&str]) {
     let heading: Vec<String> = columns.iter().map(|column| column.to_uppercase()).collect();
-    let cells = records.iter().map(|record| columns.iter().map(|column| cell(record, column)).collect());
+    let cells = records
+        .iter()
+        .map(|record| columns.iter().map(|column| cell(record, column)).collect());
     let rows: Vec<Vec<String>> = std::iter::once(heading).chain(cells).collect();
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
+            .unwrap_or(0)
     };
     let widths: Vec<usize> = (0..columns.len()).map(width).collect();
     for row in &rows {
@@ -66,26 +79,38 @@ pub(super) fn table(records: &[Value], columns: &[&str]) {
 /// One record, a member on each line, and then its receipt.
 pub(super) fn record(record: &Value) {
     let is_empty = |value: &Value| {
-        value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|o| o.is_empty())
+        value.as_array().is_some_and(Vec::is_empty)
+            || value.as_object().is_some_and(|o| o.is_empty())
     };
     let fields = record
         .as_object()
         .into_iter()
         .flatten()
-        .filter(|(name, value)| !is_empty(value) && !matches!(name.as_str(), "revocation" | "success"));
+        .filter(|(name, value)| {
+            !is_empty(value) && !matches!(name.as_str(), "revocation" | "success")
+        });
     let names: Vec<&String> = fields.map(|(name, _)| name).collect();
     let width = names.iter().map(|name| name.len() + 1).max().unwrap_or(0);
     for name in names {
-        say(format_args!("{:width$}  {}", format!("{name}:"), cell(record, name)));
+        say(format_args!(
+            "{:width$}  {}",
+            format!("{name}:"),
+            cell(record, name)
+        ));
     }
-    if SECRET_FIELDS.iter().any(|secret| record.get(secret).is_some()) {
+    if SECRET_FIELDS
+        .iter()
+        .any(|secret| record.get(secret).is_some())
+    {
         note("\nThe secret above is shown only this once.");
     }
     receipt(record);
 }
 
 pub(super) fn receipt(answer: &Value) {
-    let Some(Ok(receipt)) = answer.get("revocation").map(Receipt::deserialize) else { return };
+    let Some(Ok(receipt)) = answer.get("revocation").map(Receipt::deserialize) else {
+        return;
+    };
     say(format_args!(
         "Revocation {}: {} confirmed, {} pending",
         receipt.seq,
@@ -104,6 +129,10 @@ pub(super) fn receipt(answer: &Value) {
         say(format_args!("  confirmed  {}", who(holder)));
     }
     for holder in &receipt.pending {
-        say(format_args!("  pending    {}, whose lease ends {}", who(holder), date(holder.lease_expires_at)));
+        say(format_args!(
+            "  pending    {}, whose lease ends {}",
+            who(holder),
+            date(holder.lease_expires_at)
+        ));
     }
 }

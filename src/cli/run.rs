@@ -51,16 +51,23 @@ pub(super) async fn serve(flags: &Flags) -> Outcome {
     let settings = Settings::load(flags)?;
     start_logging(settings.log.level, settings.log.format);
     let stop = stop_signal()?;
-    let database = Location::parse(settings.server.database.as_deref(), &settings.server.data_dir)?;
+    let database = Location::parse(
+        settings.server.database.as_deref(),
+        &settings.server.data_dir,
+    )?;
     let limits = describe_limits(&settings, &database)?;
     let server = Server::start(settings, Clock::system()).await?;
 
     let path_flag = |flag: &str, path: &Option<PathBuf>| {
-        path.as_ref().map(|path| format!(" {flag} {}", shell_word(&path.to_string_lossy())))
+        path.as_ref()
+            .map(|path| format!(" {flag} {}", shell_word(&path.to_string_lossy())))
     };
-    let place =
-        path_flag("--data-dir", &flags.data_dir).or(path_flag("--config", &flags.config)).unwrap_or_default();
-    let (issuer, address, program) = (server.issuer(), server.address(), program());
+    let place = path_flag("--data-dir", &flags.data_dir)
+        .or(path_flag("--config", &flags.config))
+        .unwrap_or_default();
+    let issuer = server.issuer();
+    let address = server.address();
+    let program = program();
     let console = match server.setup_link() {
         Some(link) => format!(
             "\nFor the console, create the first admin at this link. It works once, within a day:\n  {link}"
@@ -80,21 +87,36 @@ pub(super) async fn serve(flags: &Flags) -> Outcome {
 pub(super) async fn guard(flags: GuardFlags) -> Outcome {
     start_logging(flags.log_level, flags.log_format);
     let stop = stop_signal()?;
-    let (Some(id), Some(secret)) =
-        (environment_secret("HALLPASS_CLIENT_ID")?, environment_secret("HALLPASS_CLIENT_SECRET")?)
-    else {
+    let (Some(id), Some(secret)) = (
+        environment_secret("HALLPASS_CLIENT_ID")?,
+        environment_secret("HALLPASS_CLIENT_SECRET")?,
+    ) else {
         return Err(Failure::refused(
             "set HALLPASS_CLIENT_ID and HALLPASS_CLIENT_SECRET, as `hallpass resource add` printed them",
         ));
     };
-    let mut settings =
-        GuardSettings::new(&flags.issuer, (id.expose(), secret.expose()), &flags.upstream, flags.listen);
-    (settings.name, settings.server_url, settings.ca_file) = (flags.name, flags.server_url, flags.ca_file);
-    settings.upstream_timeout = flags.upstream_timeout.0.clamp(Seconds(1), Seconds::days(1)).into();
+    let mut settings = GuardSettings::new(
+        &flags.issuer,
+        (id.expose(), secret.expose()),
+        &flags.upstream,
+        flags.listen,
+    );
+    settings.name = flags.name;
+    settings.server_url = flags.server_url;
+    settings.ca_file = flags.ca_file;
+    settings.upstream_timeout = flags
+        .upstream_timeout
+        .0
+        .clamp(Seconds(1), Seconds::days(1))
+        .into();
     settings.exchange = flags.exchange;
     raise_open_file_limit();
     let guard = Guard::start(settings).await?;
-    say(format_args!("The guard is listening on {}, in front of {}", guard.address(), flags.upstream));
+    say(format_args!(
+        "The guard is listening on {}, in front of {}",
+        guard.address(),
+        flags.upstream
+    ));
     stop.await;
     guard.stop().await;
     Ok(())
@@ -107,7 +129,13 @@ fn raise_open_file_limit() {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
         let limit = getrlimit(Resource::Nofile);
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        if let Err(error) = setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: limit.maximum,
+                ..limit
+            },
+        ) {
             tracing::warn!(%error, limit = limit.current, "cannot raise the limit of open files");
         }
     }
@@ -116,11 +144,18 @@ fn raise_open_file_limit() {
 pub(super) fn check_settings(flags: &Flags) -> Outcome {
     let settings = Settings::load(flags)?;
     let issuer = settings.issuer_at(settings.server.listen)?;
-    let database = Location::parse(settings.server.database.as_deref(), &settings.server.data_dir)?;
+    let database = Location::parse(
+        settings.server.database.as_deref(),
+        &settings.server.data_dir,
+    )?;
     Roots::load(settings.outbound.ca_file.as_deref())?;
     crate::app::vaults::external_vault(&settings)?;
     crate::server::tls::config(&settings)?;
-    settings.master_key.as_ref().map(crate::app::vaults::vault_of).transpose()?;
+    settings
+        .master_key
+        .as_ref()
+        .map(crate::app::vaults::vault_of)
+        .transpose()?;
     let limits = describe_limits(&settings, &database)?;
     say(format_args!(
         "The settings are valid.\n  listen:   {}\n  issuer:   {issuer}\n  database: {database}\n  limits:   {limits}",
@@ -130,14 +165,19 @@ pub(super) fn check_settings(flags: &Flags) -> Outcome {
 }
 
 fn describe_limits(settings: &Settings, database: &Location) -> Outcome<String> {
-    let Some(redis) = settings.redis()? else { return Ok("in this node's memory".to_owned()) };
+    let Some(redis) = settings.redis()? else {
+        return Ok("in this node's memory".to_owned());
+    };
     let warning = match database {
         Location::Postgres(_) => "",
         _ => {
             "\n  warning:  without PostgreSQL, clients are not shared, nor is anything else but rate limits; run one node"
         }
     };
-    Ok(format!("Redis at {}{warning}", redis.get_connection_info().addr()))
+    Ok(format!(
+        "Redis at {}{warning}",
+        redis.get_connection_info().addr()
+    ))
 }
 
 /// Logs go to standard error. Libraries may log only warnings, since below that they log what they are sent.
@@ -161,7 +201,11 @@ pub(super) fn start_logging(level: LogLevel, format: LogFormat) {
         .with_default(level.min(LevelFilter::WARN))
         .with_target("hallpass", level)
         .with_target("actix_http", LevelFilter::OFF);
-    tracing_subscriber::registry().with(lines).with(targets).try_init().ok();
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(targets)
+        .try_init()
+        .ok();
 }
 
 /// Listens from now on, so that a signal during the start is not lost.
@@ -169,7 +213,8 @@ pub(super) fn start_logging(level: LogLevel, format: LogFormat) {
 fn stop_signal() -> Outcome<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
     let listen = |kind| signal(kind).map_err(Failure::refused);
-    let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -27,8 +27,13 @@ const RANDOM_SECRET_LENGTH: usize = 20;
 const CHOSEN_SECRET_COST: u32 = 10;
 
 pub(super) async fn export(api: &Api, file: Option<&Path>) -> Outcome {
-    let clients = api.list(Method::POST, "/clients/export", "clients", usize::MAX).await?;
-    let text = format!("{:#}", json!({"format": FORMAT, "version": 1, "clients": clients}));
+    let clients = api
+        .list(Method::POST, "/clients/export", "clients", usize::MAX)
+        .await?;
+    let text = format!(
+        "{:#}",
+        json!({"format": FORMAT, "version": 1, "clients": clients})
+    );
     let Some(path) = file else {
         say(text);
         return Ok(());
@@ -38,9 +43,16 @@ pub(super) async fn export(api: &Api, file: Option<&Path>) -> Outcome {
         .open(path)
         .and_then(|mut file| writeln!(file, "{text}").and_then(|()| file.sync_all()));
     write.map_err(|error| {
-        Failure::refused(format!("cannot write {}: {error}; name a new file", path.display()))
+        Failure::refused(format!(
+            "cannot write {}: {error}; name a new file",
+            path.display()
+        ))
     })?;
-    note(format_args!("Exported {} clients to {}.", clients.len(), path.display()));
+    note(format_args!(
+        "Exported {} clients to {}.",
+        clients.len(),
+        path.display()
+    ));
     Ok(())
 }
 
@@ -62,11 +74,18 @@ pub(super) async fn import(
     let nothing_imported =
         |why: &dyn std::fmt::Display| format!("{}: {why} Nothing was imported.", path.display());
     let text = text_file::read(path, 2 * MAX_IMPORT_BYTES as u64).map_err(Failure::refused)?;
-    let clients = read_clients(&text).map_err(|error| Failure::Refused(nothing_imported(&error)))?;
-    let body = Import { clients, dry_run, skip_existing };
+    let clients =
+        read_clients(&text).map_err(|error| Failure::Refused(nothing_imported(&error)))?;
+    let body = Import {
+        clients,
+        dry_run,
+        skip_existing,
+    };
     // One transaction, so there are no steps to count.
-    let storing = ProgressBar::new_spinner()
-        .with_message(format!("Checking and storing {} clients", body.clients.len()));
+    let storing = ProgressBar::new_spinner().with_message(format!(
+        "Checking and storing {} clients",
+        body.clients.len()
+    ));
     storing.enable_steady_tick(std::time::Duration::from_millis(100));
     let answer = api.send(Method::POST, "/clients/import", &body).await;
     storing.finish_and_clear();
@@ -101,9 +120,14 @@ fn read_clients(text: &str) -> Result<Vec<Value>> {
     let progress = ProgressBar::new(file.clients.len() as u64).with_style(style);
     let convert = |(position, entry): (usize, Value)| {
         let name = entry_name(position, &entry);
-        from_registration(entry).map(|client| json!(client)).map_err(|error| error.within(name))
+        from_registration(entry)
+            .map(|client| json!(client))
+            .map_err(|error| error.within(name))
     };
-    progress.wrap_iter(file.clients.into_iter().enumerate()).map(convert).collect()
+    progress
+        .wrap_iter(file.clients.into_iter().enumerate())
+        .map(convert)
+        .collect()
 }
 
 /// The members of an RFC 7591 answer that are not metadata.
@@ -118,14 +142,27 @@ struct Issued {
 
 /// Nobody here has vouched for such a client, so it gets the standing of an open registration.
 fn from_registration(entry: Value) -> Result<PortableClient> {
-    require!(entry.is_object(), InvalidRequest, "It must be a JSON object.");
+    require!(
+        entry.is_object(),
+        InvalidRequest,
+        "It must be a JSON object."
+    );
     let entry = json::without_blanks(entry);
     let issued: Issued = json::convert(entry.clone())?;
     // RFC 7591 §2 makes Basic the default; a client that was given no secret must have been public.
-    let default_method = if issued.client_secret.is_some() { "client_secret_basic" } else { "none" };
-    let method = issued.token_endpoint_auth_method.unwrap_or_else(|| default_method.to_owned());
+    let default_method = if issued.client_secret.is_some() {
+        "client_secret_basic"
+    } else {
+        "none"
+    };
+    let method = issued
+        .token_endpoint_auth_method
+        .unwrap_or_else(|| default_method.to_owned());
     let mut secrets = Vec::new();
-    if let Some(secret) = issued.client_secret.filter(|_| method.starts_with("client_secret")) {
+    if let Some(secret) = issued
+        .client_secret
+        .filter(|_| method.starts_with("client_secret"))
+    {
         let cost = if secret.expose().len() >= RANDOM_SECRET_LENGTH {
             GENERATED_SECRET_COST
         } else {

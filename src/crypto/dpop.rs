@@ -58,18 +58,31 @@ pub(crate) fn check(
     target: &Target,
     now: Timestamp,
 ) -> Result<Proof, &'static str> {
-    let [jwt] = headers else { return Err("send exactly one `DPoP` header") };
+    let [jwt] = headers else {
+        return Err("send exactly one `DPoP` header");
+    };
     let (key, claims) = verify(jwt.as_ref())?;
     let rules = [
-        ((1..=256).contains(&claims.jti.chars().count()), "its `jti` must have 1 to 256 characters"),
-        (claims.htm == target.method, "its `htm` is not the request's method"),
-        (is_url_of(target, &claims.htu), "its `htu` is not the request's URL"),
+        (
+            (1..=256).contains(&claims.jti.chars().count()),
+            "its `jti` must have 1 to 256 characters",
+        ),
+        (
+            claims.htm == target.method,
+            "its `htm` is not the request's method",
+        ),
+        (
+            is_url_of(target, &claims.htu),
+            "its `htu` is not the request's URL",
+        ),
         (
             (claims.iat - now.0 as f64).abs() <= WINDOW.0 as f64,
             "its `iat` is over 60 seconds from now; check the clock",
         ),
         (
-            target.access_token.is_none_or(|token| claims.ath == Some(encoded_digest(token))),
+            target
+                .access_token
+                .is_none_or(|token| claims.ath == Some(encoded_digest(token))),
             "its `ath` is not the hash of the access token",
         ),
     ];
@@ -85,10 +98,15 @@ pub(crate) fn check(
 
 /// Returns the thumbprint of the key that signed it, and its claims.
 fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
-    let malformed = "it must be a JWT of at most 8192 bytes, with `typ` `dpop+jwt`, `alg` and `jwk`";
-    let (message, signature) = jwt.rsplit_once('.').filter(|_| jwt.len() <= MAX_BYTES).ok_or(malformed)?;
+    let malformed =
+        "it must be a JWT of at most 8192 bytes, with `typ` `dpop+jwt`, `alg` and `jwk`";
+    let (message, signature) = jwt
+        .rsplit_once('.')
+        .filter(|_| jwt.len() <= MAX_BYTES)
+        .ok_or(malformed)?;
     let (header, claims) = message.split_once('.').ok_or(malformed)?;
-    let header = decode::<Header>(header).filter(|header| header.typ == "dpop+jwt" && header.crit.is_none());
+    let header =
+        decode::<Header>(header).filter(|header| header.typ == "dpop+jwt" && header.crit.is_none());
     let Header { alg, jwk, .. } = header.ok_or(malformed)?;
     if PRIVATE_FIELDS.iter().any(|name| jwk.contains_key(*name)) {
         return Err("its `jwk` holds a private key; replace that key");
@@ -98,27 +116,42 @@ fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
         ("RS256", Some("RSA"), _) => (Algorithm::RS256, &["e", "kty", "n"]),
         ("PS256", Some("RSA"), _) => (Algorithm::PS256, &["e", "kty", "n"]),
         ("ES256", Some("EC"), Some("P-256")) => (Algorithm::ES256, &["crv", "kty", "x", "y"]),
-        ("EdDSA" | "Ed25519", Some("OKP"), Some("Ed25519")) => (Algorithm::EdDSA, &["crv", "kty", "x"]),
+        ("EdDSA" | "Ed25519", Some("OKP"), Some("Ed25519")) => {
+            (Algorithm::EdDSA, &["crv", "kty", "x"])
+        }
         _ => return Err("its `alg` is not offered, or does not fit its `jwk`"),
     };
     // RFC 7638 §3.2: the required members, in order.
     let required: BTreeMap<_, _> = fields.iter().map(|name| (name, text(name))).collect();
     let canonical = serde_json::to_string(&required).map_err(|_| malformed)?;
-    let key = serde_json::from_str(&canonical).ok().and_then(|jwk| DecodingKey::from_jwk(&jwk).ok());
+    let key = serde_json::from_str(&canonical)
+        .ok()
+        .and_then(|jwk| DecodingKey::from_jwk(&jwk).ok());
     if !key.is_some_and(|key| {
-        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, algorithm).unwrap_or(false)
+        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, algorithm)
+            .unwrap_or(false)
     }) {
         return Err("it is not signed by its `jwk`");
     }
-    Ok((encoded_digest(&canonical), decode(claims).ok_or("it needs `jti`, `htm`, `htu` and `iat`")?))
+    Ok((
+        encoded_digest(&canonical),
+        decode(claims).ok_or("it needs `jti`, `htm`, `htu` and `iat`")?,
+    ))
 }
 
 /// Parsing normalizes both (RFC 3986 §6.2.2, §6.2.3).
 fn is_url_of(target: &Target, htu: &str) -> bool {
-    let Ok(claimed) = Url::parse(htu) else { return false };
+    let Ok(claimed) = Url::parse(htu) else {
+        return false;
+    };
     // Not `join`, to which a path that begins with `//` names a host.
     let called = |site: &&str| {
-        Url::parse(&format!("{}{}", &Url::parse(site).ok()?[..Position::BeforePath], target.path)).ok()
+        Url::parse(&format!(
+            "{}{}",
+            &Url::parse(site).ok()?[..Position::BeforePath],
+            target.path
+        ))
+        .ok()
     };
     target.path.starts_with('/')
         && target

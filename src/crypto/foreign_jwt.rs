@@ -33,15 +33,20 @@ pub(crate) fn verify<T: DeserializeOwned>(
         .filter(|_| jwt.len() <= MAX_BYTES && jwt.matches('.').count() == 2)
         .ok_or(malformed)?;
     // RFC 7515 §4.1.11: we understand no extension.
-    let header = unverified_part::<Header>(jwt, 0).filter(|header| header.crit.is_none()).ok_or(malformed)?;
-    let algorithm =
-        algorithm(&header.alg).filter(|algorithm| allowed.contains(algorithm)).ok_or(TokenFault::Invalid(
+    let header = unverified_part::<Header>(jwt, 0)
+        .filter(|header| header.crit.is_none())
+        .ok_or(malformed)?;
+    let algorithm = algorithm(&header.alg)
+        .filter(|algorithm| allowed.contains(algorithm))
+        .ok_or(TokenFault::Invalid(
             "its `alg` is not one that is offered, or not the one that the client registered",
         ))?;
 
     let mut candidates = keys
         .iter()
-        .filter(|jwk| header.kid.is_none() || jwk.common.key_id.is_none() || jwk.common.key_id == header.kid)
+        .filter(|jwk| {
+            header.kid.is_none() || jwk.common.key_id.is_none() || jwk.common.key_id == header.kid
+        })
         .filter(|jwk| algorithm_of(jwk).is_none_or(|own| own == algorithm))
         .filter_map(|jwk| DecodingKey::from_jwk(jwk).ok())
         .filter(|key| key.family() == algorithm.family())
@@ -50,7 +55,8 @@ pub(crate) fn verify<T: DeserializeOwned>(
     // Without a `kid`, a failure may as well mean that the signer has a new key.
     let names_a_known_key = header.kid.is_some() && candidates.peek().is_some();
     if !candidates.any(|key| {
-        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, algorithm).unwrap_or(false)
+        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, algorithm)
+            .unwrap_or(false)
     }) {
         return Err(if names_a_known_key {
             TokenFault::Invalid("its signature is wrong")
@@ -58,7 +64,8 @@ pub(crate) fn verify<T: DeserializeOwned>(
             TokenFault::UnknownKey
         });
     }
-    let claims = unverified_part(jwt, 1)
-        .ok_or(TokenFault::Invalid("a required claim is missing or has the wrong type"))?;
+    let claims = unverified_part(jwt, 1).ok_or(TokenFault::Invalid(
+        "a required claim is missing or has the wrong type",
+    ))?;
     Ok((header.typ, claims))
 }

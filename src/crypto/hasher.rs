@@ -26,7 +26,9 @@ pub(crate) fn hash_now(secret: &Secret, cost: u32) -> Result<String> {
 }
 
 pub(crate) fn cost_of(hash: &str) -> Option<u32> {
-    hash.parse::<bcrypt::HashParts>().ok().map(|parts| parts.get_cost())
+    hash.parse::<bcrypt::HashParts>()
+        .ok()
+        .map(|parts| parts.get_cost())
 }
 
 pub(crate) struct Hasher {
@@ -37,17 +39,24 @@ pub(crate) struct Hasher {
 
 impl Hasher {
     pub(crate) fn new(cost: u32, threads: usize, queue: usize) -> Self {
-        Self { cost, running: Arc::new(Semaphore::new(threads)), waiting: Semaphore::new(queue) }
+        Self {
+            cost,
+            running: Arc::new(Semaphore::new(threads)),
+            waiting: Semaphore::new(queue),
+        }
     }
 
     pub(crate) async fn hash(&self, secret: &Secret) -> Result<String> {
-        let (secret, cost) = (secret.clone(), self.cost);
+        let secret = secret.clone();
+        let cost = self.cost;
         self.run(move || hash_now(&secret, cost)).await
     }
 
     /// Takes as long without a `hash` as with a wrong secret.
     pub(crate) async fn verify(&self, secret: &Secret, hash: Option<&str>) -> Result<bool> {
-        let (secret, hash, cost) = (secret.clone(), hash.map(str::to_owned), self.cost);
+        let secret = secret.clone();
+        let hash = hash.map(str::to_owned);
+        let cost = self.cost;
         self.run(move || match hash {
             // The error is dropped because it would quote the hash.
             Some(hash) => bcrypt::verify(condensed(&secret), &hash)
@@ -57,11 +66,20 @@ impl Hasher {
         .await
     }
 
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let busy =
-            || Error::unavailable("Too many credentials are being checked at once. Try again in a moment.");
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let busy = || {
+            Error::unavailable(
+                "Too many credentials are being checked at once. Try again in a moment.",
+            )
+        };
         let _place = self.waiting.try_acquire().map_err(|_| busy())?;
-        let turn = Arc::clone(&self.running).acquire_owned().await.map_err(|_| busy())?;
+        let turn = Arc::clone(&self.running)
+            .acquire_owned()
+            .await
+            .map_err(|_| busy())?;
         let task = tokio::task::spawn_blocking(move || {
             // Held in here, since the work goes on even if the caller hangs up.
             let _turn = turn;

@@ -50,7 +50,9 @@ fn read_header(token: &str) -> Result<jsonwebtoken::Header, TokenFault> {
         .and_then(|token| jsonwebtoken::decode_header(token).ok())
         // RFC 7515 §4.1.11: we understand no extension.
         .filter(|header| header.crit.is_none())
-        .ok_or(TokenFault::Invalid("it is not a signed JWT of at most 8192 bytes"))
+        .ok_or(TokenFault::Invalid(
+            "it is not a signed JWT of at most 8192 bytes",
+        ))
 }
 
 pub(super) fn algorithm_of(jwk: &Jwk) -> Option<Algorithm> {
@@ -65,25 +67,44 @@ impl KeySet {
     pub(crate) fn new<'a>(jwks: impl IntoIterator<Item = &'a Jwk>) -> Self {
         let usable = |jwk: &Jwk| {
             let algorithm = algorithm_of(jwk).filter(|algorithm| {
-                matches!(algorithm, Algorithm::ES256 | Algorithm::RS256 | Algorithm::EdDSA)
+                matches!(
+                    algorithm,
+                    Algorithm::ES256 | Algorithm::RS256 | Algorithm::EdDSA
+                )
             })?;
-            Some((jwk.common.key_id.clone()?, (algorithm, DecodingKey::from_jwk(jwk).ok()?)))
+            Some((
+                jwk.common.key_id.clone()?,
+                (algorithm, DecodingKey::from_jwk(jwk).ok()?),
+            ))
         };
         Self(jwks.into_iter().filter_map(usable).collect())
     }
 
     #[cfg(feature = "server")]
     pub(crate) fn has_key_of(&self, credential: &Credential) -> bool {
-        credential.kid.as_ref().is_some_and(|kid| self.0.contains_key(kid))
+        credential
+            .kid
+            .as_ref()
+            .is_some_and(|kid| self.0.contains_key(kid))
     }
 
     /// Proves that `issuer` signed this access token. Audience, expiry and revocation are the caller's to check.
-    pub(crate) fn verify_access_token(&self, token: &str, issuer: &str) -> Result<Credential, TokenFault> {
+    pub(crate) fn verify_access_token(
+        &self,
+        token: &str,
+        issuer: &str,
+    ) -> Result<Credential, TokenFault> {
         let header = read_header(token)?;
         // RFC 9068 §4
-        let typ = header.typ.as_deref().unwrap_or_default().to_ascii_lowercase();
+        let typ = header
+            .typ
+            .as_deref()
+            .unwrap_or_default()
+            .to_ascii_lowercase();
         if typ.strip_prefix("application/").unwrap_or(&typ) != ACCESS_TOKEN_TYPE {
-            return Err(TokenFault::Invalid("it is a JWT of another kind than an access token"));
+            return Err(TokenFault::Invalid(
+                "it is a JWT of another kind than an access token",
+            ));
         }
         let kid = header.kid.ok_or(TokenFault::Invalid("it names no key"))?;
         let (algorithm, key) = self.0.get(&kid).ok_or(TokenFault::UnknownKey)?;
@@ -96,6 +117,9 @@ impl KeySet {
         if claims.iss != issuer {
             return Err(TokenFault::Invalid("it comes from another issuer"));
         }
-        Ok(Credential { claims, kid: Some(kid) })
+        Ok(Credential {
+            claims,
+            kid: Some(kid),
+        })
     }
 }

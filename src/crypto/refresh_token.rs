@@ -11,7 +11,11 @@ const PREFIX: &str = "hp_rt_";
 
 pub(crate) fn mint(key: &MacKey, grant_id: &str, generation: i64, salt: &[u8]) -> Secret {
     let tag = key.tag(&[grant_id.as_bytes(), &generation.to_be_bytes(), salt]);
-    format!("{PREFIX}{grant_id}_{generation}_{}", BASE64_URL_SAFE_NO_PAD.encode(tag)).into()
+    format!(
+        "{PREFIX}{grant_id}_{generation}_{}",
+        BASE64_URL_SAFE_NO_PAD.encode(tag)
+    )
+    .into()
 }
 
 pub(crate) struct UnverifiedRefreshToken {
@@ -23,8 +27,13 @@ pub(crate) struct UnverifiedRefreshToken {
 impl UnverifiedRefreshToken {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let mut parts = text.strip_prefix(PREFIX)?.splitn(3, '_');
-        let (grant_id, generation) = (parts.next()?.to_owned(), parts.next()?.parse().ok()?);
-        Some(Self { grant_id: grant_id.into(), generation, text: text.to_owned().into() })
+        let grant_id = parts.next()?.to_owned();
+        let generation = parts.next()?.parse().ok()?;
+        Some(Self {
+            grant_id: grant_id.into(),
+            generation,
+            text: text.to_owned().into(),
+        })
     }
 
     /// The token's generation, if we made the token.

@@ -52,8 +52,9 @@ pub(crate) enum Purpose {
 #[cfg(feature = "server")]
 impl Purpose {
     pub(crate) fn is_shape_of(self, text: &str) -> bool {
-        let random =
-            text.strip_prefix(self.prefix()).and_then(|random| BASE64_URL_SAFE_NO_PAD.decode(random).ok());
+        let random = text
+            .strip_prefix(self.prefix())
+            .and_then(|random| BASE64_URL_SAFE_NO_PAD.decode(random).ok());
         random.is_some_and(|random| random.len() == 32)
     }
 
@@ -117,5 +118,7 @@ pub(crate) fn random_id() -> String {
 /// The id of a stored record.
 #[cfg(feature = "server")]
 pub(crate) fn uuid() -> String {
-    uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()
+    uuid::Builder::from_random_bytes(rand::random())
+        .into_uuid()
+        .to_string()
 }

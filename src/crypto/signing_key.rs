@@ -4,7 +4,9 @@ use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::error::{KeyRejected, Unspecified};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{self, KeySize};
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, RSA_PKCS1_SHA256};
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, RSA_PKCS1_SHA256,
+};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse, ThumbprintHash};
 use jsonwebtoken::{Algorithm, EncodingKey};
@@ -13,17 +15,22 @@ use serde::Serialize;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::resource::SigningAlg;
 
-pub(crate) const ALGORITHMS: [SigningAlg; 3] = [SigningAlg::ES256, SigningAlg::RS256, SigningAlg::EdDSA];
+pub(crate) const ALGORITHMS: [SigningAlg; 3] =
+    [SigningAlg::ES256, SigningAlg::RS256, SigningAlg::EdDSA];
 
 const USUAL_JWT_BYTES: usize = 1000;
 
 /// A new private key as PKCS#8. RSA takes some tenths of a second.
 pub(crate) fn generate(alg: SigningAlg) -> Result<Vec<u8>> {
     let generate = || match alg {
-        SigningAlg::ES256 => {
-            Ok(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?.to_pkcs8v1()?.as_ref().to_vec())
-        }
-        SigningAlg::RS256 => Ok(rsa::KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref().to_vec()),
+        SigningAlg::ES256 => Ok(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?
+            .to_pkcs8v1()?
+            .as_ref()
+            .to_vec()),
+        SigningAlg::RS256 => Ok(rsa::KeyPair::generate(KeySize::Rsa2048)?
+            .as_der()?
+            .as_ref()
+            .to_vec()),
         SigningAlg::EdDSA => Ok(Ed25519KeyPair::generate()?.to_pkcs8v1()?.as_ref().to_vec()),
     };
     generate().map_err(|error: Unspecified| Error::internal(error))
@@ -37,7 +44,9 @@ pub(crate) struct PortableKey {
 
 impl PortableKey {
     pub(crate) fn generate() -> Result<Self> {
-        Ok(Self { pkcs8: BASE64_STANDARD.encode(generate(SigningAlg::ES256)?).into() })
+        Ok(Self {
+            pkcs8: BASE64_STANDARD.encode(generate(SigningAlg::ES256)?).into(),
+        })
     }
 }
 
@@ -72,7 +81,12 @@ impl PrivateKey {
             Self::Ecdsa(key) => Ok(key.sign(&SystemRandom::new(), message)?.as_ref().to_vec()),
             Self::Rsa(key) => {
                 let mut signature = vec![0; key.public_modulus_len()];
-                key.sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut signature)?;
+                key.sign(
+                    &RSA_PKCS1_SHA256,
+                    &SystemRandom::new(),
+                    message,
+                    &mut signature,
+                )?;
                 Ok(signature)
             }
             Self::Ed25519(key) => Ok(key.try_sign(message)?.as_ref().to_vec()),
@@ -102,21 +116,39 @@ impl SigningKey {
             SigningAlg::RS256 => {
                 // `from_rsa_der` wants PKCS#1; only the PEM reader unwraps PKCS#8.
                 let body = BASE64_STANDARD.encode(pkcs8);
-                let pem = format!("-----BEGIN PRIVATE KEY-----\n{body}\n-----END PRIVATE KEY-----\n");
-                (Algorithm::RS256, EncodingKey::from_rsa_pem(pem.as_bytes()).map_err(Error::internal)?)
+                let pem =
+                    format!("-----BEGIN PRIVATE KEY-----\n{body}\n-----END PRIVATE KEY-----\n");
+                (
+                    Algorithm::RS256,
+                    EncodingKey::from_rsa_pem(pem.as_bytes()).map_err(Error::internal)?,
+                )
             }
         };
         let mut public = Jwk::from_encoding_key(&private, algorithm).map_err(Error::internal)?;
-        let kid = public.thumbprint(ThumbprintHash::SHA256).map_err(Error::internal)?;
+        let kid = public
+            .thumbprint(ThumbprintHash::SHA256)
+            .map_err(Error::internal)?;
         public.common.key_id = Some(kid.clone());
         public.common.public_key_use = Some(PublicKeyUse::Signature);
-        Ok(Self { kid, public, alg, private: PrivateKey::parse(alg, pkcs8).map_err(Error::internal)? })
+        Ok(Self {
+            kid,
+            public,
+            alg,
+            private: PrivateKey::parse(alg, pkcs8).map_err(Error::internal)?,
+        })
     }
 
     /// A compact JWS (RFC 7515 §7.1). `typ` keeps one kind of JWT from passing as another (RFC 8725 §3.11).
     pub(crate) fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String> {
         let mut jws = String::with_capacity(USUAL_JWT_BYTES);
-        append_json(&mut jws, &Header { typ, alg: self.alg, kid: &self.kid })?;
+        append_json(
+            &mut jws,
+            &Header {
+                typ,
+                alg: self.alg,
+                kid: &self.kid,
+            },
+        )?;
         jws.push('.');
         append_json(&mut jws, claims)?;
         let signature = self.private.sign(jws.as_bytes()).map_err(Error::internal)?;

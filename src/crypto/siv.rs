@@ -12,17 +12,24 @@ fn nonce() -> Nonce {
 
 impl SivKey {
     pub(crate) fn new(key: &[u8; 32]) -> Result<Self> {
-        UnboundKey::new(&AES_256_GCM_SIV, key).map(|key| Self(LessSafeKey::new(key))).map_err(Error::internal)
+        UnboundKey::new(&AES_256_GCM_SIV, key)
+            .map(|key| Self(LessSafeKey::new(key)))
+            .map_err(Error::internal)
     }
 
     /// The result opens only with the same `context`.
     pub(crate) fn seal(&self, context: &[u8], plain: &[u8]) -> Option<Vec<u8>> {
         let mut sealed = plain.to_vec();
-        self.0.seal_in_place_append_tag(nonce(), Aad::from(context), &mut sealed).ok()?;
+        self.0
+            .seal_in_place_append_tag(nonce(), Aad::from(context), &mut sealed)
+            .ok()?;
         Some(sealed)
     }
 
     pub(crate) fn open(&self, context: &[u8], mut sealed: Vec<u8>) -> Option<Vec<u8>> {
-        self.0.open_in_place(nonce(), Aad::from(context), &mut sealed).ok().map(|plain| plain.to_vec())
+        self.0
+            .open_in_place(nonce(), Aad::from(context), &mut sealed)
+            .ok()
+            .map(|plain| plain.to_vec())
     }
 }

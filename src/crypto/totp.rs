@@ -20,19 +20,34 @@ impl TotpKey {
     /// What the QR code holds.
     pub(crate) fn uri(&self, issuer: &str, account: &str) -> String {
         // A colon divides the label, so neither part may have one.
-        let [issuer, account] = [issuer, account].map(|part| params::encode(&part.replace(':', " ")));
-        format!("otpauth://totp/{issuer}:{account}?secret={}&issuer={issuer}", self.base32())
+        let [issuer, account] =
+            [issuer, account].map(|part| params::encode(&part.replace(':', " ")));
+        format!(
+            "otpauth://totp/{issuer}:{account}?secret={}&issuer={issuer}",
+            self.base32()
+        )
     }
 
     /// The time step that `code` is for, if that is the present one or a neighbour.
     pub(crate) fn step_of(&self, code: &str, now: Timestamp) -> Option<u64> {
-        let totp = totp_rs::Builder::new().with_secret(self.0).with_skew(1).build().ok()?;
+        let totp = totp_rs::Builder::new()
+            .with_secret(self.0)
+            .with_skew(1)
+            .build()
+            .ok()?;
         totp.check(code, now.0.try_into().ok()?)
     }
 }
 
 /// 80 random bits, in groups that are easy to copy by hand.
 pub(crate) fn recovery_code() -> String {
-    let letters = totp_rs::Secret::from(rand::random::<[u8; 10]>()).to_base32().to_lowercase();
-    letters.as_bytes().chunks(4).map(String::from_utf8_lossy).collect::<Vec<_>>().join("-")
+    let letters = totp_rs::Secret::from(rand::random::<[u8; 10]>())
+        .to_base32()
+        .to_lowercase();
+    letters
+        .as_bytes()
+        .chunks(4)
+        .map(String::from_utf8_lossy)
+        .collect::<Vec<_>>()
+        .join("-")
 }

@@ -21,14 +21,20 @@ impl Vault {
 
     /// `None` unless the key is 32 bytes in base64, of either alphabet.
     pub(crate) fn from_master_key(key: &Secret) -> Option<Self> {
-        let url_safe = key.expose().trim_end_matches('=').replace('+', "-").replace('/', "_");
+        let url_safe = key
+            .expose()
+            .trim_end_matches('=')
+            .replace('+', "-")
+            .replace('/', "_");
         Self::new(&BASE64_URL_SAFE_NO_PAD.decode(url_safe).ok()?)
     }
 
     pub(crate) fn seal(&self, owner: &str, plain: &[u8]) -> Result<Vec<u8>> {
         let mut sealed = plain.to_vec();
-        let nonce =
-            self.0.seal_in_place_append_tag(Aad::from(owner), &mut sealed).map_err(Error::internal)?;
+        let nonce = self
+            .0
+            .seal_in_place_append_tag(Aad::from(owner), &mut sealed)
+            .map_err(Error::internal)?;
         Ok([nonce.as_ref().as_slice(), &sealed].concat())
     }
 
@@ -36,7 +42,10 @@ impl Vault {
     pub(crate) fn open(&self, owner: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, body) = sealed.split_first_chunk::<NONCE_LEN>()?;
         let mut body = body.to_vec();
-        self.0.open_in_place(Nonce::from(nonce), Aad::from(owner), &mut body).ok().map(|plain| plain.to_vec())
+        self.0
+            .open_in_place(Nonce::from(nonce), Aad::from(owner), &mut body)
+            .ok()
+            .map(|plain| plain.to_vec())
     }
 
     /// Seals a value as URL-safe text, for a browser to carry.
@@ -46,6 +55,7 @@ impl Vault {
     }
 
     pub(crate) fn open_value<T: DeserializeOwned>(&self, owner: &str, sealed: &str) -> Option<T> {
-        serde_json::from_slice(&self.open(owner, &BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?)?).ok()
+        serde_json::from_slice(&self.open(owner, &BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?)?)
+            .ok()
     }
 }

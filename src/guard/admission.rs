@@ -79,7 +79,12 @@ pub(super) async fn admit(
     let access = Access::new(request, caller, called);
     check_scopes(&access, profile, caller)?;
     let headers = headers::to_upstream(request, caller, gate.sessions.admit(request, caller)?)?;
-    let mut admitted = Admitted { access, headers, body, tasks: gate.tasks.of(caller, is_endpoint) };
+    let mut admitted = Admitted {
+        access,
+        headers,
+        body,
+        tasks: gate.tasks.of(caller, is_endpoint),
+    };
     admitted.open_task_ids(must_be_read)?;
     if admitted.tasks.request != RequestKind::Other || accepts_events(request) {
         // The guard must be able to read the answer.
@@ -90,7 +95,11 @@ pub(super) async fn admit(
 
 /// Whether the upstream could take `path` for that of the resource's own URI.
 fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
-    let mut own = profile.aliases.iter().chain([&profile.uri]).filter_map(|uri| uri.parse::<Uri>().ok());
+    let mut own = profile
+        .aliases
+        .iter()
+        .chain([&profile.uri])
+        .filter_map(|uri| uri.parse::<Uri>().ok());
     own.any(|uri| {
         uri.path() == path || path_mark(path).is_none_or(|mark| path_mark(uri.path()) == Some(mark))
     })
@@ -101,9 +110,14 @@ fn check_scopes(access: &Access, profile: &ResourceProfile, caller: &Caller) -> 
     if needed.iter().all(|scope| caller.has_scope(scope)) {
         return Ok(());
     }
-    let held: Scopes =
-        caller.scopes().filter(|scope| profile.scopes.iter().any(|own| own == scope)).collect();
-    Err(Stop::Lacks { ask_for: held.union(&needed), needed })
+    let held: Scopes = caller
+        .scopes()
+        .filter(|scope| profile.scopes.iter().any(|own| own == scope))
+        .collect();
+    Err(Stop::Lacks {
+        ask_for: held.union(&needed),
+        needed,
+    })
 }
 
 impl Admitted {
@@ -118,7 +132,11 @@ impl Admitted {
                 }
                 Err(NotOpened::NoSuchTask(error)) => return Err(Stop::NoSuchTask(error)),
                 Err(NotOpened::Unreadable(error)) => {
-                    require!(!must_be_read, InvalidRequest, "The body must be JSON in UTF-8: {error}.");
+                    require!(
+                        !must_be_read,
+                        InvalidRequest,
+                        "The body must be JSON in UTF-8: {error}."
+                    );
                     RequestKind::Unread
                 }
             },
@@ -129,6 +147,9 @@ impl Admitted {
 }
 
 fn accepts_events(request: &HttpRequest) -> bool {
-    let mut accepted = request.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
+    let mut accepted = request
+        .headers()
+        .get_all(header::ACCEPT)
+        .filter_map(|value| value.to_str().ok());
     accepted.any(|value| value.to_ascii_lowercase().contains("text/event-stream"))
 }

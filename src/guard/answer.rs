@@ -26,14 +26,27 @@ pub(super) struct Answer {
 impl Answer {
     pub(super) fn new(response: Response<Incoming>) -> Self {
         let (head, body) = response.into_parts();
-        let length =
-            head.headers.get("content-length").filter(|_| !head.headers.contains_key("transfer-encoding"));
+        let length = head
+            .headers
+            .get("content-length")
+            .filter(|_| !head.headers.contains_key("transfer-encoding"));
         let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        Self { head, length, chunks: body.into_data_stream().map_err(io::Error::other).boxed_local() }
+        Self {
+            head,
+            length,
+            chunks: body
+                .into_data_stream()
+                .map_err(io::Error::other)
+                .boxed_local(),
+        }
     }
 
     fn has_type(&self, media_type: &str) -> bool {
-        let header = self.head.headers.get("content-type").and_then(|value| value.to_str().ok());
+        let header = self
+            .head
+            .headers
+            .get("content-type")
+            .and_then(|value| value.to_str().ok());
         header
             .and_then(|value| value.split(';').next())
             .is_some_and(|own| own.trim().eq_ignore_ascii_case(media_type))
@@ -54,7 +67,9 @@ impl Answer {
                 Some(chunk) => events.push(&chunk),
                 None => Ok(events.finish()),
             });
-            self.chunks = chunks.try_filter(|chunk| std::future::ready(!chunk.is_empty())).boxed_local();
+            self.chunks = chunks
+                .try_filter(|chunk| std::future::ready(!chunk.is_empty()))
+                .boxed_local();
             self.length = None;
         } else if self.has_type("application/json") && may_name_tasks {
             let mut read = BytesMut::new();
@@ -62,7 +77,9 @@ impl Answer {
                 read.extend_from_slice(&chunk);
                 if read.len() > MAX_BYTES {
                     check_oversized(&read)?;
-                    self.chunks = stream::iter([Ok(read.freeze())]).chain(self.chunks).boxed_local();
+                    self.chunks = stream::iter([Ok(read.freeze())])
+                        .chain(self.chunks)
+                        .boxed_local();
                     return Ok(self);
                 }
             }

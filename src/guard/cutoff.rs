@@ -53,8 +53,14 @@ enum Answer {
 
 impl Cutoff {
     pub(super) fn new(verifier: &Verifier, caller: &Caller, access: Access) -> Self {
-        let request = Arc::new(Watched { access, sockets: Mutex::default() });
-        Self { _watch: Arc::new(verifier.watch(caller, request.clone())), request }
+        let request = Arc::new(Watched {
+            access,
+            sockets: Mutex::default(),
+        });
+        Self {
+            _watch: Arc::new(verifier.watch(caller, request.clone())),
+            request,
+        }
     }
 
     pub(super) fn check(&self) -> Result<(), Refusal> {
@@ -73,10 +79,15 @@ impl Cutoff {
 
     /// Call it before the first byte of the answer is written, and keep the result until the last one is.
     pub(super) fn begin_answer(&self, request: &HttpRequest) -> Result<Answering, Refusal> {
-        let connection = request.conn_data::<CallerConnection>().ok_or(Refusal::Unavailable)?;
+        let connection = request
+            .conn_data::<CallerConnection>()
+            .ok_or(Refusal::Unavailable)?;
         self.change(|sockets| sockets.caller = Answer::Open(connection.socket.clone()))?;
         connection.remember(self.clone());
-        Ok(Answering { cutoff: self.clone(), socket: connection.socket.clone() })
+        Ok(Answering {
+            cutoff: self.clone(),
+            socket: connection.socket.clone(),
+        })
     }
 
     fn change(&self, change: impl FnOnce(&mut Sockets)) -> Result<(), Refusal> {
@@ -118,7 +129,9 @@ pub(super) struct Answering {
 
 impl Drop for Answering {
     fn drop(&mut self) {
-        self.cutoff.change(|sockets| sockets.caller = Answer::Written(self.socket.clone())).ok();
+        self.cutoff
+            .change(|sockets| sockets.caller = Answer::Written(self.socket.clone()))
+            .ok();
     }
 }
 
@@ -132,7 +145,10 @@ impl CallerConnection {
     /// For `HttpServer::on_connect`. Requests on a connection that could not be cut get 503.
     pub(super) fn attach(stream: &dyn Any, data: &mut Extensions) {
         match stream.downcast_ref().map(Socket::of) {
-            Some(Ok(socket)) => drop(data.insert(Self { socket, answers: RefCell::default() })),
+            Some(Ok(socket)) => drop(data.insert(Self {
+                socket,
+                answers: RefCell::default(),
+            })),
             Some(Err(error)) => {
                 tracing::error!(%error, "cannot serve a connection; raise the limit of open files")
             }
@@ -163,7 +179,9 @@ impl Drop for CallerConnection {
         if answers.is_empty() || !socket.is_connected() {
             return;
         }
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return socket.reset() };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+            return socket.reset();
+        };
         runtime.spawn(async move {
             wait_until(|| !socket.is_connected()).await;
             socket.reset();
@@ -179,7 +197,12 @@ pub(super) async fn wait_until(condition: impl Fn() -> bool) -> bool {
         if started.elapsed() > DRAIN_TIMEOUT {
             return false;
         }
-        tokio::time::sleep(started.elapsed().clamp(Duration::from_millis(5), Duration::from_secs(1))).await;
+        tokio::time::sleep(
+            started
+                .elapsed()
+                .clamp(Duration::from_millis(5), Duration::from_secs(1)),
+        )
+        .await;
     }
     true
 }

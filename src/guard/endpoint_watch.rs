@@ -45,7 +45,9 @@ impl EndpointWatch {
 
     /// Call it before the chunk goes on, so that the session is held before its id is out.
     pub(super) fn read(&mut self, chunk: &[u8]) {
-        let Some(mut seen) = self.seen.take() else { return };
+        let Some(mut seen) = self.seen.take() else {
+            return;
+        };
         seen.extend(chunk.iter().take(MAX_WATCHED_BYTES));
         let stream = futures_util::stream::iter([Ok::<_, std::io::Error>(seen.as_slice())]);
         let mut events = std::pin::pin!(sse_stream::SseByteStream::new(stream));
@@ -74,7 +76,11 @@ impl EndpointWatch {
             self.marks.extend(path_mark(endpoint.path()));
         }
         for mark in &self.marks {
-            legacy.marks.entry(mark.clone()).or_default().push(self.owner.clone());
+            legacy
+                .marks
+                .entry(mark.clone())
+                .or_default()
+                .push(self.owner.clone());
         }
     }
 }
@@ -83,8 +89,13 @@ impl Drop for EndpointWatch {
     fn drop(&mut self) {
         for mark in &self.marks {
             let marks = &mut self.gate.sessions.legacy.write().marks;
-            let Some(owners) = marks.get_mut(mark) else { continue };
-            owners.iter().position(|owner| *owner == self.owner).map(|position| owners.swap_remove(position));
+            let Some(owners) = marks.get_mut(mark) else {
+                continue;
+            };
+            owners
+                .iter()
+                .position(|owner| *owner == self.owner)
+                .map(|position| owners.swap_remove(position));
             if owners.is_empty() {
                 marks.remove(mark);
             }

@@ -27,25 +27,42 @@ pub(super) struct Exchanges {
 
 impl Exchanges {
     pub(super) fn new(resource: String, clock: Clock) -> Self {
-        Self { resource, clock, tokens: Mutex::new(LruCache::sparse(MAX_TOKENS)) }
+        Self {
+            resource,
+            clock,
+            tokens: Mutex::new(LruCache::sparse(MAX_TOKENS)),
+        }
     }
 
     /// The `Authorization` header for the upstream. The request's own credential must have been verified.
-    pub(super) async fn header_for(&self, verifier: &Verifier, request: &HttpRequest) -> Result<HeaderValue> {
-        let authorization = request.headers().get("authorization").and_then(|value| value.to_str().ok());
+    pub(super) async fn header_for(
+        &self,
+        verifier: &Verifier,
+        request: &HttpRequest,
+    ) -> Result<HeaderValue> {
+        let authorization = request
+            .headers()
+            .get("authorization")
+            .and_then(|value| value.to_str().ok());
         let token = token_in("Bearer", authorization).or(token_in("DPoP", authorization)).ok_or_else(|| {
             Code::AccessDenied.because("This server acts for a user at another, which an API key does not allow. Send an access token.")
         })?;
-        let (digest, now) = (sha256(token), self.clock.timestamp());
-        if let Some((header, _)) = self.tokens.lock().get(&digest).filter(|(_, until)| now < *until) {
+        let digest = sha256(token);
+        let now = self.clock.timestamp();
+        if let Some((header, _)) = self
+            .tokens
+            .lock()
+            .get(&digest)
+            .filter(|(_, until)| now < *until)
+        {
             return Ok(header.clone());
         }
         let exchanged = verifier.exchange(token, &self.resource, None).await.map_err(|error| match error.is_temporary() {
             true => Error::unavailable("The token cannot be exchanged now, because the authorization server cannot be reached. Try again soon."),
             false => Code::AccessDenied.because(format!("The token cannot be exchanged for the next server. {error}")),
         })?;
-        let mut header =
-            HeaderValue::try_from(format!("Bearer {}", exchanged.access_token())).map_err(Error::internal)?;
+        let mut header = HeaderValue::try_from(format!("Bearer {}", exchanged.access_token()))
+            .map_err(Error::internal)?;
         header.set_sensitive(true);
         let until = now + Seconds(exchanged.expires_in() / 2).min(MAX_REUSE_SECONDS);
         self.tokens.lock().put(digest, (header.clone(), until));

@@ -38,20 +38,31 @@ pub(super) async fn handle(
     .await;
     let (response, refused) = match outcome {
         Ok(response) => (response, None),
-        Err(Stop::Refused(refusal)) => (gate.verifier.refuse(&request, refusal), Some(refusal.to_string())),
-        Err(Stop::Lacks { needed, ask_for }) => {
-            (step_up(&request, &gate, &needed, &ask_for), Some(format!("needs {needed}")))
-        }
-        Err(Stop::NoSuchTask(error)) => {
-            (HttpResponse::BadRequest().json(error), Some("no such task".to_owned()))
-        }
+        Err(Stop::Refused(refusal)) => (
+            gate.verifier.refuse(&request, refusal),
+            Some(refusal.to_string()),
+        ),
+        Err(Stop::Lacks { needed, ask_for }) => (
+            step_up(&request, &gate, &needed, &ask_for),
+            Some(format!("needs {needed}")),
+        ),
+        Err(Stop::NoSuchTask(error)) => (
+            HttpResponse::BadRequest().json(error),
+            Some("no such task".to_owned()),
+        ),
         Err(Stop::Failed(error)) => (reply::json_error(&error), Some(error.to_string())),
     };
     gate.metrics.count(response.status(), started.elapsed());
-    let text = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+    let text = |name| {
+        request
+            .headers()
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+    };
     // Without tool rules, the tool is known only if the client names it in a header.
-    let tool =
-        Some(tools.join(",")).filter(|tools| !tools.is_empty()).or(text("mcp-name").map(str::to_owned));
+    let tool = Some(tools.join(","))
+        .filter(|tools| !tools.is_empty())
+        .or(text("mcp-name").map(str::to_owned));
     let short = |text: &str| printable(&text.chars().take(200).collect::<String>());
     tracing::info!(
         subject = caller.as_ref().map(Caller::subject),
@@ -74,35 +85,57 @@ async fn forward(
     upstream: &Upstream,
     caller: &Caller,
 ) -> Result<HttpResponse, Stop> {
-    let Admitted { access, mut headers, body, tasks } = admitted;
+    let Admitted {
+        access,
+        mut headers,
+        body,
+        tasks,
+    } = admitted;
     if let Some(exchanges) = &gate.exchanges {
-        headers.insert("authorization", Box::pin(exchanges.header_for(&gate.verifier, request)).await?);
+        headers.insert(
+            "authorization",
+            Box::pin(exchanges.header_for(&gate.verifier, request)).await?,
+        );
     }
     let outgoing = upstream.request(request, headers, body.into_body())?;
     let cutoff = Cutoff::new(&gate.verifier, caller, access);
     // A request that was cut off fails like any other, but its caller must hear the real reason.
-    let stop = |error| cutoff.check().map_or_else(Stop::Refused, |()| Stop::Failed(error));
+    let stop = |error| {
+        cutoff
+            .check()
+            .map_or_else(Stop::Refused, |()| Stop::Failed(error))
+    };
 
     let (response, connection) = upstream.send(outgoing, &cutoff).await.map_err(stop)?;
     let answer = Answer::new(response).bind_tasks(tasks).await;
     let answer = answer.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
-    let response =
-        headers::to_client(&answer.head, upstream.origin(), |session| gate.sessions.bind(session, caller));
+    let response = headers::to_client(&answer.head, upstream.origin(), |session| {
+        gate.sessions.bind(session, caller)
+    });
     let watch = EndpointWatch::new(gate, request, &answer.head, caller);
-    let held = (connection, cutoff.begin_answer(request)?, gate.metrics.open_answer());
+    let held = (
+        connection,
+        cutoff.begin_answer(request)?,
+        gate.metrics.open_answer(),
+    );
     Ok(answer.send(response, watch, held))
 }
 
 /// The challenge that makes an MCP client ask its user for more (RFC 6750 §3.1).
 fn step_up(request: &HttpRequest, gate: &Gate, needed: &Scopes, ask_for: &Scopes) -> HttpResponse {
-    let error =
-        Code::InsufficientScope.because(format!("This needs the scope `{needed}`. Ask the user for it."));
+    let error = Code::InsufficientScope.because(format!(
+        "This needs the scope `{needed}`. Ask the user for it."
+    ));
     let mut response = reply::json_error(&error);
     let resource = gate.verifier.resource_at(request, request.path());
-    if let Some(Ok(challenge)) =
-        resource.map(|resource| resource.challenge_for(Some(error.code.name()), ask_for.as_str()).parse())
-    {
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+    if let Some(Ok(challenge)) = resource.map(|resource| {
+        resource
+            .challenge_for(Some(error.code.name()), ask_for.as_str())
+            .parse()
+    }) {
+        response
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, challenge);
     }
     response
 }

@@ -43,23 +43,33 @@ const NOT_FOR_UPSTREAM: [&str; 11] = [
 
 /// The hop-by-hop headers of one message: the fixed ones, and those that its `Connection` header lists.
 fn hop_by_hop<'a>(connection: impl Iterator<Item = &'a [u8]>) -> impl Fn(&str) -> bool {
-    let listed: Vec<&[u8]> =
-        connection.flat_map(|line| line.split(|&b| b == b',')).map(<[u8]>::trim_ascii).collect();
+    let listed: Vec<&[u8]> = connection
+        .flat_map(|line| line.split(|&b| b == b','))
+        .map(<[u8]>::trim_ascii)
+        .collect();
     move |name| {
-        HOP_BY_HOP.contains(&name) || listed.iter().any(|listed| listed.eq_ignore_ascii_case(name.as_bytes()))
+        HOP_BY_HOP.contains(&name)
+            || listed
+                .iter()
+                .any(|listed| listed.eq_ignore_ascii_case(name.as_bytes()))
     }
 }
 
 /// CGI and its heirs read `_` as `-`, so `X_Hallpass_Subject` would pass for ours.
 fn as_cgi_reads(name: &str) -> Cow<'_, str> {
     let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
-    if name.contains(is_odd) { name.replace(is_odd, "-").into() } else { name.into() }
+    if name.contains(is_odd) {
+        name.replace(is_odd, "-").into()
+    } else {
+        name.into()
+    }
 }
 
 pub(super) fn client_name(caller: &Caller) -> String {
-    caller
-        .client_id()
-        .map_or_else(|| format!("api-key:{}", caller.api_key_id().unwrap_or_default()), str::to_owned)
+    caller.client_id().map_or_else(
+        || format!("api-key:{}", caller.api_key_id().unwrap_or_default()),
+        str::to_owned,
+    )
 }
 
 /// `session` is the upstream's own id of the caller's MCP session.
@@ -70,9 +80,13 @@ pub(super) fn to_upstream(
 ) -> Result<HeaderMap> {
     let mut headers = HeaderMap::with_capacity(16);
     let mut add = |name: &str, value: &[u8]| {
-        let pair = HeaderName::from_bytes(name.as_bytes()).ok().zip(HeaderValue::from_bytes(value).ok());
+        let pair = HeaderName::from_bytes(name.as_bytes())
+            .ok()
+            .zip(HeaderValue::from_bytes(value).ok());
         let added = pair.and_then(|(name, value)| headers.try_append(name, value).ok());
-        added.map(drop).ok_or_else(|| Code::InvalidRequest.because("A header of the request is malformed."))
+        added
+            .map(drop)
+            .ok_or_else(|| Code::InvalidRequest.because("A header of the request is malformed."))
     };
     let incoming = request.headers();
     let is_hop_by_hop = hop_by_hop(incoming.get_all("connection").map(|value| value.as_bytes()));
@@ -83,8 +97,9 @@ pub(super) fn to_upstream(
             || as_read.starts_with("x-forwarded-")
             || NOT_FOR_UPSTREAM.contains(&&*as_read);
         let is_framing = as_read == "content-length" && (chunked || name != "content-length");
-        let is_disguised =
-            as_read.starts_with("mcp-") && as_read != name.as_str() && !as_read.starts_with("mcp-param-");
+        let is_disguised = as_read.starts_with("mcp-")
+            && as_read != name.as_str()
+            && !as_read.starts_with("mcp-param-");
         if !(is_ours || is_framing || is_disguised || is_hop_by_hop(&as_read)) {
             add(name.as_str(), value.as_bytes())?;
         }
@@ -95,14 +110,20 @@ pub(super) fn to_upstream(
     add("x-hallpass-subject", caller.subject().as_bytes())?;
     add("x-hallpass-client", client_name(caller).as_bytes())?;
     add("x-hallpass-tenant", caller.tenant().as_bytes())?;
-    add("x-hallpass-scope", caller.scopes().collect::<Vec<_>>().join(" ").as_bytes())?;
+    add(
+        "x-hallpass-scope",
+        caller.scopes().collect::<Vec<_>>().join(" ").as_bytes(),
+    )?;
     if let Some(session) = session {
         add(SESSION_HEADER, session)?;
     }
-    let earlier_hops =
-        incoming.get_all("x-forwarded-for").filter_map(|line| line.to_str().ok()).map(str::to_owned);
-    let hops: Vec<String> =
-        earlier_hops.chain(request.peer_addr().map(|peer| peer.ip().to_string())).collect();
+    let earlier_hops = incoming
+        .get_all("x-forwarded-for")
+        .filter_map(|line| line.to_str().ok())
+        .map(str::to_owned);
+    let hops: Vec<String> = earlier_hops
+        .chain(request.peer_addr().map(|peer| peer.ip().to_string()))
+        .collect();
     add("x-forwarded-for", hops.join(", ").as_bytes())?;
     Ok(headers)
 }
@@ -112,11 +133,19 @@ pub(super) fn follow_body(headers: &mut HeaderMap, length: usize, replaced: &[(S
     if let Some(header) = headers.get_mut("content-length") {
         *header = length.into();
     }
-    let Some(name) = headers.get_mut("mcp-name") else { return };
-    let Some((_, id)) = replaced.iter().find(|(sent, _)| name == sent) else { return };
+    let Some(name) = headers.get_mut("mcp-name") else {
+        return;
+    };
+    let Some((_, id)) = replaced.iter().find(|(sent, _)| name == sent) else {
+        return;
+    };
     // MCP 2026-07-28, "Value Encoding"
     let is_plain = id.bytes().all(|byte| byte.is_ascii_graphic()) && !id.starts_with("=?base64?");
-    let text = if is_plain { id.clone() } else { format!("=?base64?{}?=", BASE64_STANDARD.encode(id)) };
+    let text = if is_plain {
+        id.clone()
+    } else {
+        format!("=?base64?{}?=", BASE64_STANDARD.encode(id))
+    };
     if let Ok(value) = text.parse() {
         *name = value;
     }
@@ -127,14 +156,23 @@ pub(super) fn to_client(
     upstream: &str,
     bind_session: impl Fn(&[u8]) -> Vec<u8>,
 ) -> HttpResponseBuilder {
-    let mut response =
-        HttpResponse::build(StatusCode::from_u16(head.status.as_u16()).unwrap_or(StatusCode::BAD_GATEWAY));
-    let is_hop_by_hop = hop_by_hop(head.headers.get_all("connection").iter().map(HeaderValue::as_bytes));
+    let mut response = HttpResponse::build(
+        StatusCode::from_u16(head.status.as_u16()).unwrap_or(StatusCode::BAD_GATEWAY),
+    );
+    let is_hop_by_hop = hop_by_hop(
+        head.headers
+            .get_all("connection")
+            .iter()
+            .map(HeaderValue::as_bytes),
+    );
     for (name, value) in &head.headers {
-        let (name, value) = (name.as_str(), value.as_bytes());
+        let name = name.as_str();
+        let value = value.as_bytes();
         match name {
             // The guard frames the body, and answers for CORS.
-            _ if is_hop_by_hop(name) || name == "content-length" || name.starts_with("access-control-") => {}
+            _ if is_hop_by_hop(name)
+                || name == "content-length"
+                || name.starts_with("access-control-") => {}
             SESSION_HEADER => drop(response.append_header((name, bind_session(value)))),
             // The upstream names itself by an address that the client cannot reach.
             "location" => {

@@ -22,7 +22,9 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
     }
     let headers = request.headers();
     require!(
-        headers.get_all(header::CONTENT_ENCODING).all(|encoding| encoding == "identity"),
+        headers
+            .get_all(header::CONTENT_ENCODING)
+            .all(|encoding| encoding == "identity"),
         UnsupportedMediaType,
         "This server checks MCP messages, and cannot check a compressed body. Send it uncompressed."
     );
@@ -42,13 +44,19 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
 }
 
 pub(crate) fn called_tools(headers: &HeaderMap, body: &[u8]) -> Result<Vec<String>> {
-    let (method, name) = (mirrored(headers, "mcp-method")?, mirrored(headers, "mcp-name")?);
+    let method = mirrored(headers, "mcp-method")?;
+    let name = mirrored(headers, "mcp-name")?;
     let unreadable = |error: serde_json::Error| {
-        Code::InvalidRequest.because(format!("The body must be JSON in UTF-8, with each key once: {error}."))
+        Code::InvalidRequest.because(format!(
+            "The body must be JSON in UTF-8, with each key once: {error}."
+        ))
     };
     let messages = match body {
         [] => Vec::new(),
-        body => match serde_json::from_slice::<Strict>(body).map_err(unreadable)?.0 {
+        body => match serde_json::from_slice::<Strict>(body)
+            .map_err(unreadable)?
+            .0
+        {
             Value::Array(batch) => batch,
             message => vec![message],
         },
@@ -70,7 +78,11 @@ fn called_tool(
     method_header: Option<&str>,
     name_header: Option<&str>,
 ) -> Result<Option<String>> {
-    require!(!message.is_array(), InvalidRequest, "A batch cannot hold another batch.");
+    require!(
+        !message.is_array(),
+        InvalidRequest,
+        "A batch cannot hold another batch."
+    );
     check_spelling(message, &["jsonrpc", "id", "method", "params"])?;
     let method = text_field(message, "method")?;
     require!(
@@ -82,12 +94,17 @@ fn called_tool(
     if method.is_none_or(|method| folded(method) != TOOL_CALL) {
         let named = ["name", "uri"].map(|key| params.get(key).and_then(Value::as_str));
         let agrees = name_header.is_none() || named.contains(&name_header) || named == [None, None];
-        require!(agrees, InvalidRequest, "`Mcp-Name` differs from the body's `params`. Make them agree.");
+        require!(
+            agrees,
+            InvalidRequest,
+            "`Mcp-Name` differs from the body's `params`. Make them agree."
+        );
         return Ok(None);
     }
     check_spelling(params, &["name", "arguments", "_meta"])?;
-    let tool = text_field(params, "name")?
-        .ok_or_else(|| Code::InvalidRequest.because("A tool call must name its tool in `params.name`."))?;
+    let tool = text_field(params, "name")?.ok_or_else(|| {
+        Code::InvalidRequest.because("A tool call must name its tool in `params.name`.")
+    })?;
     require!(
         name_header.is_none_or(|header| header == tool),
         InvalidRequest,
@@ -110,21 +127,40 @@ fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
 }
 
 fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
-    let text = |value: &'a Value| value.as_str().filter(|text| !text.contains(char::is_control));
-    let refuse =
-        || Code::InvalidRequest.because(format!("`{key}` must be a string without control characters."));
-    object.get(key).map(|value| text(value).ok_or_else(refuse)).transpose()
+    let text = |value: &'a Value| {
+        value
+            .as_str()
+            .filter(|text| !text.contains(char::is_control))
+    };
+    let refuse = || {
+        Code::InvalidRequest.because(format!(
+            "`{key}` must be a string without control characters."
+        ))
+    };
+    object
+        .get(key)
+        .map(|value| text(value).ok_or_else(refuse))
+        .transpose()
 }
 
 /// A header that repeats part of the body (MCP 2026-07-28, "Request Metadata").
 fn mirrored(headers: &HeaderMap, name: &str) -> Result<Option<String>> {
     let mut values = headers.get_all(name);
-    let Some(value) = values.next() else { return Ok(None) };
-    let decode = |text: &str| match text.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
+    let Some(value) = values.next() else {
+        return Ok(None);
+    };
+    let decode = |text: &str| match text
+        .strip_prefix("=?base64?")
+        .and_then(|rest| rest.strip_suffix("?="))
+    {
         Some(encoded) => String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok(),
         None => Some(text.to_owned()),
     };
-    let text = value.to_str().ok().filter(|_| values.next().is_none()).and_then(decode);
+    let text = value
+        .to_str()
+        .ok()
+        .filter(|_| values.next().is_none())
+        .and_then(decode);
     text.map(Some).ok_or_else(|| {
         Code::InvalidRequest.because(format!("`{name}` is repeated or malformed. Send it once."))
     })
@@ -163,7 +199,9 @@ impl<'de> Visitor<'de> for StrictVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> std::result::Result<Value, A::Error> {
-        std::iter::from_fn(|| items.next_element::<Strict>().transpose()).map(|item| Ok(item?.0)).collect()
+        std::iter::from_fn(|| items.next_element::<Strict>().transpose())
+            .map(|item| Ok(item?.0))
+            .collect()
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> std::result::Result<Value, A::Error> {

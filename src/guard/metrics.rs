@@ -45,16 +45,38 @@ impl Metrics {
             reader_digest: sha256(&format!("{client_id}:{}", client_secret.expose())),
         };
         let registry = &mut metrics.registry;
-        registry.register("requests", "Requests, by the status of their answer", metrics.requests.clone());
-        registry.register("answer_seconds", "Time until an answer begins", metrics.latency.clone());
-        registry.register("open_answers", "Answers that are still streaming", metrics.open_answers.clone());
-        registry.register("leased", "1 while the guard holds a lease", metrics.leased.clone());
-        registry.register("denylist_entries", "Subjects on the denylist", metrics.denylist.clone());
+        registry.register(
+            "requests",
+            "Requests, by the status of their answer",
+            metrics.requests.clone(),
+        );
+        registry.register(
+            "answer_seconds",
+            "Time until an answer begins",
+            metrics.latency.clone(),
+        );
+        registry.register(
+            "open_answers",
+            "Answers that are still streaming",
+            metrics.open_answers.clone(),
+        );
+        registry.register(
+            "leased",
+            "1 while the guard holds a lease",
+            metrics.leased.clone(),
+        );
+        registry.register(
+            "denylist_entries",
+            "Subjects on the denylist",
+            metrics.denylist.clone(),
+        );
         metrics
     }
 
     pub(super) fn count(&self, status: StatusCode, latency: Duration) {
-        self.requests.get_or_create(&[("status", status.as_u16())]).inc();
+        self.requests
+            .get_or_create(&[("status", status.as_u16())])
+            .inc();
         self.latency.observe(latency.as_secs_f64());
     }
 
@@ -64,11 +86,20 @@ impl Metrics {
     }
 
     pub(super) fn may_be_read_by(&self, request: &HttpRequest) -> bool {
-        let header = request.headers().get("authorization").and_then(|value| value.to_str().ok());
+        let header = request
+            .headers()
+            .get("authorization")
+            .and_then(|value| value.to_str().ok());
         match ClientCredentials::read(header, &Params::default()) {
-            Ok(ClientCredentials { unverified_id, proof: Proof::Secret(readings) }) => readings
-                .iter()
-                .any(|secret| same(&sha256(&format!("{unverified_id}:{secret}")), &self.reader_digest)),
+            Ok(ClientCredentials {
+                unverified_id,
+                proof: Proof::Secret(readings),
+            }) => readings.iter().any(|secret| {
+                same(
+                    &sha256(&format!("{unverified_id}:{secret}")),
+                    &self.reader_digest,
+                )
+            }),
             _ => false,
         }
     }

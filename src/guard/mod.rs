@@ -71,7 +71,12 @@ pub struct GuardSettings {
 
 impl GuardSettings {
     /// `credentials` are the resource's client id and secret.
-    pub fn new(issuer: &str, credentials: (&str, &str), upstream: &str, listen: SocketAddr) -> Self {
+    pub fn new(
+        issuer: &str,
+        credentials: (&str, &str),
+        upstream: &str,
+        listen: SocketAddr,
+    ) -> Self {
         Self {
             issuer: issuer.to_owned(),
             server_url: None,
@@ -88,15 +93,20 @@ impl GuardSettings {
     }
 
     fn start_verifier(&self, address: SocketAddr) -> Result<Verifier, StartError> {
-        let mut builder = Verifier::builder(&self.issuer, &self.client_id, self.client_secret.expose())
-            .name(self.name.clone().unwrap_or_else(|| format!("guard on {address}")))
-            .clock(self.clock.clone());
+        let mut builder =
+            Verifier::builder(&self.issuer, &self.client_id, self.client_secret.expose())
+                .name(
+                    self.name
+                        .clone()
+                        .unwrap_or_else(|| format!("guard on {address}")),
+                )
+                .clock(self.clock.clone());
         if let Some(url) = &self.server_url {
             builder = builder.server_url(url);
         }
         if let Some(path) = &self.ca_file {
-            builder =
-                builder.root_certificates(crate::text_file::read(path, 4 << 20).map_err(StartError::new)?);
+            builder = builder
+                .root_certificates(crate::text_file::read(path, 4 << 20).map_err(StartError::new)?);
         }
         builder.start()
     }
@@ -124,7 +134,9 @@ impl Guard {
         let (socket, address) = listener::bind(settings.listen)?;
         let running = Running::start((), async move || {
             let verifier = settings.start_verifier(address)?;
-            tokio::time::timeout(FIRST_LEASE_TIMEOUT, verifier.ready()).await.unwrap_or(Ok(()))?;
+            tokio::time::timeout(FIRST_LEASE_TIMEOUT, verifier.ready())
+                .await
+                .unwrap_or(Ok(()))?;
             let metrics = Metrics::new(&settings.client_id, &settings.client_secret);
             let gate = Arc::new(Gate {
                 verifier: verifier.clone(),
@@ -154,7 +166,8 @@ impl Guard {
                 .tcp_nodelay(true)
                 .h1_allow_half_closed(false);
             let server = server.listen(socket).map_err(StartError::new)?.run();
-            let (handle, serving) = (server.handle(), actix::spawn(server));
+            let handle = server.handle();
+            let serving = actix::spawn(server);
             Ok(async move {
                 // The lease is kept until the last request has ended.
                 handle.stop(true).await;
@@ -162,7 +175,10 @@ impl Guard {
                 verifier.shutdown().await;
             })
         });
-        Ok(Self { address, running: running.await? })
+        Ok(Self {
+            address,
+            running: running.await?,
+        })
     }
 
     /// The address that it listens on, with the port that was chosen if the settings said 0.

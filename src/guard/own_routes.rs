@@ -9,21 +9,33 @@ use crate::protocol::error::{Code, Error};
 use crate::verifier::{Refusal, Verifier};
 
 pub(super) fn routes(app: &mut web::ServiceConfig) {
-    let get =
-        || web::route().guard(actix_web::guard::Any(actix_web::guard::Get()).or(actix_web::guard::Head()));
-    app.route("/.well-known/oauth-protected-resource", get().to(Verifier::serve_metadata))
-        .route("/.well-known/oauth-protected-resource/{path:.*}", get().to(Verifier::serve_metadata))
-        .route("/.well-known/mcp.json", get().to(server_card))
-        .route("/.hallpass/healthz", get().to(async || HttpResponse::Ok().json(json!({"status": "ok"}))))
-        .route("/.hallpass/readyz", get().to(readiness))
-        .route("/.hallpass/metrics", get().to(metrics));
+    let get = || {
+        web::route()
+            .guard(actix_web::guard::Any(actix_web::guard::Get()).or(actix_web::guard::Head()))
+    };
+    app.route(
+        "/.well-known/oauth-protected-resource",
+        get().to(Verifier::serve_metadata),
+    )
+    .route(
+        "/.well-known/oauth-protected-resource/{path:.*}",
+        get().to(Verifier::serve_metadata),
+    )
+    .route("/.well-known/mcp.json", get().to(server_card))
+    .route(
+        "/.hallpass/healthz",
+        get().to(async || HttpResponse::Ok().json(json!({"status": "ok"}))),
+    )
+    .route("/.hallpass/readyz", get().to(readiness))
+    .route("/.hallpass/metrics", get().to(metrics));
 }
 
 async fn server_card(request: HttpRequest, gate: web::Data<Gate>) -> HttpResponse {
     let Some(resource) = gate.verifier.resource_at(&request, "") else {
         return gate.verifier.refuse(&request, Refusal::Unavailable);
     };
-    let (profile, endpoint) = (resource.profile(), resource.public_uri());
+    let profile = resource.profile();
+    let endpoint = resource.public_uri();
     HttpResponse::Ok().json(json!({
         "name": profile.name,
         "endpoint": endpoint,

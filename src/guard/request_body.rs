@@ -27,11 +27,16 @@ pub(super) enum RequestBody {
 pub(super) fn has_body(request: &HttpRequest) -> bool {
     let headers = request.headers();
     headers.contains_key(header::TRANSFER_ENCODING)
-        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+        || headers
+            .get(header::CONTENT_LENGTH)
+            .is_some_and(|length| length != "0")
 }
 
 impl RequestBody {
-    pub(super) async fn read_ahead(request: &HttpRequest, mut payload: web::Payload) -> Result<Self> {
+    pub(super) async fn read_ahead(
+        request: &HttpRequest,
+        mut payload: web::Payload,
+    ) -> Result<Self> {
         if !has_body(request) {
             return Ok(Self::Whole(Bytes::new()));
         }
@@ -41,13 +46,18 @@ impl RequestBody {
             match timeout_at(deadline, payload.next()).await {
                 Ok(Some(Ok(chunk))) => start.extend_from_slice(&chunk),
                 Ok(Some(Err(_))) => {
-                    return Err(Code::InvalidRequest.because("The body broke off. Send the request again."));
+                    return Err(
+                        Code::InvalidRequest.because("The body broke off. Send the request again.")
+                    );
                 }
                 Ok(None) => return Ok(Self::Whole(start.freeze())),
                 Err(_) => break,
             }
         }
-        Ok(Self::Streamed { start: start.freeze(), rest: payload })
+        Ok(Self::Streamed {
+            start: start.freeze(),
+            rest: payload,
+        })
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -64,7 +74,11 @@ impl RequestBody {
 
 /// Looks at the first kilobyte only, so that a body of spaces is not scanned again for each chunk.
 fn may_be_json(start: &[u8]) -> bool {
-    start.iter().take(1024).find(|byte| !byte.is_ascii_whitespace()).is_none_or(|first| b"{[".contains(first))
+    start
+        .iter()
+        .take(1024)
+        .find(|byte| !byte.is_ascii_whitespace())
+        .is_none_or(|first| b"{[".contains(first))
 }
 
 /// actix's payload must stay on its thread, so its chunks cross to hyper through a channel of one.
@@ -75,7 +89,9 @@ fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'stat
             let chunk = match timeout(IDLE_TIMEOUT, payload.next()).await {
                 Ok(None) => return,
                 Ok(Some(Ok(chunk))) => Ok(Frame::data(chunk)),
-                Ok(Some(Err(_))) | Err(_) => Err(std::io::Error::other("the caller's body broke off")),
+                Ok(Some(Err(_))) | Err(_) => {
+                    Err(std::io::Error::other("the caller's body broke off"))
+                }
             };
             let failed = chunk.is_err();
             if sender.send(chunk).await.is_err() || failed {
@@ -83,7 +99,9 @@ fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'stat
             }
         }
     });
-    BodyExt::boxed(StreamBody::new(stream::poll_fn(move |context| chunks.poll_recv(context))))
+    BodyExt::boxed(StreamBody::new(stream::poll_fn(move |context| {
+        chunks.poll_recv(context)
+    })))
 }
 
 /// The largest message that the guard reads, in either direction.

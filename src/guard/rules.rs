@@ -33,8 +33,17 @@ pub(super) enum Tools {
 
 impl Access {
     pub(super) fn new(request: &HttpRequest, caller: &Caller, tools: Tools) -> Self {
-        let origins = request.headers().get_all(ORIGIN).map(|value| value.as_bytes().to_vec()).collect();
-        Self { caller: caller.clone(), path: request.path().to_owned(), origins, tools }
+        let origins = request
+            .headers()
+            .get_all(ORIGIN)
+            .map(|value| value.as_bytes().to_vec())
+            .collect();
+        Self {
+            caller: caller.clone(),
+            path: request.path().to_owned(),
+            origins,
+            tools,
+        }
     }
 
     pub(super) fn needed_scopes(&self, profile: &ResourceProfile) -> Result<Scopes> {
@@ -51,15 +60,22 @@ impl Access {
 
     pub(super) fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
         let holds = |scope: &str| self.caller.has_scope(scope);
-        self.origins.iter().all(|value| origin::is_allowed(profile, value))
-            && self.needed_scopes(profile).is_ok_and(|needed| needed.iter().all(holds))
+        self.origins
+            .iter()
+            .all(|value| origin::is_allowed(profile, value))
+            && self
+                .needed_scopes(profile)
+                .is_ok_and(|needed| needed.iter().all(holds))
     }
 }
 
 /// MCP requires this check of a server. The upstream cannot make it, since it does not get the header.
 pub(super) fn check_origin(profile: &ResourceProfile, request: &HttpRequest) -> Result<()> {
     require!(
-        request.headers().get_all(ORIGIN).all(|value| origin::is_allowed(profile, value.as_bytes())),
+        request
+            .headers()
+            .get_all(ORIGIN)
+            .all(|value| origin::is_allowed(profile, value.as_bytes())),
         AccessDenied,
         "Pages of this origin may not call this server. An admin can add it to the resource's `allowed_origins`."
     );
@@ -78,15 +94,29 @@ fn scopes_for_tools(rules: &BTreeMap<String, String>, tools: &[String]) -> Scope
         deciding.extend(most_specific(&as_spelled, tool));
         deciding.extend(most_specific(&as_folded, &folded(tool)));
     }
-    rules.values().enumerate().filter(|(index, _)| deciding.contains(index)).map(|(_, scope)| scope).collect()
+    rules
+        .values()
+        .enumerate()
+        .filter(|(index, _)| deciding.contains(index))
+        .map(|(_, scope)| scope)
+        .collect()
 }
 
 /// The positions of the most specific patterns that match. There are several only if they are equally specific.
 fn most_specific(patterns: &[String], tool: &str) -> Vec<usize> {
-    let matching = patterns.iter().enumerate().filter(|(_, own)| pattern::matches(own, tool));
-    let ranked: Vec<_> = matching.map(|(index, own)| (index, pattern::specificity(own))).collect();
+    let matching = patterns
+        .iter()
+        .enumerate()
+        .filter(|(_, own)| pattern::matches(own, tool));
+    let ranked: Vec<_> = matching
+        .map(|(index, own)| (index, pattern::specificity(own)))
+        .collect();
     let highest = ranked.iter().map(|(_, rank)| *rank).max();
-    ranked.into_iter().filter(|(_, rank)| Some(*rank) == highest).map(|(index, _)| index).collect()
+    ranked
+        .into_iter()
+        .filter(|(_, rank)| Some(*rank) == highest)
+        .map(|(index, _)| index)
+        .collect()
 }
 
 /// A rule covers its path and all below it, and every rule that covers a path applies.
@@ -104,8 +134,15 @@ fn scopes_for_path(rules: &BTreeMap<String, String>, path: &str) -> Result<Scope
         let patterns = segments(rule).unwrap_or_default();
         readings.iter().any(|asked| {
             patterns.len() <= asked.len()
-                && patterns.iter().zip(asked).all(|(own, segment)| pattern::matches(own, segment))
+                && patterns
+                    .iter()
+                    .zip(asked)
+                    .all(|(own, segment)| pattern::matches(own, segment))
         })
     };
-    Ok(rules.iter().filter(|(rule, _)| covers(rule)).map(|(_, scope)| scope).collect())
+    Ok(rules
+        .iter()
+        .filter(|(rule, _)| covers(rule))
+        .map(|(_, scope)| scope)
+        .collect())
 }

@@ -45,34 +45,56 @@ fn no_such_session() -> Error {
 
 /// `None` for a path that could be read in several ways.
 pub(super) fn path_mark(path: &str) -> Option<String> {
-    segments(path).ok().map(|segments| format!("/{}", segments.join("/")))
+    segments(path)
+        .ok()
+        .map(|segments| format!("/{}", segments.join("/")))
 }
 
 /// Some query parsers read `sessionId[]` as `sessionId`.
 pub(super) fn parameter_name(name: &str) -> String {
-    folded(name.split(['[', ']']).find(|part| !part.is_empty()).unwrap_or_default())
+    folded(
+        name.split(['[', ']'])
+            .find(|part| !part.is_empty())
+            .unwrap_or_default(),
+    )
 }
 
 impl Sessions {
     pub(super) fn new(client_secret: &Secret) -> Self {
-        Self { key: MacKey::new(client_secret.expose().as_bytes()), legacy: RwLock::default() }
+        Self {
+            key: MacKey::new(client_secret.expose().as_bytes()),
+            legacy: RwLock::default(),
+        }
     }
 
     /// The id that the client gets for the upstream's `session`.
     pub(super) fn bind(&self, session: &[u8], caller: &Caller) -> Vec<u8> {
-        let tag = self.key.tag(&[b"mcp session", owner_of(caller).as_bytes(), session]);
+        let tag = self
+            .key
+            .tag(&[b"mcp session", owner_of(caller).as_bytes(), session]);
         let mut bound = [session, b".", BASE64_URL_SAFE_NO_PAD.encode(tag).as_bytes()].concat();
         bound.truncate(session.len() + 1 + TAG_LENGTH);
         bound
     }
 
     /// Refuses a request that names someone else's session. Returns the upstream's id from `Mcp-Session-Id`.
-    pub(super) fn admit<'a>(&self, request: &'a HttpRequest, caller: &Caller) -> Result<Option<&'a [u8]>> {
+    pub(super) fn admit<'a>(
+        &self,
+        request: &'a HttpRequest,
+        caller: &Caller,
+    ) -> Result<Option<&'a [u8]>> {
         self.admit_legacy(request, caller)?;
-        let Some(bound) = request.headers().get(SESSION_HEADER).map(|value| value.as_bytes()) else {
+        let Some(bound) = request
+            .headers()
+            .get(SESSION_HEADER)
+            .map(|value| value.as_bytes())
+        else {
             return Ok(None);
         };
-        let session = bound.len().checked_sub(1 + TAG_LENGTH).and_then(|length| bound.get(..length));
+        let session = bound
+            .len()
+            .checked_sub(1 + TAG_LENGTH)
+            .and_then(|length| bound.get(..length));
         session
             .filter(|session| same(&self.bind(session, caller), bound))
             .map(Some)
@@ -93,6 +115,10 @@ impl Sessions {
         let allowed = named.all(|(name, value)| is_own(&format!("{name}={value}")) == Some(true))
             && (request.method() == Method::GET
                 || path_mark(request.path()).is_some_and(|mark| is_own(&mark) != Some(false)));
-        if allowed { Ok(()) } else { Err(no_such_session()) }
+        if allowed {
+            Ok(())
+        } else {
+            Err(no_such_session())
+        }
     }
 }

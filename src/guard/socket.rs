@@ -19,7 +19,10 @@ struct Handle {
 impl Socket {
     pub(super) fn of(stream: &TcpStream) -> std::io::Result<Self> {
         let socket = SockRef::from(stream).try_clone()?;
-        Ok(Self(Arc::new(Handle { socket, is_closed: AtomicBool::new(false) })))
+        Ok(Self(Arc::new(Handle {
+            socket,
+            is_closed: AtomicBool::new(false),
+        })))
     }
 
     /// Ends the connection and discards what the kernel has not sent, which a plain close would still deliver.
@@ -54,7 +57,10 @@ impl Socket {
 
         // With this mark, a socket is writable only if less than one byte is unsent. 0 restores the default.
         self.0.socket.set_tcp_notsent_lowat(1).ok();
-        let ready = poll(&mut [PollFd::new(&self.0.socket, PollFlags::OUT)], Some(&Timespec::default()));
+        let ready = poll(
+            &mut [PollFd::new(&self.0.socket, PollFlags::OUT)],
+            Some(&Timespec::default()),
+        );
         self.0.socket.set_tcp_notsent_lowat(0).ok();
         ready != Ok(1)
     }

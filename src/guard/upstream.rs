@@ -53,8 +53,14 @@ impl Origin {
         Ok(Self {
             text: url.origin().ascii_serialization(),
             uri: url.as_str().parse().map_err(StartError::new)?,
-            host: url[Position::BeforeHost..Position::AfterPort].parse().map_err(StartError::new)?,
-            tls: Arc::new(roots.rustls_config(url.scheme() == "https").map_err(StartError::new)?),
+            host: url[Position::BeforeHost..Position::AfterPort]
+                .parse()
+                .map_err(StartError::new)?,
+            tls: Arc::new(
+                roots
+                    .rustls_config(url.scheme() == "https")
+                    .map_err(StartError::new)?,
+            ),
             timeout,
         })
     }
@@ -81,7 +87,11 @@ impl Upstream {
         tcp.set_keepalive(Some(Duration::from_secs(30)));
         let pool = Rc::default();
         actix::spawn(close_idle_connections(Rc::downgrade(&pool)));
-        Self { connector: HttpsConnector::from((tcp, Arc::clone(&origin.tls))), origin, pool }
+        Self {
+            connector: HttpsConnector::from((tcp, Arc::clone(&origin.tls))),
+            origin,
+            pool,
+        }
     }
 
     pub(super) fn origin(&self) -> &str {
@@ -95,12 +105,21 @@ impl Upstream {
         headers: HeaderMap,
         body: Body,
     ) -> Result<Request<Body>> {
-        let target = incoming.uri().path_and_query().map(|target| target.as_str());
-        let request = target.filter(|target| target.starts_with('/')).and_then(|target| {
-            Request::builder().method(incoming.method().as_str()).uri(target).body(body).ok()
-        });
-        let mut request =
-            request.ok_or_else(|| Code::InvalidRequest.because("The request's target must be a path."))?;
+        let target = incoming
+            .uri()
+            .path_and_query()
+            .map(|target| target.as_str());
+        let request = target
+            .filter(|target| target.starts_with('/'))
+            .and_then(|target| {
+                Request::builder()
+                    .method(incoming.method().as_str())
+                    .uri(target)
+                    .body(body)
+                    .ok()
+            });
+        let mut request = request
+            .ok_or_else(|| Code::InvalidRequest.because("The request's target must be a path."))?;
         *request.headers_mut() = headers;
         request.headers_mut().insert(HOST, self.origin.host.clone());
         Ok(request)
@@ -121,9 +140,17 @@ impl Upstream {
         }
     }
 
-    pub(super) fn failed(&self, error: &(dyn std::error::Error + 'static), cutoff: &Cutoff) -> Error {
+    pub(super) fn failed(
+        &self,
+        error: &(dyn std::error::Error + 'static),
+        cutoff: &Cutoff,
+    ) -> Error {
         if cutoff.check().is_ok() {
-            tracing::warn!(upstream = self.origin.text, cause = with_causes(error), "the upstream failed");
+            tracing::warn!(
+                upstream = self.origin.text,
+                cause = with_causes(error),
+                "the upstream failed"
+            );
         }
         Code::BadGateway.because(
             "The server behind the guard cannot be reached. Check that it runs at the guard's `--upstream`.",
@@ -154,14 +181,19 @@ impl Upstream {
                 Err(error) => error,
             };
             // The upstream had closed the idle connection, and no byte of the request was written.
-            request = error.take_message().filter(|_| is_reused).ok_or_else(|| error.into_error())?;
+            request = error
+                .take_message()
+                .filter(|_| is_reused)
+                .ok_or_else(|| error.into_error())?;
         }
     }
 
     fn take_idle(&self) -> Option<Connection> {
         let mut pool = self.pool.borrow_mut();
         std::iter::from_fn(|| pool.pop())
-            .find(|(connection, since)| since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready())
+            .find(|(connection, since)| {
+                since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready()
+            })
             .map(|(connection, _)| connection)
     }
 
@@ -184,8 +216,9 @@ async fn close_idle_connections(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_TIMEOUT / 4).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.borrow_mut()
-            .retain(|(connection, since)| since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready());
+        pool.borrow_mut().retain(|(connection, since)| {
+            since.elapsed() < IDLE_TIMEOUT && connection.sender.is_ready()
+        });
     }
 }
 
@@ -198,22 +231,28 @@ pub(super) struct Borrowed {
 
 impl Drop for Borrowed {
     fn drop(&mut self) {
-        let Some(mut connection) = self.connection.take() else { return };
+        let Some(mut connection) = self.connection.take() else {
+            return;
+        };
 
         let cutoff = self.cutoff.clone();
         let pool = self.pool.clone();
         // An upstream may answer in full before it has read the request's body.
         actix::spawn(async move {
-            let is_written =
-                matches!(tokio::time::timeout(DRAIN_TIMEOUT, connection.sender.ready()).await, Ok(Ok(())));
+            let is_written = matches!(
+                tokio::time::timeout(DRAIN_TIMEOUT, connection.sender.ready()).await,
+                Ok(Ok(()))
+            );
             if !is_written {
                 connection.socket.close();
                 wait_until(|| !connection.socket.is_connected()).await;
             }
-            let is_sent = is_written && wait_until(|| !connection.socket.may_have_unsent_bytes()).await;
+            let is_sent =
+                is_written && wait_until(|| !connection.socket.may_have_unsent_bytes()).await;
             if !is_sent || cutoff.release_upstream().is_err() {
                 connection.socket.reset();
-            } else if let Some(pool) = pool.upgrade().filter(|pool| pool.borrow().len() < MAX_IDLE) {
+            } else if let Some(pool) = pool.upgrade().filter(|pool| pool.borrow().len() < MAX_IDLE)
+            {
                 pool.borrow_mut().push((connection, Instant::now()));
             }
         });

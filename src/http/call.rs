@@ -39,8 +39,11 @@ impl Call {
             UrlTooLong,
             "The URL is longer than the limit of {MAX_HEAD_BYTES} bytes."
         );
-        let header_bytes: usize =
-            request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let header_bytes: usize = request
+            .headers()
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len())
+            .sum();
         require!(
             header_bytes <= MAX_HEAD_BYTES,
             HeadersTooLarge,
@@ -50,7 +53,12 @@ impl Call {
             .app_data::<Actors>()
             .cloned()
             .ok_or_else(|| Error::internal("the worker has no actors"))?;
-        Ok(Self { request, actors, id, payload: Some(payload) })
+        Ok(Self {
+            request,
+            actors,
+            id,
+            payload: Some(payload),
+        })
     }
 
     pub(crate) fn app(&self) -> &Arc<AppState> {
@@ -59,7 +67,8 @@ impl Call {
 
     /// Keeps the refusal for admins to find, by the id that the returned error carries.
     pub(crate) fn refused(&self, attempt: Attempt, error: Error) -> Error {
-        self.app().note_refusal(self.id, self.caller(), attempt, error)
+        self.app()
+            .note_refusal(self.id, self.caller(), attempt, error)
     }
 
     pub(crate) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
@@ -67,7 +76,8 @@ impl Call {
     }
 
     pub(crate) fn bearer(&self) -> Option<Secret> {
-        in_scheme("Bearer", self.header(header::AUTHORIZATION)?).map(|token| token.to_owned().into())
+        in_scheme("Bearer", self.header(header::AUTHORIZATION)?)
+            .map(|token| token.to_owned().into())
     }
 
     pub(super) async fn admin(&self) -> Result<Admin> {
@@ -75,7 +85,10 @@ impl Call {
     }
 
     pub(crate) fn caller(&self) -> IpAddr {
-        let peer = self.request.peer_addr().map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
+        let peer = self
+            .request
+            .peer_addr()
+            .map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
         let lines = self
             .request
             .headers()
@@ -90,8 +103,14 @@ impl Call {
 
     /// The route's one path parameter.
     pub(crate) fn id<T: From<String>>(&self) -> Result<T> {
-        let id = self.request.match_info().load::<String>().ok().filter(|id| !id.contains('\0'));
-        id.map(T::from).ok_or_else(|| Code::NotFound.because("The path does not hold an id."))
+        let id = self
+            .request
+            .match_info()
+            .load::<String>()
+            .ok()
+            .filter(|id| !id.contains('\0'));
+        id.map(T::from)
+            .ok_or_else(|| Code::NotFound.because("The path does not hold an id."))
     }
 
     pub(crate) fn query(&self) -> Result<Params> {
@@ -103,8 +122,13 @@ impl Call {
     }
 
     pub(crate) async fn body_up_to(&mut self, max_bytes: usize) -> Result<Bytes> {
-        read_body(self.payload.take().ok_or_else(|| Error::internal("the body was read twice"))?, max_bytes)
-            .await
+        read_body(
+            self.payload
+                .take()
+                .ok_or_else(|| Error::internal("the body was read twice"))?,
+            max_bytes,
+        )
+        .await
     }
 
     pub(crate) async fn form(&mut self) -> Result<Params> {
@@ -127,10 +151,15 @@ impl Call {
             .header(header::CONTENT_LENGTH)
             .and_then(|length| length.parse().ok())
             .is_some_and(|length: usize| length <= MAX_BODY_BYTES);
-        let (app, busy) = (Arc::clone(self.app()), |_| {
-            Error::unavailable("The limit of 32 large bodies at once is reached. Try again in a moment.")
-        });
-        let _place = (!is_small).then(|| app.large_bodies.try_acquire().map_err(busy)).transpose()?;
+        let app = Arc::clone(self.app());
+        let busy = |_| {
+            Error::unavailable(
+                "The limit of 32 large bodies at once is reached. Try again in a moment.",
+            )
+        };
+        let _place = (!is_small)
+            .then(|| app.large_bodies.try_acquire().map_err(busy))
+            .transpose()?;
         self.json().await
     }
 
@@ -146,13 +175,15 @@ pub(crate) async fn read_body(payload: web::Payload, max_bytes: usize) -> Result
     let timeout = Duration::from_secs(10 + max_bytes as u64 / 100_000);
     match tokio::time::timeout(timeout, payload.to_bytes_limited(max_bytes)).await {
         Ok(Ok(Ok(body))) => Ok(body),
-        Ok(Ok(Err(_))) => Err(Code::InvalidRequest.because("The body broke off. Send the request again.")),
-        Ok(Err(_)) => {
-            Err(Code::TooLarge.because(format!("The body is larger than the limit of {max_bytes} bytes.")))
+        Ok(Ok(Err(_))) => {
+            Err(Code::InvalidRequest.because("The body broke off. Send the request again."))
         }
-        Err(_) => {
-            Err(Code::Timeout
-                .because(format!("The body did not arrive within {} seconds.", timeout.as_secs())))
-        }
+        Ok(Err(_)) => Err(Code::TooLarge.because(format!(
+            "The body is larger than the limit of {max_bytes} bytes."
+        ))),
+        Err(_) => Err(Code::Timeout.because(format!(
+            "The body did not arrive within {} seconds.",
+            timeout.as_secs()
+        ))),
     }
 }

@@ -57,20 +57,39 @@ impl Jar {
             session: get(SESSION),
             known_device: get(KNOWN_DEVICE),
         };
-        Self { visitor, console_tenant: get(CONSOLE_TENANT), https }
+        Self {
+            visitor,
+            console_tenant: get(CONSOLE_TENANT),
+            https,
+        }
     }
 
     pub(super) fn keep_browser(&self, response: HttpResponse) -> Result<HttpResponse> {
         self.set(response, BROWSER, &self.visitor.browser, None)
     }
 
-    pub(super) fn start_session(&self, response: HttpResponse, new: &LoginResult) -> Result<HttpResponse> {
+    pub(super) fn start_session(
+        &self,
+        response: HttpResponse,
+        new: &LoginResult,
+    ) -> Result<HttpResponse> {
         let response = self.set(response, SESSION, &new.session, None)?;
-        let Some(known_device) = &new.known_device else { return Ok(response) };
-        self.set(response, KNOWN_DEVICE, known_device, Some(Duration::days(365)))
+        let Some(known_device) = &new.known_device else {
+            return Ok(response);
+        };
+        self.set(
+            response,
+            KNOWN_DEVICE,
+            known_device,
+            Some(Duration::days(365)),
+        )
     }
 
-    pub(super) fn choose_console_tenant(&self, response: HttpResponse, tenant: &str) -> Result<HttpResponse> {
+    pub(super) fn choose_console_tenant(
+        &self,
+        response: HttpResponse,
+        tenant: &str,
+    ) -> Result<HttpResponse> {
         self.set(response, CONSOLE_TENANT, &tenant.to_owned().into(), None)
     }
 

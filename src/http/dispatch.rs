@@ -19,7 +19,11 @@ use crate::protocol::text::quoted;
 pub(super) fn mount(table: Routes, app: &mut web::ServiceConfig, base: &str) {
     let mut by_path: BTreeMap<String, Vec<Route>> = BTreeMap::new();
     for route in table.0 {
-        for path in route.paths.iter().flat_map(|path| forms_of(path, base, route.at_root)) {
+        for path in route
+            .paths
+            .iter()
+            .flat_map(|path| forms_of(path, base, route.at_root))
+        {
             by_path.entry(path).or_default().push(route.clone());
         }
     }
@@ -28,7 +32,12 @@ pub(super) fn mount(table: Routes, app: &mut web::ServiceConfig, base: &str) {
     let mut by_path = Vec::from_iter(by_path);
     by_path.sort_by_key(|(path, _)| (path.contains('{'), !path.contains("/oauth/")));
     for (path, routes) in by_path {
-        let cors = Condition::new(routes.iter().any(|route| route.audience == Audience::Anyone), open_cors());
+        let cors = Condition::new(
+            routes
+                .iter()
+                .any(|route| route.audience == Audience::Anyone),
+            open_cors(),
+        );
         let routes: Rc<[Route]> = routes.into();
         app.service(web::resource(path).wrap(cors).to(move |request, payload| {
             let routes = Rc::clone(&routes);
@@ -43,7 +52,10 @@ fn forms_of(path: &str, base: &str, at_root: bool) -> Vec<String> {
     if at_root && !base.is_empty() {
         forms.push(path.to_owned());
         // RFC 8414 §3.1 puts the issuer's path after the well-known one.
-        forms.extend(path.starts_with("/.well-known").then(|| format!("{path}{base}")));
+        forms.extend(
+            path.starts_with("/.well-known")
+                .then(|| format!("{path}{base}")),
+        );
     }
     forms
 }
@@ -60,11 +72,17 @@ pub(crate) fn open_cors() -> Cors {
 }
 
 /// Gives a request the id that its answer and its log lines carry.
-async fn identified<F: Future<Output = HttpResponse>>(answer: impl FnOnce(RequestId) -> F) -> HttpResponse {
+async fn identified<F: Future<Output = HttpResponse>>(
+    answer: impl FnOnce(RequestId) -> F,
+) -> HttpResponse {
     let id = RequestId(rand::random());
-    let mut response = answer(id).instrument(tracing::error_span!("request", request_id = %id)).await;
+    let mut response = answer(id)
+        .instrument(tracing::error_span!("request", request_id = %id))
+        .await;
     if let Ok(id) = id.to_string().try_into() {
-        response.headers_mut().insert(header::HeaderName::from_static("x-request-id"), id);
+        response
+            .headers_mut()
+            .insert(header::HeaderName::from_static("x-request-id"), id);
     }
     response
 }
@@ -75,10 +93,22 @@ async fn dispatch(
     payload: web::Payload,
     id: RequestId,
 ) -> HttpResponse {
-    let method = if request.method() == Method::HEAD { &Method::GET } else { request.method() };
+    let method = if request.method() == Method::HEAD {
+        &Method::GET
+    } else {
+        request.method()
+    };
     let route = routes.iter().find(|route| route.method == method);
-    let audience = route.or(routes.first()).map_or(Audience::Servers, |route| route.audience);
-    let allowed = || routes.iter().map(|route| route.method.as_str()).collect::<Vec<_>>().join(", ");
+    let audience = route
+        .or(routes.first())
+        .map_or(Audience::Servers, |route| route.audience);
+    let allowed = || {
+        routes
+            .iter()
+            .map(|route| route.method.as_str())
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
     let answer = async {
         let call = Call::new(request.clone(), payload, id)?;
         if let Some(route) = route {
@@ -92,17 +122,25 @@ async fn dispatch(
     let started = std::time::Instant::now();
     let response = answer.await.unwrap_or_else(|error| {
         let in_log_only = error.code == Code::ServerError && error.request_id.is_none();
-        let error = if in_log_only { error.with_request_id(id) } else { error };
+        let error = if in_log_only {
+            error.with_request_id(id)
+        } else {
+            error
+        };
         let mut response = refuse(&request, audience, &error);
         if let (Code::MethodNotAllowed, Ok(allowed)) = (error.code, allowed().parse()) {
             response.headers_mut().insert(header::ALLOW, allowed);
         }
         response
     });
-    if let (Some(actors), Some(pattern)) =
-        (request.app_data::<Actors>(), routes.first().and_then(|route| route.paths.first()))
-    {
-        actors.app.metrics.count_request(pattern, response.status().as_u16(), started.elapsed());
+    if let (Some(actors), Some(pattern)) = (
+        request.app_data::<Actors>(),
+        routes.first().and_then(|route| route.paths.first()),
+    ) {
+        actors
+            .app
+            .metrics
+            .count_request(pattern, response.status().as_u16(), started.elapsed());
     }
     response
 }
@@ -122,7 +160,10 @@ async fn no_route(request: HttpRequest, payload: web::Payload, id: RequestId) ->
             .is_some_and(|path| path == "/admin" || path.starts_with("/admin/"))
         {
             call.admin().await?;
-        } else if call.header(header::ACCEPT).is_some_and(|accept| accept.contains("text/html")) {
+        } else if call
+            .header(header::ACCEPT)
+            .is_some_and(|accept| accept.contains("text/html"))
+        {
             audience = Audience::People;
         }
         Ok(Code::NotFound.because(format!(
@@ -142,13 +183,16 @@ fn refuse(request: &HttpRequest, audience: Audience, error: &Error) -> HttpRespo
     }
     let mut response = match audience {
         Audience::People => pages::error_page(request, error),
-        Audience::Anyone => {
-            reply::json_error(&Error { description: error.ascii_description().into(), ..error.clone() })
-        }
+        Audience::Anyone => reply::json_error(&Error {
+            description: error.ascii_description().into(),
+            ..error.clone()
+        }),
         Audience::Servers | Audience::Admins => reply::json_error(error),
     };
     if super::connections::check(request).is_err() {
-        response.head_mut().set_connection_type(ConnectionType::Close);
+        response
+            .head_mut()
+            .set_connection_type(ConnectionType::Close);
     }
     response
 }

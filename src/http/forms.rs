@@ -9,7 +9,8 @@ use crate::protocol::params::Params;
 /// A neighbour on the same host or domain can plant our cookie, but cannot forge where the browser says it was.
 pub(super) async fn same_origin(call: &mut Call) -> Result<(Params, Jar)> {
     require!(
-        call.header("sec-fetch-site").is_none_or(|site| matches!(site, "same-origin" | "none")),
+        call.header("sec-fetch-site")
+            .is_none_or(|site| matches!(site, "same-origin" | "none")),
         AccessDenied,
         "This form was sent from another site. Go back to where you began, and start again."
     );
@@ -24,9 +25,11 @@ pub(super) fn csrf_token(call: &Call, jar: &Jar) -> Result<String> {
 /// A form that carries this browser's [`csrf_token`].
 pub(super) async fn with_csrf_token(call: &mut Call) -> Result<(Params, Jar)> {
     let (form, jar) = same_origin(call).await?;
-    let opened = form
-        .get("request")?
-        .and_then(|form_token| call.app().browser_vault.open_value::<()>(&csrf_context(&jar), form_token));
+    let opened = form.get("request")?.and_then(|form_token| {
+        call.app()
+            .browser_vault
+            .open_value::<()>(&csrf_context(&jar), form_token)
+    });
     require!(
         opened.is_some(),
         AccessDenied,
@@ -36,7 +39,11 @@ pub(super) async fn with_csrf_token(call: &mut Call) -> Result<(Params, Jar)> {
 }
 
 fn csrf_context(jar: &Jar) -> String {
-    let session = jar.visitor.session.as_ref().map_or("", |session| session.expose());
+    let session = jar
+        .visitor
+        .session
+        .as_ref()
+        .map_or("", |session| session.expose());
     format!("form {} {session}", jar.visitor.browser.expose())
 }
 

@@ -44,7 +44,12 @@ fn all_routes() -> Routes {
     services::routes(&mut routes);
     admin::routes(&mut routes);
     routes
-        .add(Audience::Anyone, Method::GET, "/openapi.json", serve_openapi)
+        .add(
+            Audience::Anyone,
+            Method::GET,
+            "/openapi.json",
+            serve_openapi,
+        )
         .describe("This document")
         .answers_with(200, any_object);
     routes
@@ -52,8 +57,9 @@ fn all_routes() -> Routes {
 
 /// For a listener of its own, which needs no token.
 pub(crate) fn metrics_route(app: std::sync::Arc<crate::app::AppState>) -> actix_web::Route {
-    web::get()
-        .to(move || std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error))))
+    web::get().to(move || {
+        std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error)))
+    })
 }
 
 pub(crate) fn app(

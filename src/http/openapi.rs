@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use utoipa::openapi::path::{Operation, OperationBuilder, Parameter, ParameterBuilder, ParameterIn};
+use utoipa::openapi::path::{
+    Operation, OperationBuilder, Parameter, ParameterBuilder, ParameterIn,
+};
 use utoipa::openapi::request_body::{RequestBody, RequestBodyBuilder};
 use utoipa::openapi::{
-    Content, ObjectBuilder, Ref, RefOr, Required, ResponseBuilder, Responses, ResponsesBuilder, Schema,
-    SecurityRequirement, Type,
+    Content, ObjectBuilder, Ref, RefOr, Required, ResponseBuilder, Responses, ResponsesBuilder,
+    Schema, SecurityRequirement, Type,
 };
 use utoipa::{IntoParams, ToSchema};
 
@@ -47,7 +49,11 @@ pub(super) fn of_type(schema_type: Type) -> ObjectBuilder {
 
 impl Description {
     pub(super) fn new(summary: String, security: &'static [&'static str]) -> Self {
-        Self { summary, security, ..Self::default() }
+        Self {
+            summary,
+            security,
+            ..Self::default()
+        }
     }
 
     /// Any one of these schemes will do; `""` is none.
@@ -62,12 +68,14 @@ impl Description {
     }
 
     pub(super) fn typed_query<T: IntoParams>(&mut self) -> &mut Self {
-        self.typed_queries.push(|| T::into_params(|| Some(ParameterIn::Query)));
+        self.typed_queries
+            .push(|| T::into_params(|| Some(ParameterIn::Query)));
         self
     }
 
     pub(super) fn form(&mut self, names: impl IntoIterator<Item = impl ToString>) -> &mut Self {
-        self.form.extend(names.into_iter().map(|name| name.to_string()));
+        self.form
+            .extend(names.into_iter().map(|name| name.to_string()));
         self
     }
 
@@ -118,24 +126,39 @@ impl Description {
                 .schema(Some(parameter_schema(name)))
                 .build()
         };
-        let in_path = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+        let in_path = path
+            .split('/')
+            .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
         in_path
             .map(|name| parameter(name, ParameterIn::Path, Required::True))
-            .chain(self.query.iter().map(|name| parameter(name, ParameterIn::Query, Required::False)))
-            .chain(self.typed_queries.iter().flat_map(|parameters| parameters()))
+            .chain(
+                self.query
+                    .iter()
+                    .map(|name| parameter(name, ParameterIn::Query, Required::False)),
+            )
+            .chain(
+                self.typed_queries
+                    .iter()
+                    .flat_map(|parameters| parameters()),
+            )
             .collect()
     }
 
     fn request_body(&self, components: &mut Components) -> Option<RequestBody> {
         let body = RequestBodyBuilder::new().required(Some(Required::True));
         if let Some(schema) = self.body {
-            return Some(body.content(JSON, Content::new(Some(schema(components)))).build());
+            return Some(
+                body.content(JSON, Content::new(Some(schema(components))))
+                    .build(),
+            );
         }
-        let fields = self
-            .form
-            .iter()
-            .fold(of_type(Type::Object), |form, name| form.property(name, of_type(Type::String)));
-        let form = body.content("application/x-www-form-urlencoded", Content::new(Some(fields)));
+        let fields = self.form.iter().fold(of_type(Type::Object), |form, name| {
+            form.property(name, of_type(Type::String))
+        });
+        let form = body.content(
+            "application/x-www-form-urlencoded",
+            Content::new(Some(fields)),
+        );
         (!self.form.is_empty()).then(|| form.build())
     }
 
@@ -153,10 +176,9 @@ impl Description {
             responses = responses.response(status.to_string(), response);
         }
         if !self.files.is_empty() {
-            let response = self
-                .files
-                .iter()
-                .fold(success(), |response, name| response.content(*name, Content::default()));
+            let response = self.files.iter().fold(success(), |response, name| {
+                response.content(*name, Content::default())
+            });
             responses = responses.response("200", response);
         }
         responses.build()
@@ -168,7 +190,9 @@ const JSON: &str = "application/json";
 fn parameter_schema(name: &str) -> ObjectBuilder {
     match name {
         "limit" => of_type(Type::Integer).minimum(Some(1)).maximum(Some(1000)),
-        "wait" => of_type(Type::Number).minimum(Some(0)).maximum(Some(MAX_WAIT_SECONDS)),
+        "wait" => of_type(Type::Number)
+            .minimum(Some(0))
+            .maximum(Some(MAX_WAIT_SECONDS)),
         "after" => of_type(Type::Integer).minimum(Some(0)),
         _ => of_type(Type::String),
     }

@@ -13,11 +13,27 @@ use crate::protocol::issuer::Issuer;
 
 const SECURITY_SCHEMES: [(&str, HttpAuthScheme, &str); 6] = [
     ("admin_token", HttpAuthScheme::Bearer, "An admin token"),
-    ("access_token", HttpAuthScheme::Bearer, "An access token from the token endpoint"),
-    ("initial_access_token", HttpAuthScheme::Bearer, "An initial access token from an admin"),
+    (
+        "access_token",
+        HttpAuthScheme::Bearer,
+        "An access token from the token endpoint",
+    ),
+    (
+        "initial_access_token",
+        HttpAuthScheme::Bearer,
+        "An initial access token from an admin",
+    ),
     ("service_key", HttpAuthScheme::Bearer, "A service's own key"),
-    ("registration_token", HttpAuthScheme::Bearer, "A client's registration_access_token"),
-    ("client_secret", HttpAuthScheme::Basic, "A client's or a resource's id and secret"),
+    (
+        "registration_token",
+        HttpAuthScheme::Bearer,
+        "A client's registration_access_token",
+    ),
+    (
+        "client_secret",
+        HttpAuthScheme::Basic,
+        "A client's or a resource's id and secret",
+    ),
 ];
 
 pub(super) fn build(routes: &Routes, issuer: &Issuer) -> Result<OpenApi> {
@@ -26,18 +42,34 @@ pub(super) fn build(routes: &Routes, issuer: &Issuer) -> Result<OpenApi> {
     for route in &routes.0 {
         if let Some((path, description)) = route.paths.first().zip(route.description.as_ref()) {
             let method = named(&route.method.as_str().to_lowercase());
-            let method = method.ok_or_else(|| Error::internal("a route has a method that OpenAPI lacks"))?;
-            paths.add_path_operation(path, vec![method], description.operation(path, &mut schemas));
+            let method =
+                method.ok_or_else(|| Error::internal("a route has a method that OpenAPI lacks"))?;
+            paths.add_path_operation(
+                path,
+                vec![method],
+                description.operation(path, &mut schemas),
+            );
         }
     }
     let mut components = ComponentsBuilder::new().schemas_from_iter(schemas);
     for (name, scheme, description) in SECURITY_SCHEMES {
-        let scheme = HttpBuilder::new().scheme(scheme).description(Some(description)).build();
+        let scheme = HttpBuilder::new()
+            .scheme(scheme)
+            .description(Some(description))
+            .build();
         components = components.security_scheme(name, SecurityScheme::Http(scheme));
     }
-    let license = LicenseBuilder::new().name("Apache-2.0").identifier(Some("Apache-2.0")).build();
+    let license = LicenseBuilder::new()
+        .name("Apache-2.0")
+        .identifier(Some("Apache-2.0"))
+        .build();
     Ok(OpenApiBuilder::new()
-        .info(InfoBuilder::new().title("Hallpass").version(env!("CARGO_PKG_VERSION")).license(Some(license)))
+        .info(
+            InfoBuilder::new()
+                .title("Hallpass")
+                .version(env!("CARGO_PKG_VERSION"))
+                .license(Some(license)),
+        )
         .servers(Some([Server::new(issuer.as_str())]))
         .paths(paths)
         .components(Some(components.build()))

@@ -29,7 +29,9 @@ pub(super) fn render_with(problem: Option<&Error>, page: &impl Template) -> Resu
 
 /// 303, so that a browser never repeats a form's fields to the next site (RFC 9700 §4.12).
 pub(super) fn see_other(url: &str) -> HttpResponse {
-    HttpResponse::SeeOther().insert_header((header::LOCATION, url)).finish()
+    HttpResponse::SeeOther()
+        .insert_header((header::LOCATION, url))
+        .finish()
 }
 
 #[derive(Template)]
@@ -52,15 +54,31 @@ impl<'a> ErrorPage<'a> {
             _ if error.is_transient() => "Try again in a moment",
             _ => "This request cannot go on",
         };
-        Self { base, heading, error, way_back: None, other_account_token: None }
+        Self {
+            base,
+            heading,
+            error,
+            way_back: None,
+            other_account_token: None,
+        }
     }
 
-    pub(super) fn with_links(self, return_url: Option<String>, other_account_token: Option<String>) -> Self {
+    pub(super) fn with_links(
+        self,
+        return_url: Option<String>,
+        other_account_token: Option<String>,
+    ) -> Self {
         let place = |url: &str| match redirect_uri::destination(url) {
             Destination::Site { host } => host,
-            Destination::ThisComputer | Destination::App { .. } => "the program on this computer".to_owned(),
+            Destination::ThisComputer | Destination::App { .. } => {
+                "the program on this computer".to_owned()
+            }
         };
-        Self { way_back: return_url.map(|url| (url.clone(), place(&url))), other_account_token, ..self }
+        Self {
+            way_back: return_url.map(|url| (url.clone(), place(&url))),
+            other_account_token,
+            ..self
+        }
     }
 
     pub(super) fn respond(&self) -> Result<HttpResponse> {
@@ -69,11 +87,15 @@ impl<'a> ErrorPage<'a> {
 }
 
 pub(super) fn error_page(request: &HttpRequest, error: &Error) -> HttpResponse {
-    let base = request.app_data::<Actors>().map_or("", |actors| actors.app.issuer.path());
+    let base = request
+        .app_data::<Actors>()
+        .map_or("", |actors| actors.app.issuer.path());
     let mut error = error.clone();
     // A 401 would have to carry a challenge, and there is nothing for a person to answer.
     if error.code == Code::InvalidClient {
         error.code = Code::UnusableClient;
     }
-    ErrorPage::new(base, &error).respond().unwrap_or_else(|error| reply::json_error(&error))
+    ErrorPage::new(base, &error)
+        .respond()
+        .unwrap_or_else(|error| reply::json_error(&error))
 }

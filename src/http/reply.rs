@@ -13,7 +13,10 @@ pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
     let mut response = HttpResponse::build(
         StatusCode::from_u16(error.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
     );
-    if let Some(seconds) = error.retry_after.or((error.code == Code::RateLimited).then_some(Seconds(1))) {
+    if let Some(seconds) = error
+        .retry_after
+        .or((error.code == Code::RateLimited).then_some(Seconds(1)))
+    {
         response.insert_header((header::RETRY_AFTER, seconds.0));
     }
     response
@@ -26,7 +29,11 @@ pub(crate) fn dpop_error(error: &Error) -> HttpResponse {
         Code::InsufficientScope => StatusCode::FORBIDDEN,
         _ => return json_error(error),
     };
-    let challenge = format!(r#"DPoP error="{}", algs="{}""#, error.code.name(), dpop::ALGORITHMS.join(" "));
+    let challenge = format!(
+        r#"DPoP error="{}", algs="{}""#,
+        error.code.name(),
+        dpop::ALGORITHMS.join(" ")
+    );
     HttpResponse::build(status)
         .insert_header((header::WWW_AUTHENTICATE, challenge))
         .json(ErrorBody::from(error))

@@ -66,26 +66,43 @@ impl Routes {
         path: &str,
         handler: impl AsyncFn(Admin, Call) -> Result<HttpResponse> + Copy + 'static,
     ) -> &mut Route {
-        self.add(Audience::Admins, method, &format!("/admin{path}"), async move |call: Call| {
-            let admin = call.admin().await?;
-            if call.request.method().is_safe() {
-                return handler(admin, call).await;
-            }
-            let operation =
-                format!("{} {}", call.request.method(), call.request.match_pattern().unwrap_or_default());
-            let answer = async { admin.require_write().map(|()| handler(admin.clone(), call))?.await }.await;
-            if let Err(error) = &answer {
-                admin.note_refusal(operation, error).await;
-            }
-            answer
-        })
+        self.add(
+            Audience::Admins,
+            method,
+            &format!("/admin{path}"),
+            async move |call: Call| {
+                let admin = call.admin().await?;
+                if call.request.method().is_safe() {
+                    return handler(admin, call).await;
+                }
+                let operation = format!(
+                    "{} {}",
+                    call.request.method(),
+                    call.request.match_pattern().unwrap_or_default()
+                );
+                let answer = async {
+                    admin
+                        .require_write()
+                        .map(|()| handler(admin.clone(), call))?
+                        .await
+                }
+                .await;
+                if let Err(error) = &answer {
+                    admin.note_refusal(operation, error).await;
+                }
+                answer
+            },
+        )
     }
 }
 
 impl Route {
     pub(super) fn also_at(&mut self, paths: &[&str]) -> &mut Self {
-        let others: Vec<String> =
-            paths.iter().map(|path| (*path).to_owned()).filter(|path| !self.paths.contains(path)).collect();
+        let others: Vec<String> = paths
+            .iter()
+            .map(|path| (*path).to_owned())
+            .filter(|path| !self.paths.contains(path))
+            .collect();
         self.paths.extend(others);
         self
     }
@@ -97,7 +114,12 @@ impl Route {
 
     /// Puts the route in the document.
     pub(super) fn describe(&mut self, summary: impl Into<String>) -> &mut Description {
-        let security: &[&str] = if self.audience == Audience::Admins { &["admin_token"] } else { &[] };
-        self.description.insert(Description::new(summary.into(), security))
+        let security: &[&str] = if self.audience == Audience::Admins {
+            &["admin_token"]
+        } else {
+            &[]
+        };
+        self.description
+            .insert(Description::new(summary.into(), security))
     }
 }

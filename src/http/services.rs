@@ -19,13 +19,23 @@ const STATUS_LIST_TYPE: &str = "application/vc+jwt";
 
 pub(super) fn routes(routes: &mut Routes) {
     routes
-        .add(Audience::Servers, Method::POST, "/services/register", register)
+        .add(
+            Audience::Servers,
+            Method::POST,
+            "/services/register",
+            register,
+        )
         .describe("A service registers itself")
         .secured_by(&["initial_access_token"])
         .body::<Profile>()
         .answers::<ServiceView>(201);
     routes
-        .add(Audience::Servers, Method::GET, "/services/{id}/credential", credential)
+        .add(
+            Audience::Servers,
+            Method::GET,
+            "/services/{id}/credential",
+            credential,
+        )
         .describe("A service fetches its current credential")
         .secured_by(&["service_key"])
         .answers::<CurrentCredential>(200);
@@ -35,12 +45,18 @@ pub(super) fn routes(routes: &mut Routes) {
         "A service's Client ID Metadata Document",
         async |call: Call| own::metadata_document(call.app(), call.id()?).await,
     );
-    document(routes, "/services/{id}/jwks.json", "A service's public keys", async |call: Call| {
-        own::public_keys(call.app(), call.id()?).await
-    });
-    document(routes, "/services/{id}/.well-known/vcs.json", "A service's badges", async |call: Call| {
-        public::published(call.app(), call.id()?).await
-    });
+    document(
+        routes,
+        "/services/{id}/jwks.json",
+        "A service's public keys",
+        async |call: Call| own::public_keys(call.app(), call.id()?).await,
+    );
+    document(
+        routes,
+        "/services/{id}/.well-known/vcs.json",
+        "A service's badges",
+        async |call: Call| public::published(call.app(), call.id()?).await,
+    );
     document(
         routes,
         "/tenants/{id}/.well-known/jwks.json",
@@ -48,7 +64,12 @@ pub(super) fn routes(routes: &mut Routes) {
         async |call: Call| keys::published(call.app(), &call.id::<TenantId>()?).await,
     );
     routes
-        .add(Audience::Anyone, Method::GET, "/tenants/{id}/status/{list}", status_list)
+        .add(
+            Audience::Anyone,
+            Method::GET,
+            "/tenants/{id}/status/{list}",
+            status_list,
+        )
         .describe("Which badges are revoked (Bitstring Status List)")
         .answers_file(&[STATUS_LIST_TYPE]);
     routes
@@ -66,24 +87,36 @@ fn document<T: Serialize>(
     read: impl AsyncFn(Call) -> Result<T> + Copy + 'static,
 ) {
     let handler = async move |call| {
-        Ok(HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-cache")).json(read(call).await?))
+        Ok(HttpResponse::Ok()
+            .insert_header((header::CACHE_CONTROL, "no-cache"))
+            .json(read(call).await?))
     };
-    routes.add(Audience::Anyone, Method::GET, path, handler).describe(summary).answers_with(200, any_object);
+    routes
+        .add(Audience::Anyone, Method::GET, path, handler)
+        .describe(summary)
+        .answers_with(200, any_object);
 }
 
 async fn register(mut call: Call) -> Result<HttpResponse> {
-    let (actors, token, caller) =
-        (call.actors.clone(), call.bearer().unwrap_or_else(|| String::new().into()), call.caller());
-    Ok(HttpResponse::Created().json(lifecycle::register(&actors, &token, caller, call.json()).await?))
+    let actors = call.actors.clone();
+    let token = call.bearer().unwrap_or_else(|| String::new().into());
+    let caller = call.caller();
+    Ok(HttpResponse::Created()
+        .json(lifecycle::register(&actors, &token, caller, call.json()).await?))
 }
 
 async fn credential(call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(own::credential(call.app(), &call.id::<String>()?, call.bearer()).await?))
+    Ok(HttpResponse::Ok()
+        .json(own::credential(call.app(), &call.id::<String>()?, call.bearer()).await?))
 }
 
 async fn status_list(call: Call) -> Result<HttpResponse> {
-    let path =
-        call.request.match_info().load::<(String, String)>().ok().filter(|(_, list)| !list.contains('\0'));
+    let path = call
+        .request
+        .match_info()
+        .load::<(String, String)>()
+        .ok()
+        .filter(|(_, list)| !list.contains('\0'));
     let (tenant, list) =
         path.ok_or_else(|| Code::NotFound.because("The path does not name a status list."))?;
     Ok(HttpResponse::Ok()

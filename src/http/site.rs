@@ -17,22 +17,34 @@ use crate::settings::{DocumentMode, RegistrationMode, Settings};
 use crate::store::resources::Resource;
 
 pub(super) fn routes(routes: &mut Routes) {
-    routes.add(Audience::People, Method::GET, "/", home).also_at(&[""]);
+    routes
+        .add(Audience::People, Method::GET, "/", home)
+        .also_at(&[""]);
     for (name, css) in [
         ("style", include_str!("templates/style.css")),
         ("console", include_str!("templates/console/style.css")),
     ] {
-        routes.add(Audience::Servers, Method::GET, &format!("/assets/{name}.css"), async move |_| {
-            Ok(stylesheet(css))
-        });
+        routes.add(
+            Audience::Servers,
+            Method::GET,
+            &format!("/assets/{name}.css"),
+            async move |_| Ok(stylesheet(css)),
+        );
     }
     routes
-        .add(Audience::Servers, Method::GET, "/metrics", async |call: Call| {
-            call.admin().await?.require_server()?;
-            metrics(call.app())
-        })
+        .add(
+            Audience::Servers,
+            Method::GET,
+            "/metrics",
+            async |call: Call| {
+                call.admin().await?.require_server()?;
+                metrics(call.app())
+            },
+        )
         .also_at_root();
-    routes.add(Audience::Anyone, Method::GET, "/auth.md", auth_md).also_at_root();
+    routes
+        .add(Audience::Anyone, Method::GET, "/auth.md", auth_md)
+        .also_at_root();
     routes
         .add(Audience::Servers, Method::GET, "/healthz", health)
         .also_at_root()
@@ -54,7 +66,13 @@ struct Home<'a> {
 
 async fn home(call: Call) -> Result<HttpResponse> {
     let issuer = &call.app().issuer;
-    pages::render_with(None, &Home { base: issuer.path(), issuer: issuer.as_str() })
+    pages::render_with(
+        None,
+        &Home {
+            base: issuer.path(),
+            issuer: issuer.as_str(),
+        },
+    )
 }
 
 fn stylesheet(css: &'static str) -> HttpResponse {
@@ -75,8 +93,12 @@ async fn readiness(call: Call) -> Result<HttpResponse> {
 }
 
 pub(super) fn metrics(app: &AppState) -> Result<HttpResponse> {
-    app.metrics.up_to_date.set(app.store.changes.is_up_to_date().into());
-    Ok(HttpResponse::Ok().content_type(crate::app::metrics::MEDIA_TYPE).body(app.metrics.encode()?))
+    app.metrics
+        .up_to_date
+        .set(app.store.changes.is_up_to_date().into());
+    Ok(HttpResponse::Ok()
+        .content_type(crate::app::metrics::MEDIA_TYPE)
+        .body(app.metrics.encode()?))
 }
 
 #[derive(Template)]
@@ -90,13 +112,25 @@ struct AuthGuide<'a> {
 }
 
 async fn auth_md(call: Call) -> Result<HttpResponse> {
-    let (app, catalog) = (call.app(), call.app().catalog().await?);
+    let app = call.app();
+    let catalog = call.app().catalog().await?;
     // One that is limited to some tenants is not for strangers to know of.
-    let resources: Vec<&Resource> =
-        catalog.enabled_resources().filter(|resource| resource.spec.tenants.is_empty()).take(50).collect();
-    let example =
-        shell_word(resources.first().map_or("https://mcp.example.com/mcp", |resource| &resource.spec.uri));
-    let guide = AuthGuide { issuer: app.issuer.as_str(), settings: &app.settings, resources, example };
+    let resources: Vec<&Resource> = catalog
+        .enabled_resources()
+        .filter(|resource| resource.spec.tenants.is_empty())
+        .take(50)
+        .collect();
+    let example = shell_word(
+        resources
+            .first()
+            .map_or("https://mcp.example.com/mcp", |resource| &resource.spec.uri),
+    );
+    let guide = AuthGuide {
+        issuer: app.issuer.as_str(),
+        settings: &app.settings,
+        resources,
+        example,
+    };
     Ok(HttpResponse::Ok()
         .content_type("text/markdown; charset=utf-8")
         .body(guide.render().map_err(Error::internal)?))

@@ -24,14 +24,20 @@ pub(crate) async fn close_if_unread(
     mut request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<Holding>> {
-    let held = request.headers().contains_key(header::TRANSFER_ENCODING).then(|| {
-        let held = Rc::new(RefCell::new(request.take_payload()));
-        let lent = Rc::clone(&held);
-        let chunks = stream::poll_fn(move |context| lent.borrow_mut().poll_next_unpin(context));
-        request.set_payload(chunks.boxed_local().into());
-        held
-    });
-    Ok(next.call(request).await?.map_body(|_, body| Holding { body: body.boxed(), _request_body: held }))
+    let held = request
+        .headers()
+        .contains_key(header::TRANSFER_ENCODING)
+        .then(|| {
+            let held = Rc::new(RefCell::new(request.take_payload()));
+            let lent = Rc::clone(&held);
+            let chunks = stream::poll_fn(move |context| lent.borrow_mut().poll_next_unpin(context));
+            request.set_payload(chunks.boxed_local().into());
+            held
+        });
+    Ok(next.call(request).await?.map_body(|_, body| Holding {
+        body: body.boxed(),
+        _request_body: held,
+    }))
 }
 
 impl MessageBody for Holding {

@@ -14,7 +14,13 @@ pub(crate) const LAPSES_AFTER: Seconds = Seconds(15);
 
 pub(crate) async fn mark(app: &Arc<AppState>) -> Result<bool> {
     app.write(async |app, db| {
-        db.take_work_lock(&format!("{PREFIX}{}", app.id), &app.id, app.now(), app.now() + LAPSES_AFTER).await
+        db.take_work_lock(
+            &format!("{PREFIX}{}", app.id),
+            &app.id,
+            app.now(),
+            app.now() + LAPSES_AFTER,
+        )
+        .await
     })
     .await
 }
@@ -27,7 +33,11 @@ pub(crate) async fn keep(app: Arc<AppState>) {
 }
 
 pub(crate) async fn leave(app: &Arc<AppState>) -> Result<()> {
-    app.write(async |app, db| db.release_work_lock(&format!("{PREFIX}{}", app.id), &app.id).await).await
+    app.write(async |app, db| {
+        db.release_work_lock(&format!("{PREFIX}{}", app.id), &app.id)
+            .await
+    })
+    .await
 }
 
 pub(crate) async fn running_nodes(db: &mut Db, now: Timestamp) -> Result<i64> {

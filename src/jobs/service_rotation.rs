@@ -38,14 +38,21 @@ async fn round(app: &Arc<AppState>) -> Result<()> {
     to_withdraw.sort_unstable();
     to_withdraw.dedup();
     stream::iter(to_withdraw)
-        .for_each_concurrent(AT_ONCE, async |id| drop(withdraw::finish(app, &id, withdraw::Which::Due).await))
+        .for_each_concurrent(AT_ONCE, async |id| {
+            drop(withdraw::finish(app, &id, withdraw::Which::Due).await)
+        })
         .await;
     stream::iter(to_rotate)
-        .for_each_concurrent(AT_ONCE, async |service| drop(lifecycle::rotate_on_schedule(app, service).await))
+        .for_each_concurrent(AT_ONCE, async |service| {
+            drop(lifecycle::rotate_on_schedule(app, service).await)
+        })
         .await;
     if is_untidy {
         let own_node = Arc::clone(app);
-        lock::holding(app, "vault", Duration::ZERO, async move { vault::tidy(&own_node).await }).await?;
+        lock::holding(app, "vault", Duration::ZERO, async move {
+            vault::tidy(&own_node).await
+        })
+        .await?;
     }
     Ok(())
 }

@@ -31,7 +31,12 @@ impl AppState {
     ) -> Error {
         let unwritten = &mut *self.statistics.unwritten.lock();
         let has_room = unwritten.refusals.len() < MAX_REFUSALS;
-        match has_room.then(|| unwritten.refusals_by_caller.entry(caller_key(caller)).or_default()) {
+        match has_room.then(|| {
+            unwritten
+                .refusals_by_caller
+                .entry(caller_key(caller))
+                .or_default()
+        }) {
             Some(own) if *own < MAX_REFUSALS_OF_ONE_CALLER => {
                 *own += 1;
                 unwritten.refusals.push(Refused {
@@ -50,8 +55,12 @@ impl AppState {
     pub(crate) async fn flush_statistics(self: &Arc<Self>) -> Result<()> {
         // A reader must not overtake a write that is under way.
         let _turn = self.statistics.writing.lock().await;
-        let Unwritten { tokens, refusals, refusals_left_out, .. } =
-            std::mem::take(&mut *self.statistics.unwritten.lock());
+        let Unwritten {
+            tokens,
+            refusals,
+            refusals_left_out,
+            ..
+        } = std::mem::take(&mut *self.statistics.unwritten.lock());
         if tokens.is_empty() && refusals.is_empty() {
             return Ok(());
         }
@@ -62,15 +71,25 @@ impl AppState {
                 std::collections::BTreeMap::from([(String::new(), refusals_left_out)]);
             for refused in refusals {
                 let client = db
-                    .client(&refused.attempt.unverified_client_id.clone().unwrap_or_default().into())
+                    .client(
+                        &refused
+                            .attempt
+                            .unverified_client_id
+                            .clone()
+                            .unwrap_or_default()
+                            .into(),
+                    )
                     .await?;
                 let refusal = app.explain(&catalog, client.as_ref(), refused);
-                *refused_by_tenant.entry(refusal.tenant_id.clone().unwrap_or_default()).or_default() += 1;
+                *refused_by_tenant
+                    .entry(refusal.tenant_id.clone().unwrap_or_default())
+                    .or_default() += 1;
                 db.insert_refusal(&refusal).await?;
             }
-            for (kind, counts) in
-                [(Counter::Refusals, refused_by_tenant), (Counter::Tokens, tokens.into_iter().collect())]
-            {
+            for (kind, counts) in [
+                (Counter::Refusals, refused_by_tenant),
+                (Counter::Tokens, tokens.into_iter().collect()),
+            ] {
                 for (tenant, count) in counts.into_iter().filter(|(_, count)| *count > 0) {
                     db.add_to_counter(app.now(), &tenant, kind, count).await?;
                 }

@@ -24,7 +24,8 @@ pub(crate) async fn run(app: Arc<AppState>) {
 
 /// Lets another node take over at once.
 pub(crate) async fn resign(app: &Arc<AppState>) -> Result<()> {
-    app.write(async |app, db| db.release_work_lock(SWEEP_LOCK, &app.id).await).await
+    app.write(async |app, db| db.release_work_lock(SWEEP_LOCK, &app.id).await)
+        .await
 }
 
 async fn round(app: &Arc<AppState>) -> Result<()> {
@@ -36,10 +37,16 @@ async fn round(app: &Arc<AppState>) -> Result<()> {
         }
     }
     let most = app.settings.audit.max_anonymous_events.into();
-    if let Some(newest) =
-        app.store.read(async move |db| db.newest_surplus_anonymous_event(most).await).await?
+    if let Some(newest) = app
+        .store
+        .read(async move |db| db.newest_surplus_anonymous_event(most).await)
+        .await?
     {
-        while app.store.write(async move |db| db.delete_anonymous_events(newest).await).await? {}
+        while app
+            .store
+            .write(async move |db| db.delete_anonymous_events(newest).await)
+            .await?
+        {}
     }
     rotate_keys(app).await
 }
@@ -52,27 +59,39 @@ enum Swept {
 
 async fn sweep_batch(app: &Arc<AppState>) -> Result<Swept> {
     app.write(async |app, db| {
-        let (now, settings) = (app.now(), &app.settings);
+        let now = app.now();
+        let settings = &app.settings;
         if app.store.is_shared()
-            && !db.take_work_lock(SWEEP_LOCK, &app.id, now, now + INTERVAL + Seconds(10)).await?
+            && !db
+                .take_work_lock(SWEEP_LOCK, &app.id, now, now + INTERVAL + Seconds(10))
+                .await?
         {
             return Ok(Swept::AnotherNodesTurn);
         }
         let unneeded_by = now - entry_retention(db).await?;
         for key in db.signing_keys().await? {
-            if key.retired_at.is_some_and(|retired_at| retired_at < unneeded_by) {
+            if key
+                .retired_at
+                .is_some_and(|retired_at| retired_at < unneeded_by)
+            {
                 db.delete_signing_key(&key.id).await?;
             }
         }
-        let has_more =
-            db.sweep(now, settings.registration.unclaimed_ttl.0, settings.audit.retention.0).await?;
+        let has_more = db
+            .sweep(
+                now,
+                settings.registration.unclaimed_ttl.0,
+                settings.audit.retention.0,
+            )
+            .await?;
         Ok(if has_more { Swept::Part } else { Swept::All })
     })
     .await
 }
 
 async fn rotate_keys(app: &Arc<AppState>) -> Result<()> {
-    let (every, now) = (app.settings.keys.rotate_every.0, app.now());
+    let every = app.settings.keys.rotate_every.0;
+    let now = app.now();
     let is_due = move |key: &StoredKey| {
         every > Seconds::ZERO
             && key.is_signing()
@@ -85,7 +104,8 @@ async fn rotate_keys(app: &Arc<AppState>) -> Result<()> {
     app.write(async move |app, db| {
         db.take_global_lock().await?;
         if db.signing_keys().await?.iter().any(is_due) {
-            db.audit(Author::system(now).audit_event("key.rotate", "keys")).await?;
+            db.audit(Author::system(now).audit_event("key.rotate", "keys"))
+                .await?;
         }
         app.rotate_keys(db, is_due, spares).await
     })

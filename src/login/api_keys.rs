@@ -42,9 +42,17 @@ pub(crate) async fn issue(
     db: &mut Db,
     (catalog, by): (&Catalog, &Author),
     owner: KeyOwner<'_>,
-    KeyTerms { name, resource, scope, tenant, expires_at, self_service }: KeyTerms<'_>,
+    KeyTerms {
+        name,
+        resource,
+        scope,
+        tenant,
+        expires_at,
+        self_service,
+    }: KeyTerms<'_>,
 ) -> Result<(ApiKey, Secret)> {
-    let (subject, owner_stamp, tenants, user_id, service_id): (_, _, Vec<&str>, _, _) = match owner {
+    let (subject, owner_stamp, tenants, user_id, service_id): (_, _, Vec<&str>, _, _) = match owner
+    {
         KeyOwner::User(user) => {
             app.check_may_delegate(user)?;
             (
@@ -61,22 +69,39 @@ pub(crate) async fn issue(
                 InvalidRequest,
                 "The resource is `delegated_only`, so it takes only a user's key."
             );
-            require!(!client.disabled, InvalidRequest, "The service's client is disabled. Enable it first.");
-            (client.id.as_str(), client.stamp, vec![&service.tenant_id], None, Some(service.id.clone()))
+            require!(
+                !client.disabled,
+                InvalidRequest,
+                "The service's client is disabled. Enable it first."
+            );
+            (
+                client.id.as_str(),
+                client.stamp,
+                vec![&service.tenant_id],
+                None,
+                Some(service.id.clone()),
+            )
         }
     };
     let tenant = match (tenant, tenants.as_slice()) {
         (Some(named), _) if tenants.contains(&named) => named,
         (None, [only]) => only,
-        _ => return Err(Code::InvalidRequest.because("`tenant` must name one of the owner's tenants.")),
+        _ => {
+            return Err(
+                Code::InvalidRequest.because("`tenant` must name one of the owner's tenants.")
+            );
+        }
     };
     let tenant = usable_tenant(catalog, tenant, Some(resource)).ok_or_else(|| {
-        Code::InvalidRequest.because("The owner's tenant is disabled, or the resource is not open to it.")
+        Code::InvalidRequest
+            .because("The owner's tenant is disabled, or the resource is not open to it.")
     })?;
     if let Some(unknown) = scope.iter().find(|scope| !resource.spec.has_scope(scope)) {
         let known = resource.spec.scopes.join(" ");
-        return Err(Code::InvalidScope
-            .because(format!("{} is no scope of the resource. Use some of `{known}`.", quoted(unknown))));
+        return Err(Code::InvalidScope.because(format!(
+            "{} is no scope of the resource. Use some of `{known}`.",
+            quoted(unknown)
+        )));
     }
     let name = optional_label("name", name, 120)?.unwrap_or_else(|| "API key".to_owned());
     let secret = Secret::generate(Purpose::ApiKey);
@@ -89,7 +114,11 @@ pub(crate) async fn issue(
         service_id,
         tenant_id: tenant.id.clone(),
         resource_id: resource.id.clone(),
-        scope: Json(if scope.is_empty() { resource.spec.default_scopes.iter().collect() } else { scope }),
+        scope: Json(if scope.is_empty() {
+            resource.spec.default_scopes.iter().collect()
+        } else {
+            scope
+        }),
         owner_stamp,
         tenant_stamp: tenant.stamp,
         revoked: false,
@@ -101,7 +130,10 @@ pub(crate) async fn issue(
     db.record_audience(subject, &resource.spec.uri).await?;
     db.insert_api_key(&key).await?;
     let detail = json!({"user_id": key.user_id, "service_id": key.service_id, "resource": resource.spec.uri, "scope": *key.scope});
-    let record = patched(detail.clone(), json!({"name": key.name, "expires_at": expires_at}));
+    let record = patched(
+        detail.clone(),
+        json!({"name": key.name, "expires_at": expires_at}),
+    );
     db.audit(
         by.audit_event("api_key.create", &key.id)
             .in_tenant(tenant.id.as_str())

@@ -11,8 +11,8 @@ use crate::actors::Actors;
 use crate::actors::client_registry::{Found, Lookup};
 use crate::app::{AppState, Catalog};
 use crate::protocol::authorization::{AuthorizationRequest, ReturnAddress, SIGN_IN_TTL};
-use crate::protocol::client_metadata::GrantType;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::id::ResourceId;
 use crate::protocol::identity_scopes::{self, OFFLINE_ACCESS, OPENID};
 use crate::protocol::params::Params;
@@ -30,7 +30,10 @@ impl PendingAuthorization {
         visitor: &Visitor,
         why: Option<Error>,
     ) -> Result<Step> {
-        let flow = LoginFlow::new(app, PostLoginAction::Authorize(Box::new(Self { user: None, ..self })));
+        let flow = LoginFlow::new(
+            app,
+            PostLoginAction::Authorize(Box::new(Self { user: None, ..self })),
+        );
         Ok(Step::SignIn(flow.form(app, visitor).await?, why))
     }
 }
@@ -38,14 +41,31 @@ impl PendingAuthorization {
 /// An `Err` is shown to the person and never redirected: the client or its redirect URI is not to be trusted.
 pub(crate) async fn begin(actors: &Actors, visitor: &Visitor, params: &Params) -> Result<Step> {
     let unverified_id = params.required("client_id")?.to_owned();
-    let found = actors.clients.ask(Lookup { unverified_id, caller: visitor.address }).await?;
+    let found = actors
+        .clients
+        .ask(Lookup {
+            unverified_id,
+            caller: visitor.address,
+        })
+        .await?;
     // RFC 9126 §4: beside `request_uri`, no other parameter counts.
-    let pushed = match params.get("request_uri")?.filter(|uri| uri.starts_with(PREFIX)) {
-        Some(request_uri) => Some(pushed_requests::take(actors, &found.client.id, request_uri).await?),
+    let pushed = match params
+        .get("request_uri")?
+        .filter(|uri| uri.starts_with(PREFIX))
+    {
+        Some(request_uri) => {
+            Some(pushed_requests::take(actors, &found.client.id, request_uri).await?)
+        }
         None => None,
     };
     require!(
-        pushed.is_some() || found.client.metadata.details.require_pushed_authorization_requests != Some(true),
+        pushed.is_some()
+            || found
+                .client
+                .metadata
+                .details
+                .require_pushed_authorization_requests
+                != Some(true),
         InvalidRequest,
         "This application must push its requests to `/oauth/par` first."
     );
@@ -103,10 +123,17 @@ async fn first_step(
         request.accepts_sign_in(&signed_in.user.id, signed_in.session.auth_time, app.now())
     }) {
         Some(signed_in) => {
-            consent::proceed(actors, visitor, pending.signed_in_as(app, &signed_in).await?, None).await
+            consent::proceed(
+                actors,
+                visitor,
+                pending.signed_in_as(app, &signed_in).await?,
+                None,
+            )
+            .await
         }
         None if request.prompt.none => {
-            Err(Code::LoginRequired.because("Nobody is signed in. Ask again without `prompt=none`."))
+            Err(Code::LoginRequired
+                .because("Nobody is signed in. Ask again without `prompt=none`."))
         }
         None => pending.sign_in_step(app, visitor, None).await,
     }
@@ -128,14 +155,20 @@ pub(super) async fn access_asked(
     if only_signs_in && consent::is_preapproved(client, None, asked) {
         resource.take_if(|resource| !client.machine_access.resources.contains(&resource.spec.uri));
     }
-    let asked =
-        asked.keep(|scope| scope != OFFLINE_ACCESS || client.metadata.has_grant(GrantType::RefreshToken));
+    let asked = asked.keep(|scope| {
+        scope != OFFLINE_ACCESS || client.metadata.has_grant(GrantType::RefreshToken)
+    });
     let scope = scope_policy::for_consent(
         &asked,
         resource.map(|resource| &*resource.spec),
         client.origin.is_trusted(),
     )?;
-    Ok((resource.map(|resource| resource.id.clone()).map(String::from), scope))
+    Ok((
+        resource
+            .map(|resource| resource.id.clone())
+            .map(String::from),
+        scope,
+    ))
 }
 
 /// `None` for identity scopes alone, where no resource can be chosen.
@@ -146,7 +179,9 @@ fn choose_resource<'a>(
     scope: &Scopes,
 ) -> Result<Option<&'a Resource>> {
     if let Some(named) = catalog
-        .requested_resource(&params.all("resource").collect::<Vec<_>>(), |resource| !resource.disabled)?
+        .requested_resource(&params.all("resource").collect::<Vec<_>>(), |resource| {
+            !resource.disabled
+        })?
     {
         return Ok(Some(named));
     }
@@ -161,8 +196,11 @@ fn choose_resource<'a>(
             .map(Some)
             .map_err(|error| error.within("`tokens.default_resource`"));
     }
-    let wants_a_resource =
-        scope.iter().any(|scope| catalog.enabled_resources().any(|resource| resource.spec.has_scope(scope)));
+    let wants_a_resource = scope.iter().any(|scope| {
+        catalog
+            .enabled_resources()
+            .any(|resource| resource.spec.has_scope(scope))
+    });
 
     require!(
         scope.contains(OPENID) && !wants_a_resource,
@@ -178,15 +216,22 @@ fn choose_resource<'a>(
 }
 
 /// An unclaimed client is not removed while someone signs in for it, but it cannot stay for ever that way.
-pub(super) async fn protect_from_sweep(app: &AppState, found: &Found, until: Timestamp) -> Result<()> {
+pub(super) async fn protect_from_sweep(
+    app: &AppState,
+    found: &Found,
+    until: Timestamp,
+) -> Result<()> {
     let client = &found.client;
-    let until = until.min(client.created_at + app.settings.registration.unclaimed_ttl.0 + SIGN_IN_TTL);
+    let until =
+        until.min(client.created_at + app.settings.registration.unclaimed_ttl.0 + SIGN_IN_TTL);
     if !found.stored || client.unclaimed_from.is_none() || until <= client.signing_in_until {
         return Ok(());
     }
     let id = client.id.clone();
     let protect = async move |db: &mut Db| {
-        let Some(mut client) = db.lock_client(&id).await? else { return Ok(()) };
+        let Some(mut client) = db.lock_client(&id).await? else {
+            return Ok(());
+        };
         client.signing_in_until = until;
         db.save_client(&client).await
     };

@@ -1,6 +1,8 @@
 //! Asks a signed-in person whether a client may act for them, and carries out their answer.
 
-use super::pending_authorization::{AuthenticatedUser, Delivery, PendingAuthorization, display_name};
+use super::pending_authorization::{
+    AuthenticatedUser, Delivery, PendingAuthorization, display_name,
+};
 use super::sessions::{self, Visitor};
 use super::step::{ErrorAudience, Question, Step, refuse};
 use crate::actors::Actors;
@@ -35,39 +37,62 @@ pub(crate) async fn proceed(
     let app = &actors.app;
     let signed_in = sessions::current(app, visitor).await?;
     let (asked, signed_in) = match (pending.user.clone(), signed_in) {
-        (Some(asked), Some(current)) if asked.id == current.user.id && asked.stamp == current.user.stamp => {
+        (Some(asked), Some(current))
+            if asked.id == current.user.id && asked.stamp == current.user.stamp =>
+        {
             (asked, current)
         }
         _ => return pending.sign_in_step(app, visitor, None).await,
     };
     let user = &signed_in.user;
-    let (found, catalog) = (pending.client(actors, visitor).await?, app.catalog().await?);
-    let gone = || Code::InvalidTarget.because("The server that the application asked for has been removed.");
-    let resource =
-        pending.resource_id.as_deref().map(|id| catalog.resource(id).ok_or_else(gone)).transpose()?;
+    let found = pending.client(actors, visitor).await?;
+    let catalog = app.catalog().await?;
+    let gone = || {
+        Code::InvalidTarget.because("The server that the application asked for has been removed.")
+    };
+    let resource = pending
+        .resource_id
+        .as_deref()
+        .map(|id| catalog.resource(id).ok_or_else(gone))
+        .transpose()?;
     if matches!(decision, Some(Decision::Deny)) {
         return deny(app, visitor, &pending, user).await;
     }
-    if pending.expected_user.as_ref().is_some_and(|expected| *expected != *user.id) {
+    if pending
+        .expected_user
+        .as_ref()
+        .is_some_and(|expected| *expected != *user.id)
+    {
         let error = Code::LoginRequired
             .because("Another person has signed in than the one that `id_token_hint` names.");
         return Ok(refuse(&found, pending.return_address(), error));
     }
     let mut tenants = match eligible_tenants(app, &catalog, user, &pending) {
         Ok(tenants) => tenants,
-        Err(error) if pending.prompt.none => return Ok(refuse(&found, pending.return_address(), error)),
+        Err(error) if pending.prompt.none => {
+            return Ok(refuse(&found, pending.return_address(), error));
+        }
         // The person is told why, since the client could only say "access denied".
         Err(error) => {
-            let audience = ErrorAudience::Person { form_token: pending.seal(app, visitor)? };
-            return Ok(Step::Refusal { error, to: pending.return_address(), audience });
+            let audience = ErrorAudience::Person {
+                form_token: pending.seal(app, visitor)?,
+            };
+            return Ok(Step::Refusal {
+                error,
+                to: pending.return_address(),
+                audience,
+            });
         }
     };
     let met = signed_in.tenants(&catalog, app.now());
     tenants.retain(|tenant| met.iter().any(|met| met.id == tenant.id));
     if tenants.is_empty() {
-        let why = "The way that you signed in does not meet your organization's rules. Sign in again.";
+        let why =
+            "The way that you signed in does not meet your organization's rules. Sign in again.";
         require!(!pending.prompt.none, LoginRequired, "{why}");
-        return pending.sign_in_step(app, visitor, Some(Code::AccessDenied.because(why))).await;
+        return pending
+            .sign_in_step(app, visitor, Some(Code::AccessDenied.because(why)))
+            .await;
     }
 
     // A decision covers what was shown, whatever rules have been added since.
@@ -77,20 +102,32 @@ pub(crate) async fn proceed(
     }
     let preapproved = is_preapproved(&found.client, resource, &pending.scope);
     let chosen = match (decision, tenants.as_slice()) {
-        (Some(Decision::Approve { tenant: Some(id) }), _) => tenants.iter().find(|tenant| *tenant.id == *id),
+        (Some(Decision::Approve { tenant: Some(id) }), _) => {
+            tenants.iter().find(|tenant| *tenant.id == *id)
+        }
         (Some(_), [only]) => Some(only),
         (Some(_), _) => None,
         (None, [only]) if preapproved && !pending.prompt.consent => Some(only),
         (None, _) if pending.prompt.none => {
-            return Err(
-                Code::ConsentRequired.because("The user must be asked. Ask again without `prompt=none`.")
-            );
+            return Err(Code::ConsentRequired
+                .because("The user must be asked. Ask again without `prompt=none`."));
         }
         (None, _) => return question(app, visitor, &pending, &found, user, &catalog, &tenants),
     };
-    let tenant = chosen
-        .ok_or_else(|| Code::InvalidRequest.because("Go back, and choose one of your organizations."))?;
-    let code = actors.tokens.ask(approval(&pending, &asked, found, tenant, visitor, app.now())).await?;
+    let tenant = chosen.ok_or_else(|| {
+        Code::InvalidRequest.because("Go back, and choose one of your organizations.")
+    })?;
+    let code = actors
+        .tokens
+        .ask(approval(
+            &pending,
+            &asked,
+            found,
+            tenant,
+            visitor,
+            app.now(),
+        ))
+        .await?;
     Ok(match pending.return_address() {
         Some(to) => Step::Redirect(to.with_code(code.expose(), &app.issuer)),
         None => Step::DeviceDecided { approved: true },
@@ -103,9 +140,13 @@ pub(super) fn is_preapproved(client: &Client, resource: Option<&Resource>, scope
     let is_listed = |resource: &Resource| {
         let ceiling = client.scope_ceiling(&resource.spec);
         client.machine_access.resources.contains(&resource.spec.uri)
-            && scope.iter().all(|scope| identity_scopes::is_identity(scope) || ceiling.contains(scope))
+            && scope
+                .iter()
+                .all(|scope| identity_scopes::is_identity(scope) || ceiling.contains(scope))
     };
-    *client.origin == Origin::Admin && client.metadata.is_confidential() && resource.is_none_or(is_listed)
+    *client.origin == Origin::Admin
+        && client.metadata.is_confidential()
+        && resource.is_none_or(is_listed)
 }
 
 /// The tenants for which this user may let this client use this resource. There is at least one.
@@ -132,11 +173,12 @@ async fn deny(
     pending: &PendingAuthorization,
     user: &User,
 ) -> Result<Step> {
-    let event =
-        Author::new("user", &user.id, visitor.address, app.now()).audit_event("consent", &pending.grant_id);
+    let event = Author::new("user", &user.id, visitor.address, app.now())
+        .audit_event("consent", &pending.grant_id);
     let detail = serde_json::json!({"client_id": pending.client_id, "client_name": pending.client_name, "reason": "denied"});
     let event = event.in_tenant(user.only_tenant()).with(detail).refused();
-    let (to, now) = (pending.return_address(), app.now());
+    let to = pending.return_address();
+    let now = app.now();
     let device = to.is_none().then(|| pending.grant_id.clone());
     let record = app.store.write(async move |db| {
         if let Some(id) = device {
@@ -163,16 +205,24 @@ fn question(
     app: &AppState,
     visitor: &Visitor,
     pending: &PendingAuthorization,
-    Found { client, verified, .. }: &Found,
+    Found {
+        client, verified, ..
+    }: &Found,
     user: &User,
     catalog: &Catalog,
     tenants: &[&Tenant],
 ) -> Result<Step> {
     let describe = |scopes: &Scopes, resource: Option<&Resource>| {
         let spec = resource.map(|resource| &*resource.spec);
-        scopes.iter().map(|scope| (scope.to_owned(), scope_policy::describe(scope, spec))).collect()
+        scopes
+            .iter()
+            .map(|scope| (scope.to_owned(), scope_policy::describe(scope, spec)))
+            .collect()
     };
-    let resource = pending.resource_id.as_deref().and_then(|id| catalog.resource(id));
+    let resource = pending
+        .resource_id
+        .as_deref()
+        .and_then(|id| catalog.resource(id));
     let downstream = pending.downstream.iter().filter_map(|further| {
         let resource = catalog.resource(&further.resource_id)?;
         Some((resource.clone(), describe(&further.scope, Some(resource))))
@@ -187,7 +237,8 @@ fn question(
         client_name: display_name(client),
         verified: *verified,
         origin: *client.origin,
-        document_host: (*client.origin == Origin::Document).then(|| redirect_uri::host_of(&client.id)),
+        document_host: (*client.origin == Origin::Document)
+            .then(|| redirect_uri::host_of(&client.id)),
         destination,
         user_code,
         resource: resource.cloned(),
@@ -206,7 +257,11 @@ fn approval(
     visitor: &Visitor,
     now: Timestamp,
 ) -> Approve {
-    let stamp_then = user.tenant_stamps.iter().find(|(id, _)| *id == tenant.id).map(|(_, stamp)| *stamp);
+    let stamp_then = user
+        .tenant_stamps
+        .iter()
+        .find(|(id, _)| *id == tenant.id)
+        .map(|(_, stamp)| *stamp);
     Approve {
         grant_id: pending.grant_id.clone(),
         client: found.client,
@@ -220,7 +275,12 @@ fn approval(
         scope: pending.scope.clone(),
         downstream: pending.downstream.clone(),
         origin: match pending.delivery.clone() {
-            Delivery::Redirect { to, challenge, nonce, dpop_key } => GrantOrigin::Code(CodeTerms {
+            Delivery::Redirect {
+                to,
+                challenge,
+                nonce,
+                dpop_key,
+            } => GrantOrigin::Code(CodeTerms {
                 challenge,
                 redirect_uri: to.redirect_uri,
                 nonce,

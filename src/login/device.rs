@@ -13,8 +13,9 @@ use crate::actors::rate_limiter::Rule;
 use crate::actors::token_issuer::ClientForm;
 use crate::crypto::secret::{Purpose, Secret, sha256, uuid};
 use crate::protocol::authorization::DEVICE_TTL;
-use crate::protocol::client_metadata::{GrantType, name_of};
+use crate::protocol::client_metadata::name_of;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::id::ResourceId;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::protocol::user_code::UserCode;
@@ -37,7 +38,8 @@ pub(crate) struct DeviceCodes {
 }
 
 pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceCodes> {
-    let (app, now) = (&actors.app, actors.app.now());
+    let app = &actors.app;
+    let now = actors.app.now();
     require!(
         app.settings.tokens.device_flow,
         UnsupportedGrantType,
@@ -51,11 +53,16 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
         name_of(GrantType::DeviceCode)
     );
     let asked = form.params.scopes()?;
-    let (resource_id, scope) = authorization::access_asked(app, &form.params, &asked, &found.client).await?;
-    actors.limits.take(form.caller, now, &[Rule::PendingRequests.of(form.caller)]).await?;
+    let (resource_id, scope) =
+        authorization::access_asked(app, &form.params, &asked, &found.client).await?;
+    actors
+        .limits
+        .take(form.caller, now, &[Rule::PendingRequests.of(form.caller)])
+        .await?;
     authorization::protect_from_sweep(app, &found, now + DEVICE_TTL).await?;
 
-    let (device_code, user_code) = (Secret::generate(Purpose::DeviceCode), UserCode::generate());
+    let device_code = Secret::generate(Purpose::DeviceCode);
+    let user_code = UserCode::generate();
     let device = Device {
         grant_id: uuid().into(),
         device_code_digest: device_code.digest(),
@@ -70,8 +77,14 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
         created_at: now,
         expires_at: now + DEVICE_TTL,
     };
-    if !app.store.write(async move |db| db.insert_device(&device).await).await? {
-        return Err(Error::unavailable("The code that was drawn is in use. Try again."));
+    if !app
+        .store
+        .write(async move |db| db.insert_device(&device).await)
+        .await?
+    {
+        return Err(Error::unavailable(
+            "The code that was drawn is in use. Try again.",
+        ));
     }
     let verification_uri = app.issuer.url("/device");
     Ok(DeviceCodes {
@@ -86,26 +99,41 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
 
 /// A person has entered a code.
 pub(crate) async fn enter(actors: &Actors, visitor: &Visitor, typed: &str) -> Result<Step> {
-    let (app, now) = (&actors.app, actors.app.now());
+    let app = &actors.app;
+    let now = actors.app.now();
     let user_code = UserCode::parse(typed).ok_or_else(|| {
-        Code::InvalidRequest.because("A code has eight letters, such as WDJB-MJHT. Check what you typed.")
+        Code::InvalidRequest
+            .because("A code has eight letters, such as WDJB-MJHT. Check what you typed.")
     })?;
     // RFC 8628 §5.1
-    let guess =
-        actors.limits.take(visitor.address, now, &[Rule::DeviceCodeGuesses.of(visitor.address)]).await?;
+    let guess = actors
+        .limits
+        .take(
+            visitor.address,
+            now,
+            &[Rule::DeviceCodeGuesses.of(visitor.address)],
+        )
+        .await?;
     let digest = sha256(user_code.as_str());
-    let device = app.store.read(async move |db| db.device_by_user_code(&digest).await).await?;
+    let device = app
+        .store
+        .read(async move |db| db.device_by_user_code(&digest).await)
+        .await?;
     let device = device
         .filter(|device| *device.state == DeviceState::Waiting && now < device.expires_at)
         .ok_or_else(|| {
-            Code::InvalidRequest
-                .because("That code is wrong, used or expired. Check it, or start again on the device.")
+            Code::InvalidRequest.because(
+                "That code is wrong, used or expired. Check it, or start again on the device.",
+            )
         })?;
     actors.limits.refund(guess).await;
 
     let found = actors
         .clients
-        .ask(Lookup { unverified_id: device.client_id.into(), caller: visitor.address })
+        .ask(Lookup {
+            unverified_id: device.client_id.into(),
+            caller: visitor.address,
+        })
         .await?;
     let mut pending = PendingAuthorization::new(
         &found,
@@ -114,12 +142,19 @@ pub(crate) async fn enter(actors: &Actors, visitor: &Visitor, typed: &str) -> Re
         device.scope.0,
         device.expires_at,
     );
-    (pending.grant_id, pending.client_stamp) = (device.grant_id, device.client_stamp);
+    pending.grant_id = device.grant_id;
+    pending.client_stamp = device.client_stamp;
     // Whoever holds a code may have been sent it, so they are always asked (§5.4).
     pending.prompt.consent = true;
     match sessions::current(app, visitor).await? {
         Some(signed_in) => {
-            consent::proceed(actors, visitor, pending.signed_in_as(app, &signed_in).await?, None).await
+            consent::proceed(
+                actors,
+                visitor,
+                pending.signed_in_as(app, &signed_in).await?,
+                None,
+            )
+            .await
         }
         None => pending.sign_in_step(app, visitor, None).await,
     }

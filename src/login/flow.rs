@@ -85,12 +85,19 @@ impl LoginFlow {
             PostLoginAction::Authorize(pending) => (pending.expires_at, pending.fresh),
             _ => (app.now() + SIGN_IN_TTL, false),
         };
-        Self { post_login, expires_at, fresh, passed: None }
+        Self {
+            post_login,
+            expires_at,
+            fresh,
+            passed: None,
+        }
     }
 
     pub(crate) fn open(app: &AppState, visitor: &Visitor, sealed: Option<&str>) -> Result<Self> {
-        let flow =
-            sealed.and_then(|sealed| app.browser_vault.open_value::<Self>(visitor.browser.expose(), sealed));
+        let flow = sealed.and_then(|sealed| {
+            app.browser_vault
+                .open_value::<Self>(visitor.browser.expose(), sealed)
+        });
         let flow = flow.ok_or_else(|| {
             Code::AccessDenied.because("This form does not belong to this browser. Allow cookies, and start again from the application.")
         })?;
@@ -108,7 +115,11 @@ impl LoginFlow {
 
     /// From the start, perhaps as someone else.
     pub(crate) fn anew(self) -> Self {
-        Self { passed: None, fresh: true, ..self }
+        Self {
+            passed: None,
+            fresh: true,
+            ..self
+        }
     }
 
     /// The page for the step that is due.
@@ -116,16 +127,22 @@ impl LoginFlow {
         let ask = match &self.passed {
             None => self.ways_in(app).await?,
             Some(Passed { new_key: None, .. }) => Ask::Code,
-            Some(Passed { new_key: Some(key), username, .. }) => {
-                Ask::Enrolment(Enrolment::of(app, key, username)?)
-            }
+            Some(Passed {
+                new_key: Some(key),
+                username,
+                ..
+            }) => Ask::Enrolment(Enrolment::of(app, key, username)?),
         };
         let destination = match &self.post_login {
             PostLoginAction::Authorize(pending) => &pending.client_name,
             PostLoginAction::Account => "your account",
             PostLoginAction::Console => "the console",
         };
-        Ok(Form { form_token: self.seal(app, visitor)?, destination: destination.to_owned(), ask })
+        Ok(Form {
+            form_token: self.seal(app, visitor)?,
+            destination: destination.to_owned(),
+            ask,
+        })
     }
 
     /// A page that several tenants share depends on no choice of a tenant's admin, but for whether `default` has a button.
@@ -137,17 +154,30 @@ impl LoginFlow {
         };
         let tenants: Vec<&Tenant> = catalog.tenants.values().filter(is_open).collect();
         let other_tenants = tenants.len() > 1;
-        let main = tenants.iter().find(|tenant| !other_tenants || tenant.id.as_str() == DEFAULT_TENANT);
+        let main = tenants
+            .iter()
+            .find(|tenant| !other_tenants || tenant.id.as_str() == DEFAULT_TENANT);
         let button = main.and_then(|tenant| {
             let sso = tenant.rules.sso.as_ref()?;
             let shows_name = !other_tenants || sso.chosen_by == ChosenBy::ServerAdmin;
-            let provider = if shows_name { &sso.name } else { "single sign-on" };
-            Some(SsoButton { tenant: tenant.id.clone().into(), provider: provider.to_owned() })
+            let provider = if shows_name {
+                &sso.name
+            } else {
+                "single sign-on"
+            };
+            Some(SsoButton {
+                tenant: tenant.id.clone().into(),
+                provider: provider.to_owned(),
+            })
         });
         let password = matches!(self.post_login, PostLoginAction::Console)
             || other_tenants
             || main.is_none_or(|tenant| tenant.rules.local_passwords);
-        Ok(Ask::Credentials { password, button, other_tenants })
+        Ok(Ask::Credentials {
+            password,
+            button,
+            other_tenants,
+        })
     }
 
     pub(super) async fn complete_login(
@@ -162,7 +192,10 @@ impl LoginFlow {
             .transpose()?;
         let next = match self.post_login {
             PostLoginAction::Authorize(pending) => {
-                let sealed = pending.signed_in_as(app, &signed_in).await?.seal(app, visitor)?;
+                let sealed = pending
+                    .signed_in_as(app, &signed_in)
+                    .await?
+                    .seal(app, visitor)?;
                 format!("/oauth/consent?request={sealed}")
             }
             PostLoginAction::Account => "/account".to_owned(),
@@ -181,10 +214,8 @@ impl PendingAuthorization {
     pub(crate) fn open(app: &AppState, visitor: &Visitor, sealed: Option<&str>) -> Result<Self> {
         match LoginFlow::open(app, visitor, sealed)?.post_login {
             PostLoginAction::Authorize(pending) => Ok(*pending),
-            _ => {
-                Err(Code::InvalidRequest
-                    .because("No application is asking. Start again from the application."))
-            }
+            _ => Err(Code::InvalidRequest
+                .because("No application is asking. Start again from the application.")),
         }
     }
 

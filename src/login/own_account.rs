@@ -65,16 +65,30 @@ fn not_yours() -> Error {
 impl OwnAccount {
     /// `None` if nobody is signed in, or the session no longer counts for anything.
     pub(crate) async fn open(actors: &Actors, visitor: &Visitor) -> Result<Option<Self>> {
-        let (app, now) = (&actors.app, actors.app.now());
-        let Some(signed_in) = sessions::current(app, visitor).await? else { return Ok(None) };
+        let app = &actors.app;
+        let now = actors.app.now();
+        let Some(signed_in) = sessions::current(app, visitor).await? else {
+            return Ok(None);
+        };
         let catalog = app.catalog().await?;
-        let tenants: Vec<Tenant> = signed_in.tenants(&catalog, now).into_iter().cloned().collect();
+        let tenants: Vec<Tenant> = signed_in
+            .tenants(&catalog, now)
+            .into_iter()
+            .cloned()
+            .collect();
         let has_no_tenant = signed_in.user.memberships.is_empty() && signed_in.used_password();
         if tenants.is_empty() && !has_no_tenant && !signed_in.administers_server(&catalog, now) {
             return Ok(None);
         }
         let by = Author::new("user", &signed_in.user.id, visitor.address, now);
-        Ok(Some(Self { actors: actors.clone(), visitor: visitor.clone(), signed_in, catalog, tenants, by }))
+        Ok(Some(Self {
+            actors: actors.clone(),
+            visitor: visitor.clone(),
+            signed_in,
+            catalog,
+            tenants,
+            by,
+        }))
     }
 
     pub(super) fn app(&self) -> &Arc<AppState> {
@@ -93,19 +107,32 @@ impl OwnAccount {
         let this = self.clone();
         self.app()
             .read(async move |app, db| {
-                let (user, now) = (&this.signed_in.user, app.now());
-                let server = |id: &str| this.catalog.resource(id).map(|resource| resource.spec.name.clone());
-                let own_grants = GrantFilter { user_id: Some(user.id.clone()), ..GrantFilter::default() };
+                let user = &this.signed_in.user;
+                let now = app.now();
+                let server = |id: &str| {
+                    this.catalog
+                        .resource(id)
+                        .map(|resource| resource.spec.name.clone())
+                };
+                let own_grants = GrantFilter {
+                    user_id: Some(user.id.clone()),
+                    ..GrantFilter::default()
+                };
                 let mut grants = db.list_grants(&own_grants, now, &page).await?;
-                grants.items.retain(|named| this.reaches(&named.grant.tenant_id));
+                grants
+                    .items
+                    .retain(|named| this.reaches(&named.grant.tenant_id));
                 let agents = grants.map(|NamedGrant { grant, client, .. }| Agent {
                     name: display_name(&client),
                     publisher: (*client.origin == Origin::Document).then(|| host_of(&client.id)),
                     server: grant.resource_id.as_deref().and_then(server),
                     grant,
                 });
-                let keys =
-                    this.live_api_keys(db).await?.into_iter().filter(|key| this.reaches(&key.tenant_id));
+                let keys = this
+                    .live_api_keys(db)
+                    .await?
+                    .into_iter()
+                    .filter(|key| this.reaches(&key.tenant_id));
                 Ok(Overview {
                     agents,
                     api_keys: keys
@@ -127,23 +154,34 @@ impl OwnAccount {
     /// A provider's session neither sees nor ends those that came about another way.
     async fn sessions(&self, db: &mut Db) -> Result<Vec<Session>> {
         let SignedIn { user, session } = &self.signed_in;
-        let mut sessions = db.sessions_of(&user.id, user.stamp, self.by.now, MOST_SHOWN).await?;
+        let mut sessions = db
+            .sessions_of(&user.id, user.stamp, self.by.now, MOST_SHOWN)
+            .await?;
         let own_provider = session.proof.provider_tenant();
-        sessions.retain(|other| own_provider.is_none() || other.proof.provider_tenant() == own_provider);
+        sessions.retain(|other| {
+            own_provider.is_none() || other.proof.provider_tenant() == own_provider
+        });
         Ok(sessions)
     }
 
     pub(super) fn key_resources(&self) -> impl Iterator<Item = &Resource> {
         let serves = |resource: &&Resource| {
-            self.tenants.iter().any(|own| usable_tenant(&self.catalog, &own.id, Some(resource)).is_some())
+            self.tenants
+                .iter()
+                .any(|own| usable_tenant(&self.catalog, &own.id, Some(resource)).is_some())
         };
         self.catalog.enabled_resources().filter(serves)
     }
 
     pub(super) async fn live_api_keys(&self, db: &mut Db) -> Result<Vec<ApiKey>> {
-        let mut keys = db.unexpired_api_keys(&self.signed_in.user, self.by.now).await?;
+        let mut keys = db
+            .unexpired_api_keys(&self.signed_in.user, self.by.now)
+            .await?;
         keys.retain(|key| {
-            self.catalog.tenants.get(&key.tenant_id).is_some_and(|tenant| tenant.stamp <= key.tenant_stamp)
+            self.catalog
+                .tenants
+                .get(&key.tenant_id)
+                .is_some_and(|tenant| tenant.stamp <= key.tenant_stamp)
         });
         Ok(keys)
     }
@@ -152,12 +190,16 @@ impl OwnAccount {
         let this = self.clone();
         self.app()
             .write(async move |app, db| {
-                let grant = db
-                    .lock_grant(&grant_id)
-                    .await?
-                    .filter(|grant| this.owns(Some(&grant.user_id), &grant.tenant_id) && !grant.revoked);
-                app.revoke(db, &this.by, Subject::Grant(&grant.ok_or_else(not_yours)?), Reason::Requested)
-                    .await
+                let grant = db.lock_grant(&grant_id).await?.filter(|grant| {
+                    this.owns(Some(&grant.user_id), &grant.tenant_id) && !grant.revoked
+                });
+                app.revoke(
+                    db,
+                    &this.by,
+                    Subject::Grant(&grant.ok_or_else(not_yours)?),
+                    Reason::Requested,
+                )
+                .await
             })
             .await
     }
@@ -170,8 +212,13 @@ impl OwnAccount {
                     .api_key(&id)
                     .await?
                     .filter(|key| this.owns(key.user_id.as_ref(), &key.tenant_id) && !key.revoked);
-                app.revoke(db, &this.by, Subject::ApiKey(&key.ok_or_else(not_yours)?), Reason::Requested)
-                    .await
+                app.revoke(
+                    db,
+                    &this.by,
+                    Subject::ApiKey(&key.ok_or_else(not_yours)?),
+                    Reason::Requested,
+                )
+                .await
             })
             .await
     }
@@ -187,8 +234,14 @@ impl OwnAccount {
                 .into_iter()
                 .chain([session.clone()])
                 .find(|session| session.id == id);
-            db.end_session(&ending.ok_or_else(not_yours)?.secret_digest).await?;
-            db.audit(this.by.audit_event("sign_out", &user.id).in_tenant(user.only_tenant())).await
+            db.end_session(&ending.ok_or_else(not_yours)?.secret_digest)
+                .await?;
+            db.audit(
+                this.by
+                    .audit_event("sign_out", &user.id)
+                    .in_tenant(user.only_tenant()),
+            )
+            .await
         };
         self.app().store.write(end).await
     }

@@ -40,12 +40,15 @@ impl OwnAccount {
             .lock_user(&known.id)
             .await?
             .filter(|user| user.stamp == known.stamp && user.has_totp == known.has_totp);
-        user.ok_or_else(|| Code::AccessDenied.because("Your account was changed just now. Sign in again."))
+        user.ok_or_else(|| {
+            Code::AccessDenied.because("Your account was changed just now. Sign in again.")
+        })
     }
 
     pub(crate) async fn change_password(&self, current: &Secret, new: &Secret) -> Result<Revoked> {
         self.check_password(current).await?;
-        let (hash, this) = (passwords::hash_new(self.app(), new).await?, self.clone());
+        let hash = passwords::hash_new(self.app(), new).await?;
+        let this = self.clone();
         // `password_set_by_tenant` stays: the tenant's admin knew the old password, and may be the one changing it.
         self.app()
             .write(async move |app, db| {
@@ -58,23 +61,30 @@ impl OwnAccount {
     /// Returns a new key, sealed for [`OwnAccount::finish_totp`].
     pub(crate) async fn begin_totp(&self, password: &Secret) -> Result<String> {
         self.check_password(password).await?;
-        self.app()
-            .browser_vault
-            .seal_value(&self.enrolment_owner(), &(TotpKey::generate(), self.by.now + SIGN_IN_TTL))
+        self.app().browser_vault.seal_value(
+            &self.enrolment_owner(),
+            &(TotpKey::generate(), self.by.now + SIGN_IN_TTL),
+        )
     }
 
     pub(crate) fn enrolment(&self, sealed_key: &str) -> Result<Enrolment> {
-        Enrolment::of(self.app(), &self.open_key(sealed_key)?, &self.signed_in.user.username)
+        Enrolment::of(
+            self.app(),
+            &self.open_key(sealed_key)?,
+            &self.signed_in.user.username,
+        )
     }
 
     /// Replaces any earlier authenticator, signs the other browsers out, and returns the recovery codes.
     pub(crate) async fn finish_totp(&self, sealed_key: &str, code: Secret) -> Result<Vec<String>> {
-        let (key, this) = (self.open_key(sealed_key)?, self.clone());
+        let key = self.open_key(sealed_key)?;
+        let this = self.clone();
         self.app()
             .write(async move |app, db| {
                 let mut user = this.locked_user(db).await?;
                 let codes = second_factor::enrol(&app, db, &this.by, &mut user, key, &code).await?;
-                db.keep_only_session(&this.signed_in.session, &Proof::PasswordAndCode).await?;
+                db.keep_only_session(&this.signed_in.session, &Proof::PasswordAndCode)
+                    .await?;
                 codes.ok_or_else(second_factor::wrong_code)
             })
             .await
@@ -85,9 +95,13 @@ impl OwnAccount {
     }
 
     fn open_key(&self, sealed: &str) -> Result<TotpKey> {
-        let opened =
-            self.app().browser_vault.open_value::<(TotpKey, Timestamp)>(&self.enrolment_owner(), sealed);
-        let key = opened.filter(|(_, expires_at)| self.by.now < *expires_at).map(|(key, _)| key);
+        let opened = self
+            .app()
+            .browser_vault
+            .open_value::<(TotpKey, Timestamp)>(&self.enrolment_owner(), sealed);
+        let key = opened
+            .filter(|(_, expires_at)| self.by.now < *expires_at)
+            .map(|(key, _)| key);
         key.ok_or_else(|| Code::InvalidRequest.because("That set-up has expired. Begin it again."))
     }
 
@@ -115,7 +129,8 @@ impl OwnAccount {
             .write(async move |_, db| {
                 let mut user = this.locked_user(db).await?;
                 second_factor::remove(db, &this.by, &mut user).await?;
-                db.keep_only_session(&this.signed_in.session, &Proof::Password).await
+                db.keep_only_session(&this.signed_in.session, &Proof::Password)
+                    .await
             })
             .await
     }
@@ -125,27 +140,48 @@ impl OwnAccount {
         if self.signed_in.used_password() {
             self.check_password(password).await?;
         }
-        require!(!self.must_sign_in_again(), AccessDenied, "Sign in again first, to confirm that it is you.");
+        require!(
+            !self.must_sign_in_again(),
+            AccessDenied,
+            "Sign in again first, to confirm that it is you."
+        );
         let days = form.whole_number("days")?.unwrap_or(90);
-        require!((1..=MAX_KEY_DAYS).contains(&days), InvalidRequest, "A key lasts 1 to {MAX_KEY_DAYS} days.");
+        require!(
+            (1..=MAX_KEY_DAYS).contains(&days),
+            InvalidRequest,
+            "A key lasts 1 to {MAX_KEY_DAYS} days."
+        );
         let this = self.clone();
         self.app()
             .write(async move |app, db| {
-                let (user, uri) = (this.locked_user(db).await?, form.required("resource")?);
-                let resource = this.key_resources().find(|resource| resource.spec.uri == uri);
-                let resource = resource
-                    .ok_or_else(|| Code::InvalidRequest.because("Choose one of the servers in the list."))?;
+                let user = this.locked_user(db).await?;
+                let uri = form.required("resource")?;
+                let resource = this
+                    .key_resources()
+                    .find(|resource| resource.spec.uri == uri);
+                let resource = resource.ok_or_else(|| {
+                    Code::InvalidRequest.because("Choose one of the servers in the list.")
+                })?;
                 let tenant = form
                     .get("tenant")?
                     .or(this.tenants.first().map(|tenant| &*tenant.id))
                     .filter(|id| this.reaches(id));
-                require!(tenant.is_some(), AccessDenied, "Choose one of the organizations in the list.");
+                require!(
+                    tenant.is_some(),
+                    AccessDenied,
+                    "Choose one of the organizations in the list."
+                );
                 let asked = form.scopes()?;
-                let scope =
-                    if asked.is_empty() { resource.spec.default_scopes.iter().collect() } else { asked };
-                if let Some(restricted) = scope.iter().find(|scope| resource.spec.restricts(scope)) {
-                    return Err(Code::AccessDenied
-                        .because(format!("Only an admin can make a key with the scope `{restricted}`.")));
+                let scope = if asked.is_empty() {
+                    resource.spec.default_scopes.iter().collect()
+                } else {
+                    asked
+                };
+                if let Some(restricted) = scope.iter().find(|scope| resource.spec.restricts(scope))
+                {
+                    return Err(Code::AccessDenied.because(format!(
+                        "Only an admin can make a key with the scope `{restricted}`."
+                    )));
                 }
                 require!(
                     this.live_api_keys(db).await?.len() < MAX_KEYS,
@@ -160,9 +196,14 @@ impl OwnAccount {
                     expires_at: this.by.now + Seconds::days(days),
                     self_service: true,
                 };
-                let (_, secret) =
-                    api_keys::issue(&app, db, (&this.catalog, &this.by), KeyOwner::User(&user), terms)
-                        .await?;
+                let (_, secret) = api_keys::issue(
+                    &app,
+                    db,
+                    (&this.catalog, &this.by),
+                    KeyOwner::User(&user),
+                    terms,
+                )
+                .await?;
                 Ok(secret)
             })
             .await

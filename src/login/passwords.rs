@@ -35,8 +35,13 @@ pub(crate) async fn replace(
     hash: String,
 ) -> Result<Revoked> {
     user.password_hash = Some(hash);
-    db.audit(by.audit_event("user.set_password", &user.id).in_tenant(user.only_tenant())).await?;
-    app.revoke(db, by, Subject::User(user), Reason::PasswordChanged).await
+    db.audit(
+        by.audit_event("user.set_password", &user.id)
+            .in_tenant(user.only_tenant()),
+    )
+    .await?;
+    app.revoke(db, by, Subject::User(user), Reason::PasswordChanged)
+        .await
 }
 
 /// Asks someone who is signed in for their password again, before a sensitive step.
@@ -47,7 +52,11 @@ pub(crate) async fn confirm(
     password: &Secret,
 ) -> Result<()> {
     let matches = check(actors, visitor, &user.username_key, Some(user), password).await?;
-    require!(matches, WrongPassword, "The current password is wrong. Nothing was changed.");
+    require!(
+        matches,
+        WrongPassword,
+        "The current password is wrong. Nothing was changed."
+    );
     Ok(())
 }
 
@@ -60,13 +69,25 @@ pub(super) async fn check(
     password: &Secret,
 ) -> Result<bool> {
     let app = &actors.app;
-    let device = visitor
-        .known_device
-        .as_ref()
-        .and_then(|proof| app.browser_vault.open_value(&device_owner(user), proof.expose()));
-    let attempt =
-        actors.limits.take(visitor.address, app.now(), &throttles(visitor, account, device)).await?;
-    let matches = app.passwords.verify(password, user.and_then(|user| user.password_hash.as_deref())).await;
+    let device = visitor.known_device.as_ref().and_then(|proof| {
+        app.browser_vault
+            .open_value(&device_owner(user), proof.expose())
+    });
+    let attempt = actors
+        .limits
+        .take(
+            visitor.address,
+            app.now(),
+            &throttles(visitor, account, device),
+        )
+        .await?;
+    let matches = app
+        .passwords
+        .verify(
+            password,
+            user.and_then(|user| user.password_hash.as_deref()),
+        )
+        .await;
     if !matches!(matches, Ok(false)) {
         actors.limits.refund(attempt).await;
     }
@@ -75,12 +96,19 @@ pub(super) async fn check(
 
 /// The cookie that gives a browser a throttle of its own for this user.
 pub(super) fn known_device(app: &AppState, user: &User) -> Result<Secret> {
-    Ok(app.browser_vault.seal_value(&device_owner(Some(user)), &random_id())?.into())
+    Ok(app
+        .browser_vault
+        .seal_value(&device_owner(Some(user)), &random_id())?
+        .into())
 }
 
 /// A browser is known for one password's hash, so that whoever knew an earlier password gains no guesses by it.
 fn device_owner(user: Option<&User>) -> String {
-    format!("device of {}", user.and_then(|user| user.password_hash.as_deref()).unwrap_or_default())
+    format!(
+        "device of {}",
+        user.and_then(|user| user.password_hash.as_deref())
+            .unwrap_or_default()
+    )
 }
 
 /// One guesser cannot use up the account's allowance, and many cannot lock out a browser that it has used before.

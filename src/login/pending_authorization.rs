@@ -78,7 +78,11 @@ impl PendingAuthorization {
             grant_id: uuid().into(),
             client_id: client.id.clone(),
             client_name: display_name(client),
-            client_tenant: client.tenant_id.clone().map(String::from).map(TenantId::from),
+            client_tenant: client
+                .tenant_id
+                .clone()
+                .map(String::from)
+                .map(TenantId::from),
             client_stamp: stored.then_some(client.stamp),
             delivery,
             resource_id,
@@ -122,10 +126,14 @@ impl PendingAuthorization {
     pub(super) async fn client(&self, actors: &Actors, visitor: &Visitor) -> Result<Found> {
         let found = actors
             .clients
-            .ask(Lookup { unverified_id: self.client_id.clone().into(), caller: visitor.address })
+            .ask(Lookup {
+                unverified_id: self.client_id.clone().into(),
+                caller: visitor.address,
+            })
             .await?;
         require!(
-            self.client_stamp.is_none_or(|stamp| stamp == found.client.stamp)
+            self.client_stamp
+                .is_none_or(|stamp| stamp == found.client.stamp)
                 && self
                     .return_address()
                     .is_none_or(|to| found.client.metadata.has_redirect_uri(&to.redirect_uri)),
@@ -137,8 +145,13 @@ impl PendingAuthorization {
 
     /// Whether the client and the resource are for this tenant's people.
     pub(super) fn is_open_to(&self, catalog: &Catalog, tenant: &Tenant) -> bool {
-        let resource = self.resource_id.as_deref().and_then(|id| catalog.resource(id));
-        self.client_tenant.as_ref().is_none_or(|own| *own == tenant.id)
+        let resource = self
+            .resource_id
+            .as_deref()
+            .and_then(|id| catalog.resource(id));
+        self.client_tenant
+            .as_ref()
+            .is_none_or(|own| *own == tenant.id)
             && usable_tenant(catalog, &tenant.id, resource).is_some()
     }
 }

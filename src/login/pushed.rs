@@ -25,19 +25,39 @@ pub(crate) struct Pushed {
 }
 
 pub(crate) async fn push(actors: &Actors, form: ClientForm) -> Result<Pushed> {
-    let (app, at) = (&actors.app, actors.app.now());
+    let app = &actors.app;
+    let at = actors.app.now();
     let found = form.authenticate(&actors.clients).await?;
-    let ClientForm { params, proofs, caller, .. } = form;
+    let ClientForm {
+        params,
+        proofs,
+        caller,
+        ..
+    } = form;
     require!(
         params.get("request_uri")?.is_none(),
         InvalidRequest,
         "A pushed request cannot have `request_uri`. Leave it out."
     );
-    let mut params = params.without(&["client_secret", "client_assertion", "client_assertion_type"]);
+    let mut params =
+        params.without(&["client_secret", "client_assertion", "client_assertion_type"]);
     let size = serde_json::json!(params).to_string().len();
-    require!(size <= MAX_BYTES, TooLarge, "The request is larger than the limit of {MAX_BYTES} bytes.");
-    authorization::check(app, &params, &found, ReturnAddress::read(&params, &found.client.metadata)?).await?;
-    actors.limits.take(caller, at, &[Rule::PendingRequests.of(caller)]).await?;
+    require!(
+        size <= MAX_BYTES,
+        TooLarge,
+        "The request is larger than the limit of {MAX_BYTES} bytes."
+    );
+    authorization::check(
+        app,
+        &params,
+        &found,
+        ReturnAddress::read(&params, &found.client.metadata)?,
+    )
+    .await?;
+    actors
+        .limits
+        .take(caller, at, &[Rule::PendingRequests.of(caller)])
+        .await?;
     // RFC 9449 §10.1
     if let Some(key) = app.proved_key(&proofs, None).await? {
         require!(
@@ -50,9 +70,24 @@ pub(crate) async fn push(actors: &Actors, form: ClientForm) -> Result<Pushed> {
 
     authorization::protect_from_sweep(app, &found, at + TTL).await?;
 
-    let request_uri = format!("{PREFIX}{}", Secret::generate(Purpose::PushedRequest).expose());
+    let request_uri = format!(
+        "{PREFIX}{}",
+        Secret::generate(Purpose::PushedRequest).expose()
+    );
     let name = name_of(&found.client.id, &request_uri);
-    let sealed = app.browser_vault.seal_value(&name, &Held { params, from: caller, at })?;
-    app.store.write(async move |db| db.hold_request(&sha256(&name), &sealed, at + TTL).await).await?;
-    Ok(Pushed { request_uri, expires_in: TTL })
+    let sealed = app.browser_vault.seal_value(
+        &name,
+        &Held {
+            params,
+            from: caller,
+            at,
+        },
+    )?;
+    app.store
+        .write(async move |db| db.hold_request(&sha256(&name), &sealed, at + TTL).await)
+        .await?;
+    Ok(Pushed {
+        request_uri,
+        expires_in: TTL,
+    })
 }

@@ -22,14 +22,29 @@ pub(super) struct Held {
 }
 
 /// The pushed parameters, once, and only for the client that pushed them.
-pub(super) async fn take(actors: &Actors, client_id: &ClientId, request_uri: &str) -> Result<Params> {
-    let (app, name) = (&actors.app, name_of(client_id, request_uri));
-    let (digest, now) = (sha256(&name), app.now());
-    let sealed = app.store.write(async move |db| db.take_request(&digest, now).await).await?;
+pub(super) async fn take(
+    actors: &Actors,
+    client_id: &ClientId,
+    request_uri: &str,
+) -> Result<Params> {
+    let app = &actors.app;
+    let name = name_of(client_id, request_uri);
+    let digest = sha256(&name);
+    let now = app.now();
+    let sealed = app
+        .store
+        .write(async move |db| db.take_request(&digest, now).await)
+        .await?;
     let held: Held = sealed.and_then(|sealed| app.browser_vault.open_value(&name, &sealed)).ok_or_else(|| {
         Code::InvalidRequestUri.because("This request has expired, has been used, or is another application's. Start again from the application.")
     })?;
-    actors.limits.refund(Charge { buckets: vec![Rule::PendingRequests.of(held.from)], at: held.at }).await;
+    actors
+        .limits
+        .refund(Charge {
+            buckets: vec![Rule::PendingRequests.of(held.from)],
+            at: held.at,
+        })
+        .await;
     Ok(held.params)
 }
 

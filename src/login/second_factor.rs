@@ -41,7 +41,10 @@ impl Enrolment {
         let image = code.render::<svg::Color>().module_dimensions(4, 4).build();
         Ok(Self {
             key: key.base32(),
-            qr_code: format!("data:image/svg+xml;base64,{}", BASE64_STANDARD.encode(image)),
+            qr_code: format!(
+                "data:image/svg+xml;base64,{}",
+                BASE64_STANDARD.encode(image)
+            ),
         })
     }
 }
@@ -58,17 +61,23 @@ fn secret_name(user: &User) -> String {
 
 /// Spaces, dashes and case do not count.
 fn normalized(code: &str) -> String {
-    code.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_ascii_lowercase()
+    code.chars()
+        .filter(char::is_ascii_alphanumeric)
+        .collect::<String>()
+        .to_ascii_lowercase()
 }
 
 impl SecondFactor {
     async fn of(app: &AppState, db: &mut Db, user: &User) -> Result<Self> {
         let factor = app.secret(db, &secret_name(user)).await?;
-        factor.ok_or_else(|| Code::Conflict.because("This account has no authenticator. Set one up first."))
+        factor.ok_or_else(|| {
+            Code::Conflict.because("This account has no authenticator. Set one up first.")
+        })
     }
 
     async fn save(&self, app: &AppState, db: &mut Db, user: &User) -> Result<()> {
-        app.put_secret(db, &secret_name(user), Owner::User(&user.id), self).await
+        app.put_secret(db, &secret_name(user), Owner::User(&user.id), self)
+            .await
     }
 
     async fn save_with_new_recovery_codes(
@@ -92,17 +101,31 @@ pub(super) async fn enrol(
     key: TotpKey,
     code: &Secret,
 ) -> Result<Option<Vec<String>>> {
-    let Some(last_step) = key.step_of(&normalized(code.expose()), app.now()) else { return Ok(None) };
-    if app.secret::<SecondFactor>(db, &secret_name(user)).await?.is_some_and(|factor| factor.key == key) {
+    let Some(last_step) = key.step_of(&normalized(code.expose()), app.now()) else {
+        return Ok(None);
+    };
+    if app
+        .secret::<SecondFactor>(db, &secret_name(user))
+        .await?
+        .is_some_and(|factor| factor.key == key)
+    {
         return Ok(None);
     }
     user.has_totp = true;
     db.save_user(user).await?;
-    db.audit(by.audit_event("totp.enrol", &user.id).in_tenant(user.only_tenant())).await?;
-    SecondFactor { key, last_step, recovery_digests: Vec::new() }
-        .save_with_new_recovery_codes(app, db, user)
-        .await
-        .map(Some)
+    db.audit(
+        by.audit_event("totp.enrol", &user.id)
+            .in_tenant(user.only_tenant()),
+    )
+    .await?;
+    SecondFactor {
+        key,
+        last_step,
+        recovery_digests: Vec::new(),
+    }
+    .save_with_new_recovery_codes(app, db, user)
+    .await
+    .map(Some)
 }
 
 /// Uses up a code from the authenticator, or a recovery code. Returns whether it was good.
@@ -113,14 +136,25 @@ pub(super) async fn use_code(
     user: &User,
     code: &Secret,
 ) -> Result<bool> {
-    let (mut factor, code) = (SecondFactor::of(app, db, user).await?, normalized(code.expose()));
-    if let Some(step) = factor.key.step_of(&code, app.now()).filter(|step| *step > factor.last_step) {
+    let mut factor = SecondFactor::of(app, db, user).await?;
+    let code = normalized(code.expose());
+    if let Some(step) = factor
+        .key
+        .step_of(&code, app.now())
+        .filter(|step| *step > factor.last_step)
+    {
         factor.last_step = step;
-    } else if let Some(used) = factor.recovery_digests.iter().position(|digest| same(digest, &sha256(&code)))
+    } else if let Some(used) = factor
+        .recovery_digests
+        .iter()
+        .position(|digest| same(digest, &sha256(&code)))
     {
         factor.recovery_digests.remove(used);
-        let event = by.audit_event("totp.use_recovery_code", &user.id).in_tenant(user.only_tenant());
-        db.audit(event.with(json!({"left": factor.recovery_digests.len()}))).await?;
+        let event = by
+            .audit_event("totp.use_recovery_code", &user.id)
+            .in_tenant(user.only_tenant());
+        db.audit(event.with(json!({"left": factor.recovery_digests.len()})))
+            .await?;
     } else {
         return Ok(false);
     }
@@ -133,19 +167,37 @@ pub(super) async fn renew_recovery_codes(
     by: &Author,
     user: &User,
 ) -> Result<Vec<String>> {
-    db.audit(by.audit_event("totp.renew_recovery_codes", &user.id).in_tenant(user.only_tenant())).await?;
-    SecondFactor::of(app, db, user).await?.save_with_new_recovery_codes(app, db, user).await
+    db.audit(
+        by.audit_event("totp.renew_recovery_codes", &user.id)
+            .in_tenant(user.only_tenant()),
+    )
+    .await?;
+    SecondFactor::of(app, db, user)
+        .await?
+        .save_with_new_recovery_codes(app, db, user)
+        .await
 }
 
-pub(super) async fn recovery_codes_left(app: &AppState, db: &mut Db, user: &User) -> Result<Option<usize>> {
-    Ok(app.secret::<SecondFactor>(db, &secret_name(user)).await?.map(|factor| factor.recovery_digests.len()))
+pub(super) async fn recovery_codes_left(
+    app: &AppState,
+    db: &mut Db,
+    user: &User,
+) -> Result<Option<usize>> {
+    Ok(app
+        .secret::<SecondFactor>(db, &secret_name(user))
+        .await?
+        .map(|factor| factor.recovery_digests.len()))
 }
 
 pub(crate) async fn remove(db: &mut Db, by: &Author, user: &mut User) -> Result<()> {
     if std::mem::take(&mut user.has_totp) {
         db.delete_sealed(&secret_name(user)).await?;
         db.save_user(user).await?;
-        db.audit(by.audit_event("totp.remove", &user.id).in_tenant(user.only_tenant())).await?;
+        db.audit(
+            by.audit_event("totp.remove", &user.id)
+                .in_tenant(user.only_tenant()),
+        )
+        .await?;
     }
     Ok(())
 }

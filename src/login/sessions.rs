@@ -36,10 +36,14 @@ pub(crate) struct SignedIn {
 }
 
 pub(crate) async fn current(app: &AppState, visitor: &Visitor) -> Result<Option<SignedIn>> {
-    let Some(digest) = visitor.session.as_ref().map(Secret::digest) else { return Ok(None) };
+    let Some(digest) = visitor.session.as_ref().map(Secret::digest) else {
+        return Ok(None);
+    };
     let now = app.now();
     let read = async move |db: &mut Db| {
-        let Some(session) = db.session(&digest, now).await? else { return Ok(None) };
+        let Some(session) = db.session(&digest, now).await? else {
+            return Ok(None);
+        };
         let user = db
             .user(&session.user_id)
             .await?
@@ -60,12 +64,14 @@ pub(super) async fn start(
     proof: Proof,
     auth_time: Timestamp,
 ) -> Result<(SignedIn, Secret)> {
-    let (secret, now) = (Secret::generate(Purpose::Session), app.now());
+    let secret = Secret::generate(Purpose::Session);
+    let now = app.now();
     let tenant = proof.provider_tenant().or(user.only_tenant());
     let event = Author::new("user", &user.id, visitor.address, now)
         .audit_event("sign_in", &user.id)
         .in_tenant(tenant);
-    db.audit(event.with(json!({"method": proof.name()}))).await?;
+    db.audit(event.with(json!({"method": proof.name()})))
+        .await?;
     if let Some(earlier) = &visitor.session {
         db.end_session(&earlier.digest()).await?;
     }
@@ -86,7 +92,9 @@ pub(super) async fn start(
 
 /// The user's tenants, disabled ones too.
 pub(super) fn tenants_of<'a>(user: &User, catalog: &'a Catalog) -> Vec<&'a Tenant> {
-    user.tenant_ids().filter_map(|id| catalog.tenants.get(id)).collect()
+    user.tenant_ids()
+        .filter_map(|id| catalog.tenants.get(id))
+        .collect()
 }
 
 /// Whether `proof` lets this member in for this tenant.
@@ -97,7 +105,9 @@ pub(super) fn admits(tenant: &Tenant, user: &User, proof: &Proof, now: Timestamp
 /// Whether the user may not sign in with a password alone.
 pub(super) fn must_have_totp(user: &User, catalog: &Catalog) -> bool {
     let takes_password = |tenant: &Tenant| tenant.rules.local_passwords || user.admin;
-    tenants_of(user, catalog).into_iter().any(|tenant| tenant.rules.require_totp && takes_password(tenant))
+    tenants_of(user, catalog)
+        .into_iter()
+        .any(|tenant| tenant.rules.require_totp && takes_password(tenant))
 }
 
 impl SignedIn {
@@ -117,7 +127,11 @@ impl SignedIn {
                 Proof::PasswordAndCode => true,
                 Proof::Provider { .. } => self.tenants(catalog, now).iter().any(|tenant| {
                     !tenant.disabled
-                        && tenant.rules.sso.as_ref().is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin)
+                        && tenant
+                            .rules
+                            .sso
+                            .as_ref()
+                            .is_some_and(|sso| sso.chosen_by == ChosenBy::ServerAdmin)
                 }),
             }
     }

@@ -37,9 +37,14 @@ impl LoginFlow {
         username: &str,
         password: &Secret,
     ) -> Result<Progress> {
-        let (app, key) = (&actors.app, name_key(username));
-        let (catalog, account) = (app.catalog().await?, key.clone());
-        let user = app.store.read(async move |db| db.user_by_name(&key).await).await?;
+        let app = &actors.app;
+        let key = name_key(username);
+        let catalog = app.catalog().await?;
+        let account = key.clone();
+        let user = app
+            .store
+            .read(async move |db| db.user_by_name(&key).await)
+            .await?;
         let matches = passwords::check(actors, visitor, &account, user.as_ref(), password).await?;
         let Some(user) = user.clone().filter(|_| matches) else {
             record_failure(app, visitor, user.as_ref(), "wrong_credentials").await?;
@@ -59,14 +64,19 @@ impl LoginFlow {
                 at: app.now(),
                 new_key,
             };
-            return Ok(Progress::CodeOwed(Self { passed: Some(passed), ..self }));
+            return Ok(Progress::CodeOwed(Self {
+                passed: Some(passed),
+                ..self
+            }));
         }
         let browser = visitor.clone();
         let started = app.write(async move |app, db| {
             let user = unchanged(db, &user.id, user.stamp, false).await?;
             sessions::start(&app, db, &browser, user, Proof::Password, app.now()).await
         });
-        self.complete_login(app, visitor, started.await?).await.map(Progress::Complete)
+        self.complete_login(app, visitor, started.await?)
+            .await
+            .map(Progress::Complete)
     }
 
     pub(crate) async fn with_code(
@@ -76,26 +86,38 @@ impl LoginFlow {
         code: Secret,
     ) -> Result<LoginResult> {
         let app = &actors.app;
-        let passed = self.passed.clone().filter(|passed| app.now() < passed.at + CODE_TIMEOUT);
+        let passed = self
+            .passed
+            .clone()
+            .filter(|passed| app.now() < passed.at + CODE_TIMEOUT);
         let passed = passed.ok_or_else(|| {
-            Code::AccessDenied.because("The password must come first, and not long before. Start again.")
+            Code::AccessDenied
+                .because("The password must come first, and not long before. Start again.")
         })?;
         let throttle = Rule::CodesForAccount.keyed(&format!("{} {}", passed.user_id, passed.stamp));
-        let attempt = actors.limits.take(visitor.address, app.now(), &[throttle]).await?;
+        let attempt = actors
+            .limits
+            .take(visitor.address, app.now(), &[throttle])
+            .await?;
         let browser = visitor.clone();
         let checked = app.write(async move |app, db| {
-            let mut user = unchanged(db, &passed.user_id, passed.stamp, passed.new_key.is_none()).await?;
+            let mut user =
+                unchanged(db, &passed.user_id, passed.stamp, passed.new_key.is_none()).await?;
             let by = Author::new("user", &user.id, browser.address, app.now());
             let recovery_codes = match passed.new_key {
                 Some(key) => second_factor::enrol(&app, db, &by, &mut user, key, &code).await?,
-                None => second_factor::use_code(&app, db, &by, &user, &code).await?.then(Vec::new),
+                None => second_factor::use_code(&app, db, &by, &user, &code)
+                    .await?
+                    .then(Vec::new),
             };
             let Some(recovery_codes) = recovery_codes else {
-                db.audit(failure(&app, &browser, Some(&user), "wrong_code")).await?;
+                db.audit(failure(&app, &browser, Some(&user), "wrong_code"))
+                    .await?;
                 return Ok(None);
             };
             let started =
-                sessions::start(&app, db, &browser, user, Proof::PasswordAndCode, app.now()).await?;
+                sessions::start(&app, db, &browser, user, Proof::PasswordAndCode, app.now())
+                    .await?;
             Ok(Some((started, recovery_codes)))
         });
         let checked = checked.await;
@@ -103,15 +125,23 @@ impl LoginFlow {
             actors.limits.refund(attempt).await;
         }
         let (started, recovery_codes) = checked?.ok_or_else(second_factor::wrong_code)?;
-        Ok(LoginResult { recovery_codes, ..self.complete_login(app, visitor, started).await? })
+        Ok(LoginResult {
+            recovery_codes,
+            ..self.complete_login(app, visitor, started).await?
+        })
     }
 }
 
 /// Why the right password does not let this user in: for the audit log, and for them.
-fn objection_to(app: &AppState, catalog: &Catalog, user: &User) -> Option<(&'static str, &'static str)> {
+fn objection_to(
+    app: &AppState,
+    catalog: &Catalog,
+    user: &User,
+) -> Option<(&'static str, &'static str)> {
     let tenants = sessions::tenants_of(user, catalog);
-    let admitted =
-        tenants.iter().any(|tenant| sessions::admits(tenant, user, &Proof::PasswordAndCode, app.now()));
+    let admitted = tenants
+        .iter()
+        .any(|tenant| sessions::admits(tenant, user, &Proof::PasswordAndCode, app.now()));
     if user.disabled {
         Some(("disabled", "This account is disabled. Ask an admin."))
     } else if !admitted && !tenants.is_empty() && !user.admin {
@@ -127,8 +157,9 @@ fn objection_to(app: &AppState, catalog: &Catalog, user: &User) -> Option<(&'sta
 /// The locked user, if they are as they were when their password was checked.
 async fn unchanged(db: &mut Db, id: &UserId, stamp: Stamp, has_totp: bool) -> Result<User> {
     let user = db.lock_user(id).await?.filter(|user| user.stamp == stamp);
-    let user =
-        user.ok_or_else(|| Code::WrongPassword.because("The account was changed just now. Sign in again."))?;
+    let user = user.ok_or_else(|| {
+        Code::WrongPassword.because("The account was changed just now. Sign in again.")
+    })?;
     require!(
         user.has_totp == has_totp,
         WrongPassword,
@@ -141,10 +172,18 @@ async fn unchanged(db: &mut Db, id: &UserId, stamp: Stamp, has_totp: bool) -> Re
 fn failure(app: &AppState, visitor: &Visitor, user: Option<&User>, reason: &str) -> AuditEvent {
     let event = Author::anonymous(visitor.address, app.now())
         .audit_event("sign_in", user.map_or("unknown", |user| &user.id));
-    event.in_tenant(user.and_then(User::only_tenant)).with(json!({"reason": reason})).refused()
+    event
+        .in_tenant(user.and_then(User::only_tenant))
+        .with(json!({"reason": reason}))
+        .refused()
 }
 
-async fn record_failure(app: &AppState, visitor: &Visitor, user: Option<&User>, reason: &str) -> Result<()> {
+async fn record_failure(
+    app: &AppState,
+    visitor: &Visitor,
+    user: Option<&User>,
+    reason: &str,
+) -> Result<()> {
     let event = failure(app, visitor, user, reason);
     app.store.write(async move |db| db.audit(event).await).await
 }

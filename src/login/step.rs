@@ -39,9 +39,19 @@ pub(crate) enum ErrorAudience {
 
 /// RFC 9700 §4.11.2: anyone can register, so an error goes straight back only where that cannot serve a phisher.
 pub(crate) fn refuse(found: &Found, to: Option<ReturnAddress>, error: Error) -> Step {
-    let is_local = to.as_ref().is_some_and(|to| redirect_uri::is_loopback(&to.redirect_uri));
-    let audience = if found.verified || is_local { ErrorAudience::Client } else { ErrorAudience::Both };
-    Step::Refusal { error, to, audience }
+    let is_local = to
+        .as_ref()
+        .is_some_and(|to| redirect_uri::is_loopback(&to.redirect_uri));
+    let audience = if found.verified || is_local {
+        ErrorAudience::Client
+    } else {
+        ErrorAudience::Both
+    };
+    Step::Refusal {
+        error,
+        to,
+        audience,
+    }
 }
 
 /// All that the consent page says.

@@ -17,15 +17,33 @@ impl Answer {
         let header = |name| self.headers.get(name).and_then(|value| value.to_str().ok());
         let date = |name| {
             let time = httpdate::parse_http_date(header(name)?).ok()?;
-            Some(Timestamp(time.duration_since(UNIX_EPOCH).ok()?.as_secs().cast_signed()))
+            Some(Timestamp(
+                time.duration_since(UNIX_EPOCH)
+                    .ok()?
+                    .as_secs()
+                    .cast_signed(),
+            ))
         };
-        let lines = self.headers.get_all(CACHE_CONTROL).iter().filter_map(|value| value.to_str().ok());
-        let directives: Vec<String> =
-            lines.flat_map(|line| line.split(',')).map(|d| d.trim().to_ascii_lowercase()).collect();
-        let max_age =
-            directives.iter().find_map(|d| d.strip_prefix("max-age=")?.trim_matches('"').parse::<i64>().ok());
+        let lines = self
+            .headers
+            .get_all(CACHE_CONTROL)
+            .iter()
+            .filter_map(|value| value.to_str().ok());
+        let directives: Vec<String> = lines
+            .flat_map(|line| line.split(','))
+            .map(|d| d.trim().to_ascii_lowercase())
+            .collect();
+        let max_age = directives.iter().find_map(|d| {
+            d.strip_prefix("max-age=")?
+                .trim_matches('"')
+                .parse::<i64>()
+                .ok()
+        });
 
-        let lifetime = if directives.iter().any(|d| d == "no-store" || d == "no-cache") {
+        let lifetime = if directives
+            .iter()
+            .any(|d| d == "no-store" || d == "no-cache")
+        {
             Seconds::ZERO
         } else if let Some(max_age) = max_age {
             Seconds(max_age)
@@ -34,7 +52,9 @@ impl Answer {
         } else {
             UNSTATED
         };
-        let age = header(AGE).and_then(|age| age.parse::<u32>().ok()).unwrap_or(0);
+        let age = header(AGE)
+            .and_then(|age| age.parse::<u32>().ok())
+            .unwrap_or(0);
         now + Seconds(lifetime.0.saturating_sub(age.into())).clamp(SHORTEST, LONGEST)
     }
 }

@@ -47,19 +47,29 @@ impl Outbound {
         chosen_by: ChosenBy,
         now: Timestamp,
     ) -> RemoteIssuer<'a> {
-        RemoteIssuer { outbound: self, url, chosen_by, now }
+        RemoteIssuer {
+            outbound: self,
+            url,
+            chosen_by,
+            now,
+        }
     }
 }
 
 impl RemoteIssuer<'_> {
     /// Forgets what is known, for an admin who has just mended something there.
     pub(crate) fn anew(self) -> Self {
-        self.outbound.issuers.0.lock().pop(&(self.url.to_owned(), self.chosen_by));
+        self.outbound
+            .issuers
+            .0
+            .lock()
+            .pop(&(self.url.to_owned(), self.chosen_by));
         self
     }
 
     pub(crate) async fn metadata(self) -> Result<Arc<Metadata>> {
-        self.kept(&mut *self.known().metadata.lock().await, self.discover()).await
+        self.kept(&mut *self.known().metadata.lock().await, self.discover())
+            .await
     }
 
     /// Checks a JWT's signature, and returns its `typ` and its claims. The outer error is the server's fault.
@@ -68,14 +78,20 @@ impl RemoteIssuer<'_> {
         jwt: &str,
     ) -> Result<Result<(Option<String>, T), TokenFault>> {
         let known = self.known();
-        let Keys { kept: keys, next_refetch_at, refetch_failure } = &mut *known.keys.lock().await;
+        let Keys {
+            kept: keys,
+            next_refetch_at,
+            refetch_failure,
+        } = &mut *known.keys.lock().await;
         let verify = |keys: &[Jwk]| foreign_jwt::verify(jwt, keys, &assertion::ALGORITHMS);
         match verify(&self.kept(keys, self.fetch_keys()).await?) {
             Err(TokenFault::UnknownKey) if self.now >= *next_refetch_at => {
                 *next_refetch_at = self.now + REFETCH_INTERVAL
             }
             Err(TokenFault::UnknownKey) => {
-                return refetch_failure.clone().map_or(Ok(Err(TokenFault::UnknownKey)), Err);
+                return refetch_failure
+                    .clone()
+                    .map_or(Ok(Err(TokenFault::UnknownKey)), Err);
             }
             verified => return Ok(verified),
         }
@@ -95,7 +111,14 @@ impl RemoteIssuer<'_> {
         form: &[(&str, &str)],
     ) -> Result<Value> {
         let metadata = self.metadata().await?;
-        self.post_as_client("token endpoint", &metadata.token_endpoint, client_id, proof, form).await
+        self.post_as_client(
+            "token endpoint",
+            &metadata.token_endpoint,
+            client_id,
+            proof,
+            form,
+        )
+        .await
     }
 
     /// RFC 7662 §2. `None` if the server does not offer it.
@@ -105,10 +128,18 @@ impl RemoteIssuer<'_> {
         proof: ClientProof<'_>,
         token: &Secret,
     ) -> Result<Option<Value>> {
-        let Some(url) = &self.metadata().await?.introspection_endpoint else { return Ok(None) };
-        self.post_as_client("introspection endpoint", url, client_id, proof, &[("token", token.expose())])
-            .await
-            .map(Some)
+        let Some(url) = &self.metadata().await?.introspection_endpoint else {
+            return Ok(None);
+        };
+        self.post_as_client(
+            "introspection endpoint",
+            url,
+            client_id,
+            proof,
+            &[("token", token.expose())],
+        )
+        .await
+        .map(Some)
     }
 
     async fn post_as_client(
@@ -120,11 +151,18 @@ impl RemoteIssuer<'_> {
         form: &[(&str, &str)],
     ) -> Result<Value> {
         let metadata = self.metadata().await?;
-        let offers =
-            |method: &str| metadata.token_endpoint_auth_methods_supported.iter().any(|own| own == method);
-        let (mut form, mut basic) = (form.to_vec(), None);
+        let offers = |method: &str| {
+            metadata
+                .token_endpoint_auth_methods_supported
+                .iter()
+                .any(|own| own == method)
+        };
+        let mut form = form.to_vec();
+        let mut basic = None;
         match proof {
-            ClientProof::Secret(secret) if offers("client_secret_basic") || !offers("client_secret_post") => {
+            ClientProof::Secret(secret)
+                if offers("client_secret_basic") || !offers("client_secret_post") =>
+            {
                 basic = Some(secret)
             }
             ClientProof::Secret(secret) => {
@@ -141,54 +179,84 @@ impl RemoteIssuer<'_> {
         }
         let complete = |request: reqwest::RequestBuilder| match basic {
             // RFC 6749 §2.3.1
-            Some(secret) => request
-                .form(&form)
-                .basic_auth(params::encode(client_id), Some(params::encode(secret.expose()))),
+            Some(secret) => request.form(&form).basic_auth(
+                params::encode(client_id),
+                Some(params::encode(secret.expose())),
+            ),
             None => request.form(&form),
         };
-        let answer = self.outbound.send(Method::POST, url, self.chosen_by, MAX_BYTES, complete).await;
+        let answer = self
+            .outbound
+            .send(Method::POST, url, self.chosen_by, MAX_BYTES, complete)
+            .await;
         let answer = answer.map_err(|error| self.failed(what, &error))?;
         match json::parse_object(&answer.body) {
             Ok(fields) if answer.status.is_success() => Ok(fields),
-            _ => Err(self.fault(&format!("its {what} answered {}", answer.status_and_error()))),
+            _ => Err(self.fault(&format!(
+                "its {what} answered {}",
+                answer.status_and_error()
+            ))),
         }
     }
 
     fn known(self) -> Arc<Known> {
         Arc::clone(
-            self.outbound.issuers.0.lock().get_or_insert((self.url.to_owned(), self.chosen_by), Arc::default),
+            self.outbound
+                .issuers
+                .0
+                .lock()
+                .get_or_insert((self.url.to_owned(), self.chosen_by), Arc::default),
         )
     }
 
-    async fn kept<T>(self, kept: &mut Kept<T>, fetch: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
+    async fn kept<T>(
+        self,
+        kept: &mut Kept<T>,
+        fetch: impl Future<Output = Result<T>>,
+    ) -> Result<Arc<T>> {
         if let Some((outcome, _)) = kept.as_ref().filter(|(_, until)| self.now < *until) {
             return outcome.clone();
         }
         let outcome = fetch.await.map(Arc::new);
-        *kept = Some((outcome.clone(), self.now + if outcome.is_ok() { KEPT_FOR } else { REFETCH_INTERVAL }));
+        *kept = Some((
+            outcome.clone(),
+            self.now
+                + if outcome.is_ok() {
+                    KEPT_FOR
+                } else {
+                    REFETCH_INTERVAL
+                },
+        ));
         outcome
     }
 
     /// OpenID Connect Discovery §4, and then RFC 8414 §3.
     async fn discover(self) -> Result<Metadata> {
-        let url =
-            self.outbound.check(self.url, self.chosen_by).map_err(|error| self.failed("address", &error))?;
-        let (origin, path) = (url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
+        let url = self
+            .outbound
+            .check(self.url, self.chosen_by)
+            .map_err(|error| self.failed("address", &error))?;
+        let origin = url.origin().ascii_serialization();
+        let path = url.path().trim_end_matches('/');
         let get = async |url: String| self.outbound.get(&url, self.chosen_by, MAX_BYTES).await;
         let answer = match get(format!("{origin}{path}/.well-known/openid-configuration")).await {
             Err(FetchError::Refused(_)) => {
-                get(format!("{origin}/.well-known/oauth-authorization-server{path}")).await
+                get(format!(
+                    "{origin}/.well-known/oauth-authorization-server{path}"
+                ))
+                .await
             }
             answer => answer,
         };
         let answer = answer.map_err(|error| self.failed("metadata", &error))?;
-        let metadata: Metadata =
-            json::parse(&answer.body).map_err(|error| self.fault(&format!("its metadata: {error}")))?;
+        let metadata: Metadata = json::parse(&answer.body)
+            .map_err(|error| self.fault(&format!("its metadata: {error}")))?;
         // People type an issuer with a last slash or without. Callers keep the server's own spelling.
         if metadata.issuer.trim_end_matches('/') != self.url.trim_end_matches('/') {
-            return Err(
-                self.fault(&format!("its metadata names another issuer, {}", quoted(&metadata.issuer)))
-            );
+            return Err(self.fault(&format!(
+                "its metadata names another issuer, {}",
+                quoted(&metadata.issuer)
+            )));
         }
         Ok(metadata)
     }
@@ -220,6 +288,10 @@ impl RemoteIssuer<'_> {
     }
 
     fn fault(self, why: &str) -> Error {
-        Code::BadGateway.because(format!("The provider {}: {}.", quoted(self.url), why.trim_end_matches('.')))
+        Code::BadGateway.because(format!(
+            "The provider {}: {}.",
+            quoted(self.url),
+            why.trim_end_matches('.')
+        ))
     }
 }

@@ -21,7 +21,12 @@ pub(crate) struct KeyValueStore {
 
 pub(crate) enum Login {
     Token(Secret),
-    AppRole { mount: String, role_id: String, secret_id: Option<Secret>, token: Mutex<Option<Secret>> },
+    AppRole {
+        mount: String,
+        role_id: String,
+        secret_id: Option<Secret>,
+        token: Mutex<Option<Secret>>,
+    },
 }
 
 impl KeyValueStore {
@@ -30,7 +35,10 @@ impl KeyValueStore {
         let mut body = answer.json();
         // A wrong mount or namespace is a 404 too, but one with errors in it.
         let is_absent = body.get("data").is_some()
-            || body.get("errors").and_then(Value::as_array).is_some_and(Vec::is_empty);
+            || body
+                .get("errors")
+                .and_then(Value::as_array)
+                .is_some_and(Vec::is_empty);
         match (answer.status, body.pointer_mut("/data/data")) {
             (StatusCode::OK, Some(data)) => Ok(Some(data.take())),
             (StatusCode::NOT_FOUND, _) if is_absent => Ok(None),
@@ -39,13 +47,26 @@ impl KeyValueStore {
     }
 
     pub(crate) async fn write(&self, outbound: &Outbound, name: &str, data: &Value) -> Result<()> {
-        succeeded(self.call(outbound, Method::POST, "data", name, Some(&json!({"data": data}))).await?)
-            .map(drop)
+        succeeded(
+            self.call(
+                outbound,
+                Method::POST,
+                "data",
+                name,
+                Some(&json!({"data": data})),
+            )
+            .await?,
+        )
+        .map(drop)
     }
 
     /// Every version of it.
     pub(crate) async fn delete(&self, outbound: &Outbound, name: &str) -> Result<()> {
-        succeeded(self.call(outbound, Method::DELETE, "metadata", name, None).await?).map(drop)
+        succeeded(
+            self.call(outbound, Method::DELETE, "metadata", name, None)
+                .await?,
+        )
+        .map(drop)
     }
 
     async fn call(
@@ -58,11 +79,19 @@ impl KeyValueStore {
     ) -> Result<Answer> {
         let path = format!("{}/{part}/{}/{name}", self.mount, self.prefix);
         let token = self.token(outbound, None).await?;
-        let answer = self.send(outbound, method.clone(), &path, Some(&token), body).await?;
+        let answer = self
+            .send(outbound, method.clone(), &path, Some(&token), body)
+            .await?;
         // An expired token looks like a policy's refusal.
         if answer.status == StatusCode::FORBIDDEN && matches!(self.login, Login::AppRole { .. }) {
             return self
-                .send(outbound, method, &path, Some(&self.token(outbound, Some(&token)).await?), body)
+                .send(
+                    outbound,
+                    method,
+                    &path,
+                    Some(&self.token(outbound, Some(&token)).await?),
+                    body,
+                )
                 .await;
         }
         Ok(answer)
@@ -71,22 +100,39 @@ impl KeyValueStore {
     async fn token(&self, outbound: &Outbound, refused: Option<&Secret>) -> Result<Secret> {
         let (mount, role_id, secret_id, token) = match &self.login {
             Login::Token(token) => return Ok(token.clone()),
-            Login::AppRole { mount, role_id, secret_id, token } => (mount, role_id, secret_id, token),
+            Login::AppRole {
+                mount,
+                role_id,
+                secret_id,
+                token,
+            } => (mount, role_id, secret_id, token),
         };
         let mut token = token.lock().await;
-        if let Some(held) =
-            token.as_ref().filter(|held| refused.is_none_or(|refused| refused.expose() != held.expose()))
+        if let Some(held) = token
+            .as_ref()
+            .filter(|held| refused.is_none_or(|refused| refused.expose() != held.expose()))
         {
             return Ok(held.clone());
         }
-        let login =
-            crate::protocol::json::without_blanks(json!({"role_id": role_id, "secret_id": secret_id}));
-        let answer =
-            self.send(outbound, Method::POST, &format!("auth/{mount}/login"), None, Some(&login)).await?;
+        let login = crate::protocol::json::without_blanks(
+            json!({"role_id": role_id, "secret_id": secret_id}),
+        );
+        let answer = self
+            .send(
+                outbound,
+                Method::POST,
+                &format!("auth/{mount}/login"),
+                None,
+                Some(&login),
+            )
+            .await?;
         let body = answer.json();
         let new = body.pointer("/auth/client_token").and_then(Value::as_str);
         let new = new.ok_or_else(|| {
-            unavailable(&format!("it answered {} to the AppRole login", answer.status.as_u16()))
+            unavailable(&format!(
+                "it answered {} to the AppRole login",
+                answer.status.as_u16()
+            ))
         })?;
         Ok(token.insert(new.to_owned().into()).clone())
     }
@@ -120,7 +166,11 @@ impl KeyValueStore {
 }
 
 fn succeeded(answer: Answer) -> Result<Answer> {
-    if answer.status.is_success() { Ok(answer) } else { Err(refusal(&answer)) }
+    if answer.status.is_success() {
+        Ok(answer)
+    } else {
+        Err(refusal(&answer))
+    }
 }
 
 fn refusal(answer: &Answer) -> Error {

@@ -62,7 +62,11 @@ impl Outbound {
             .await
             .unwrap_or_else(|_| Err(fault(url, "it took over 30 seconds")));
         if talk.session.is_some() {
-            self.send(Method::DELETE, url, chosen_by, 1024, |request| talk.with_headers(request)).await.ok();
+            self.send(Method::DELETE, url, chosen_by, 1024, |request| {
+                talk.with_headers(request)
+            })
+            .await
+            .ok();
         }
         listing
     }
@@ -96,18 +100,28 @@ impl Conversation<'_> {
         let result = result.ok_or_else(|| {
             fault(
                 self.url,
-                &format!("it answered {} to `initialize`, and with no result", answer.status.as_u16()),
+                &format!(
+                    "it answered {} to `initialize`, and with no result",
+                    answer.status.as_u16()
+                ),
             )
         })?;
         self.session = answer.header("mcp-session-id").map(str::to_owned);
-        self.version =
-            Some(result.get("protocolVersion").and_then(Value::as_str).unwrap_or(WITH_HANDSHAKE).to_owned());
+        self.version = Some(
+            result
+                .get("protocolVersion")
+                .and_then(Value::as_str)
+                .unwrap_or(WITH_HANDSHAKE)
+                .to_owned(),
+        );
         self.post("notifications/initialized", json!({})).await?;
         Ok(result)
     }
 
     async fn list(&mut self, what: &str, capabilities: &Value) -> Result<Vec<Value>> {
-        let (mut items, mut params, mut bytes) = (Vec::new(), json!({}), 0);
+        let mut items = Vec::new();
+        let mut params = json!({});
+        let mut bytes = 0;
         if capabilities.get(what).is_none() {
             return Ok(items);
         }
@@ -145,23 +159,38 @@ impl Conversation<'_> {
         }
         self.last_id += 1;
         let id = Some(self.last_id).filter(|_| !method.starts_with("notifications/"));
-        let message =
-            patched(json!({"jsonrpc": "2.0", "method": method, "params": params}), json!({"id": id}));
+        let message = patched(
+            json!({"jsonrpc": "2.0", "method": method, "params": params}),
+            json!({"id": id}),
+        );
         let complete = |request| {
             let request = self.with_headers(request).json(&message);
-            if is_stateless { request.header("mcp-method", method) } else { request }
+            if is_stateless {
+                request.header("mcp-method", method)
+            } else {
+                request
+            }
         };
         // A stream may stay open after the response.
-        let has_response =
-            |answer: &Answer| answer.body.ends_with(b"\n") && response_in(answer, self.last_id).is_some();
+        let has_response = |answer: &Answer| {
+            answer.body.ends_with(b"\n") && response_in(answer, self.last_id).is_some()
+        };
         let answer = self
             .outbound
-            .send_until(Method::POST, self.url, self.chosen_by, MAX_CONTENT_BYTES, complete, has_response)
+            .send_until(
+                Method::POST,
+                self.url,
+                self.chosen_by,
+                MAX_CONTENT_BYTES,
+                complete,
+                has_response,
+            )
             .await;
         let answer = answer.map_err(|error: FetchError| fault(self.url, &error.to_string()))?;
         match answer.status {
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(Code::AccessDenied
-                .because(fault(self.url, &format!("it answered {}", answer.status.as_u16())).description)),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(Code::AccessDenied.because(
+                fault(self.url, &format!("it answered {}", answer.status.as_u16())).description,
+            )),
             status if status.is_server_error() => {
                 Err(fault(self.url, &format!("it answered {}", status.as_u16())))
             }
@@ -192,14 +221,25 @@ impl Conversation<'_> {
 
 /// The response to request `id`, in JSON or among a stream's events. The server's own requests may have that id too.
 fn response_in(answer: &Answer, id: u32) -> Option<Value> {
-    let is_response =
-        |message: &Value| message.get("id").is_some_and(|own| own == id) && message.get("method").is_none();
-    if !answer.header(CONTENT_TYPE.as_str()).is_some_and(|kind| kind.starts_with("text/event-stream")) {
-        return serde_json::from_slice(&answer.body).ok().filter(is_response);
+    let is_response = |message: &Value| {
+        message.get("id").is_some_and(|own| own == id) && message.get("method").is_none()
+    };
+    if !answer
+        .header(CONTENT_TYPE.as_str())
+        .is_some_and(|kind| kind.starts_with("text/event-stream"))
+    {
+        return serde_json::from_slice(&answer.body)
+            .ok()
+            .filter(is_response);
     }
     let body = stream::iter([Ok::<_, std::convert::Infallible>(answer.body.as_slice())]);
-    let events: Vec<_> = sse_stream::SseByteStream::new(body).collect().now_or_never()?;
-    events.into_iter().filter_map(|event| serde_json::from_str(&event.ok()?.data?).ok()).find(is_response)
+    let events: Vec<_> = sse_stream::SseByteStream::new(body)
+        .collect()
+        .now_or_never()?;
+    events
+        .into_iter()
+        .filter_map(|event| serde_json::from_str(&event.ok()?.data?).ok())
+        .find(is_response)
 }
 
 fn client_info() -> Value {
@@ -207,5 +247,8 @@ fn client_info() -> Value {
 }
 
 fn fault(url: &str, why: &str) -> Error {
-    Code::BadGateway.because(format!("The MCP server at {} cannot be listed: {why}.", quoted(url)))
+    Code::BadGateway.because(format!(
+        "The MCP server at {} cannot be listed: {why}.",
+        quoted(url)
+    ))
 }

@@ -63,8 +63,11 @@ impl Answer {
 
     /// For an error message. A description is left out, since some servers repeat in it what they were sent.
     pub(crate) fn status_and_error(&self) -> String {
-        let (status, body) = (self.status.as_u16(), self.json());
-        let code = ["error", "errorCode"].iter().find_map(|field| body.get(field)?.as_str());
+        let status = self.status.as_u16();
+        let body = self.json();
+        let code = ["error", "errorCode"]
+            .iter()
+            .find_map(|field| body.get(field)?.as_str());
         match code.filter(|code| is_plain_id(code, 40)) {
             Some(code) => format!("{status} `{code}`"),
             None => status.to_string(),
@@ -102,13 +105,19 @@ impl Outbound {
                     && url.username().is_empty()
                     && url.password().is_none()
             })
-            .ok_or_else(|| FetchError::Refused("it is not an https URL without a user".to_owned()))?;
+            .ok_or_else(|| {
+                FetchError::Refused("it is not an https URL without a user".to_owned())
+            })?;
         let https = url.scheme() == "https";
         let permitted = match literal_address(&url) {
             Some(address) => self.policy.permits(address, https, chosen_by),
             None => https || self.policy.may_permit_http(chosen_by),
         };
-        if permitted { Ok(url) } else { Err(FetchError::Refused(ForbiddenAddress.to_string())) }
+        if permitted {
+            Ok(url)
+        } else {
+            Err(FetchError::Refused(ForbiddenAddress.to_string()))
+        }
     }
 
     /// Fetches a JSON document. Only a 200 counts.
@@ -118,17 +127,21 @@ impl Outbound {
         chosen_by: ChosenBy,
         max_bytes: usize,
     ) -> Result<Answer, FetchError> {
-        let answer = self.send(Method::GET, url, chosen_by, max_bytes, |request| request).await?;
+        let answer = self
+            .send(Method::GET, url, chosen_by, max_bytes, |request| request)
+            .await?;
         match answer.status.as_u16() {
             200 => Ok(answer),
             // A CDN's passing bot check answers 403.
-            status @ (403 | 408 | 429 | 500..) => {
-                Err(FetchError::Unreachable(format!("its host answered {status}")))
-            }
+            status @ (403 | 408 | 429 | 500..) => Err(FetchError::Unreachable(format!(
+                "its host answered {status}"
+            ))),
             status @ 300..400 => Err(FetchError::Refused(format!(
                 "its host answered {status}, and redirects are not followed"
             ))),
-            status => Err(FetchError::Refused(format!("its host answered {status}, not 200"))),
+            status => Err(FetchError::Refused(format!(
+                "its host answered {status}, not 200"
+            ))),
         }
     }
 
@@ -140,7 +153,8 @@ impl Outbound {
         max_bytes: usize,
         complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Answer, FetchError> {
-        self.send_until(method, url, chosen_by, max_bytes, complete, |_| false).await
+        self.send_until(method, url, chosen_by, max_bytes, complete, |_| false)
+            .await
     }
 
     /// Stops reading once `is_whole` says so.
@@ -157,7 +171,11 @@ impl Outbound {
         let busy = |_| FetchError::Unreachable("too many fetches are under way".to_owned());
         let _place = self.in_flight.try_acquire().map_err(busy)?;
         let client = self.client(chosen_by, url.scheme() == "https")?;
-        let request = complete(client.request(method, url).header(ACCEPT, "application/json"));
+        let request = complete(
+            client
+                .request(method, url)
+                .header(ACCEPT, "application/json"),
+        );
         let mut response = request.send().await.map_err(failure)?;
         let mut answer = Answer {
             status: response.status(),
@@ -172,7 +190,9 @@ impl Outbound {
                 if answer.status != StatusCode::OK {
                     break;
                 }
-                return Err(FetchError::Refused(format!("it is larger than the limit of {max_bytes} bytes")));
+                return Err(FetchError::Refused(format!(
+                    "it is larger than the limit of {max_bytes} bytes"
+                )));
             }
             answer.body.extend_from_slice(&chunk);
         }
@@ -187,7 +207,11 @@ impl Outbound {
         let client = (self.roots.client())
             // A proxy would resolve the name itself, out of the policy's sight.
             .no_proxy()
-            .dns_resolver(Arc::new(GuardedResolver { policy: self.policy.clone(), chosen_by, https }))
+            .dns_resolver(Arc::new(GuardedResolver {
+                policy: self.policy.clone(),
+                chosen_by,
+                https,
+            }))
             .timeout(TIMEOUT)
             .pool_max_idle_per_host(2)
             .pool_idle_timeout(Duration::from_secs(10))
@@ -200,11 +224,16 @@ impl Outbound {
 
 fn failure(error: reqwest::Error) -> FetchError {
     let error = error.without_url();
-    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+        error.source()
+    });
     if causes.any(|cause| cause.is::<ForbiddenAddress>()) {
         FetchError::Refused(ForbiddenAddress.to_string())
     } else if error.is_timeout() {
-        FetchError::Unreachable(format!("its host did not answer within {} seconds", TIMEOUT.as_secs()))
+        FetchError::Unreachable(format!(
+            "its host did not answer within {} seconds",
+            TIMEOUT.as_secs()
+        ))
     } else {
         FetchError::Unreachable(with_causes(&error))
     }
@@ -219,11 +248,14 @@ struct GuardedResolver {
 
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let (policy, chosen_by, https) = (self.policy.clone(), self.chosen_by, self.https);
+        let policy = self.policy.clone();
+        let chosen_by = self.chosen_by;
+        let https = self.https;
         Box::pin(async move {
             let resolved = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let permitted: Vec<SocketAddr> =
-                resolved.filter(|to| policy.permits(to.ip(), https, chosen_by)).collect();
+            let permitted: Vec<SocketAddr> = resolved
+                .filter(|to| policy.permits(to.ip(), https, chosen_by))
+                .collect();
             if permitted.is_empty() {
                 return Err(ForbiddenAddress.into());
             }

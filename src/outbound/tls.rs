@@ -14,11 +14,16 @@ pub(crate) struct Roots(Vec<CertificateDer<'static>>);
 
 impl Roots {
     pub(crate) fn load(ca_file: Option<&Path>) -> Result<Self, StartError> {
-        let Some(path) = ca_file else { return Ok(Self::default()) };
+        let Some(path) = ca_file else {
+            return Ok(Self::default());
+        };
         let pem = text_file::read(path, 4 << 20).map_err(StartError::new)?;
         match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
             Ok(roots) if !roots.is_empty() => Ok(Self(roots)),
-            _ => Err(StartError::new(format!("{} holds no certificate in PEM form", path.display()))),
+            _ => Err(StartError::new(format!(
+                "{} holds no certificate in PEM form",
+                path.display()
+            ))),
         }
     }
 
@@ -27,19 +32,32 @@ impl Roots {
         reqwest::Client::builder()
             .user_agent(concat!("hallpass/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .tls_certs_merge(self.0.iter().filter_map(|der| reqwest::Certificate::from_der(der).ok()))
+            .tls_certs_merge(
+                self.0
+                    .iter()
+                    .filter_map(|der| reqwest::Certificate::from_der(der).ok()),
+            )
     }
 
     /// Unless it is `needed` it trusts nobody, which spares loading the system's roots.
-    pub(crate) fn rustls_config(&self, needed: bool) -> Result<rustls::ClientConfig, rustls::Error> {
+    pub(crate) fn rustls_config(
+        &self,
+        needed: bool,
+    ) -> Result<rustls::ClientConfig, rustls::Error> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = rustls::ClientConfig::builder_with_provider(Arc::clone(&provider))
             .with_safe_default_protocol_versions()?;
         if !needed {
-            return Ok(builder.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth());
+            return Ok(builder
+                .with_root_certificates(rustls::RootCertStore::empty())
+                .with_no_client_auth());
         }
-        let verifier = rustls_platform_verifier::Verifier::new_with_extra_roots(self.0.clone(), provider)?;
+        let verifier =
+            rustls_platform_verifier::Verifier::new_with_extra_roots(self.0.clone(), provider)?;
         // rustls files every verifier but its own under "dangerous", the platform's too.
-        Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
+        Ok(builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth())
     }
 }

@@ -12,8 +12,12 @@ use super::issuer::Issuer;
 use super::time::{Seconds, Timestamp};
 
 pub(crate) const TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
-pub(crate) const ALGORITHMS: [Algorithm; 4] =
-    [Algorithm::RS256, Algorithm::PS256, Algorithm::ES256, Algorithm::EdDSA];
+pub(crate) const ALGORITHMS: [Algorithm; 4] = [
+    Algorithm::RS256,
+    Algorithm::PS256,
+    Algorithm::ES256,
+    Algorithm::EdDSA,
+];
 
 /// Allows for the signer's clock.
 pub(crate) const LEEWAY: Seconds = Seconds(30);
@@ -27,7 +31,11 @@ pub(crate) const ALGORITHM_NAMES: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA
 const MAX_FIELD_BYTES: usize = 700;
 
 pub(crate) fn algorithm(name: &str) -> Option<Algorithm> {
-    let algorithm: Algorithm = if name == "Ed25519" { Algorithm::EdDSA } else { name.parse().ok()? };
+    let algorithm: Algorithm = if name == "Ed25519" {
+        Algorithm::EdDSA
+    } else {
+        name.parse().ok()?
+    };
     ALGORITHMS.contains(&algorithm).then_some(algorithm)
 }
 
@@ -36,10 +44,16 @@ fn bare_key(key: &Value) -> Option<Jwk> {
     let mut bare = serde_json::Map::new();
     for name in ["kty", "kid", "use", "alg", "crv", "x", "y", "n", "e"] {
         if let Some(field) = key.get(name).filter(|field| !field.is_null()) {
-            let text = field.as_str().filter(|text| text.len() <= MAX_FIELD_BYTES)?;
+            let text = field
+                .as_str()
+                .filter(|text| text.len() <= MAX_FIELD_BYTES)?;
             bare.insert(
                 name.to_owned(),
-                if name == "alg" { serde_json::json!(algorithm(text)?) } else { text.into() },
+                if name == "alg" {
+                    serde_json::json!(algorithm(text)?)
+                } else {
+                    text.into()
+                },
             );
         }
     }
@@ -48,10 +62,19 @@ fn bare_key(key: &Value) -> Option<Jwk> {
 
 /// The keys of a JWK set that can verify a signature. Keys of kinds that we do not know are passed over.
 pub(crate) fn public_keys(jwks: &Value) -> Result<Vec<Jwk>> {
-    let keys = jwks.get("keys").and_then(Value::as_array).map(Vec::as_slice).unwrap_or_default();
-    require!((1..=20).contains(&keys.len()), InvalidRequest, "A JWK set must list 1 to 20 `keys`.");
+    let keys = jwks
+        .get("keys")
+        .and_then(Value::as_array)
+        .map(Vec::as_slice)
+        .unwrap_or_default();
     require!(
-        keys.iter().all(|key| key.get("d").is_none() && key.get("k").is_none()),
+        (1..=20).contains(&keys.len()),
+        InvalidRequest,
+        "A JWK set must list 1 to 20 `keys`."
+    );
+    require!(
+        keys.iter()
+            .all(|key| key.get("d").is_none() && key.get("k").is_none()),
         InvalidRequest,
         "The JWK set holds a private or shared key. Publish public keys only, and replace that key."
     );
@@ -78,12 +101,19 @@ pub(crate) fn unverified_subject(jwt: &str) -> Option<String> {
     struct Subject {
         sub: String,
     }
-    unverified_part::<Subject>(jwt, 1).map(|claims| claims.sub).filter(|sub| !sub.contains('\0'))
+    unverified_part::<Subject>(jwt, 1)
+        .map(|claims| claims.sub)
+        .filter(|sub| !sub.contains('\0'))
 }
 
 /// The header (0) or the claims (1) of a JWT, with nothing checked.
 pub(crate) fn unverified_part<T: serde::de::DeserializeOwned>(jwt: &str, part: usize) -> Option<T> {
-    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(jwt.split('.').nth(part)?).ok()?).ok()
+    serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD
+            .decode(jwt.split('.').nth(part)?)
+            .ok()?,
+    )
+    .ok()
 }
 
 /// Whether a JWT's `typ` is absent, the general one, or `own` (RFC 8725 §3.11).
@@ -130,7 +160,12 @@ pub(crate) struct Expected<'a> {
 impl AssertionClaims {
     /// Returns the time until which the `jti` must be remembered.
     pub(crate) fn check(&self, typ: Option<&str>, expected: &Expected) -> Result<Timestamp> {
-        let Expected { client_id, issuer, issuer_audience_only, now } = *expected;
+        let Expected {
+            client_id,
+            issuer,
+            issuer_audience_only,
+            now,
+        } = *expected;
         require!(
             is_typed(typ, "client-authentication+jwt"),
             InvalidClient,
@@ -167,11 +202,16 @@ impl AssertionClaims {
             "The assertion lasts too long. Set `exp` at most {MAX_LIFETIME} seconds ahead."
         );
         require!(
-            self.nbf.is_none_or(|nbf| Timestamp::from_claim(nbf) <= now + LEEWAY),
+            self.nbf
+                .is_none_or(|nbf| Timestamp::from_claim(nbf) <= now + LEEWAY),
             InvalidClient,
             "The assertion is not valid yet. Check your clock."
         );
-        require!(!self.jti.is_empty(), InvalidClient, "The assertion needs a `jti` of its own.");
+        require!(
+            !self.jti.is_empty(),
+            InvalidClient,
+            "The assertion needs a `jti` of its own."
+        );
         Ok(expires_at)
     }
 }

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::client_metadata::{ClientMetadata, GrantType};
+use super::client_metadata::ClientMetadata;
 use super::error::{Code, Error, Result, require};
+use super::grant_type::GrantType;
 use super::issuer::Issuer;
 use super::params::{self, Params};
 use super::pkce;
@@ -42,7 +43,10 @@ impl ReturnAddress {
             ));
             return Err(error.expecting("redirect_uri", client.redirect_uris.join(" ")));
         }
-        Ok(Self { redirect_uri: redirect_uri.to_owned(), state: params.bounded("state", MAX_STATE_BYTES)? })
+        Ok(Self {
+            redirect_uri: redirect_uri.to_owned(),
+            state: params.bounded("state", MAX_STATE_BYTES)?,
+        })
     }
 
     pub(crate) fn with_code(&self, code: &str, issuer: &Issuer) -> String {
@@ -50,13 +54,25 @@ impl ReturnAddress {
     }
 
     pub(crate) fn with_error(&self, error: &Error, issuer: &Issuer) -> String {
-        self.with([("error", error.code.name()), ("error_description", &error.ascii_description())], issuer)
+        self.with(
+            [
+                ("error", error.code.name()),
+                ("error_description", &error.ascii_description()),
+            ],
+            issuer,
+        )
     }
 
     fn with<const N: usize>(&self, answer: [(&str, &str); N], issuer: &Issuer) -> String {
         let state = self.state.as_deref().map(|state| ("state", state));
         // RFC 9207 §2
-        params::append(&self.redirect_uri, answer.into_iter().chain(state).chain([("iss", issuer.as_str())]))
+        params::append(
+            &self.redirect_uri,
+            answer
+                .into_iter()
+                .chain(state)
+                .chain([("iss", issuer.as_str())]),
+        )
     }
 }
 
@@ -98,7 +114,9 @@ impl AuthorizationRequest {
             "`response_type` must be `code`."
         );
         require!(
-            params.get("response_mode")?.is_none_or(|mode| mode == "query"),
+            params
+                .get("response_mode")?
+                .is_none_or(|mode| mode == "query"),
             InvalidRequest,
             "`response_mode` must be `query`, or absent."
         );
@@ -124,24 +142,39 @@ impl AuthorizationRequest {
     }
 
     /// Whether this user's sign-in at `auth_time` will do, or someone must sign in again.
-    pub(crate) fn accepts_sign_in(&self, user_id: &str, auth_time: Timestamp, now: Timestamp) -> bool {
+    pub(crate) fn accepts_sign_in(
+        &self,
+        user_id: &str,
+        auth_time: Timestamp,
+        now: Timestamp,
+    ) -> bool {
         !self.prompt.login
-            && self.expected_user.as_ref().is_none_or(|expected| expected == user_id)
+            && self
+                .expected_user
+                .as_ref()
+                .is_none_or(|expected| expected == user_id)
             && self.max_age.is_none_or(|max_age| now - auth_time < max_age)
     }
 }
 
 fn read_hint(id_token: &str) -> Result<String> {
     let user = super::assertion::unverified_subject(id_token).filter(|sub| sub.len() <= 255);
-    user.ok_or_else(|| Code::InvalidRequest.because("`id_token_hint` must be an ID token from this server."))
+    user.ok_or_else(|| {
+        Code::InvalidRequest.because("`id_token_hint` must be an ID token from this server.")
+    })
 }
 
 fn read_prompt(text: &str) -> Result<Prompt> {
     let has = |value: &str| text.split(' ').any(|given| given == value);
-    let prompt =
-        Prompt { none: has("none"), login: has("login") || has("select_account"), consent: has("consent") };
+    let prompt = Prompt {
+        none: has("none"),
+        login: has("login") || has("select_account"),
+        consent: has("consent"),
+    };
     if prompt.none && (prompt.login || prompt.consent) {
-        return Err(Code::InvalidRequest.because("`prompt=none` cannot be combined with another value."));
+        return Err(
+            Code::InvalidRequest.because("`prompt=none` cannot be combined with another value.")
+        );
     }
     Ok(prompt)
 }

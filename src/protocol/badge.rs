@@ -42,7 +42,8 @@ pub(crate) struct BadgeClaims<'a> {
 
 impl BadgeClaims<'_> {
     pub(crate) fn to_json(&self) -> Value {
-        let (list, index) = (self.status_list_url, self.status_index);
+        let list = self.status_list_url;
+        let index = self.status_index;
         let own = json!({
             "@context": [CONTEXT, UNDEFINED_TERMS],
             "id": format!("urn:uuid:{}", self.id),
@@ -61,7 +62,12 @@ impl BadgeClaims<'_> {
     }
 }
 
-pub(crate) fn status_list(url: &str, issuer: &str, revoked: &[i64], now: Timestamp) -> Result<Value> {
+pub(crate) fn status_list(
+    url: &str,
+    issuer: &str,
+    revoked: &[i64],
+    now: Timestamp,
+) -> Result<Value> {
     let mut bits = vec![0_u8; STATUS_LIST_LENGTH as usize / 8];
     for index in revoked {
         if let Some(byte) = bits.get_mut(*index as usize / 8) {
@@ -69,7 +75,10 @@ pub(crate) fn status_list(url: &str, issuer: &str, revoked: &[i64], now: Timesta
         }
     }
     let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-    let packed = gzip.write_all(&bits).and_then(|()| gzip.finish()).map_err(Error::internal)?;
+    let packed = gzip
+        .write_all(&bits)
+        .and_then(|()| gzip.finish())
+        .map_err(Error::internal)?;
     let own = json!({
         "@context": [CONTEXT],
         "id": url,
@@ -96,8 +105,14 @@ fn credential(issuer: &str, from: Timestamp, until: Timestamp, own: Value) -> Va
 /// The id of the badge that a credential is, if it is one.
 pub(crate) fn id_of(credential: &Value) -> Option<&str> {
     let types = credential.get("type")?.as_array()?;
-    let is_badge = types.iter().any(|name| name == AGENT_BADGE || name == MCP_SERVER_BADGE);
-    credential.get("id")?.as_str()?.strip_prefix("urn:uuid:").filter(|_| is_badge)
+    let is_badge = types
+        .iter()
+        .any(|name| name == AGENT_BADGE || name == MCP_SERVER_BADGE);
+    credential
+        .get("id")?
+        .as_str()?
+        .strip_prefix("urn:uuid:")
+        .filter(|_| is_badge)
 }
 
 /// How a live server's tools differ from those in its badge, by name.
@@ -111,8 +126,11 @@ pub(crate) struct ToolChanges {
 
 impl ToolChanges {
     pub(crate) fn between(credential: &Value, live: &[Value]) -> Self {
-        let approved = credential.pointer("/credentialSubject/badge/tools").and_then(Value::as_array);
-        let (then, now) = (by_name(approved.map(Vec::as_slice).unwrap_or_default()), by_name(live));
+        let approved = credential
+            .pointer("/credentialSubject/badge/tools")
+            .and_then(Value::as_array);
+        let then = by_name(approved.map(Vec::as_slice).unwrap_or_default());
+        let now = by_name(live);
         let mut changes = Self::default();
         for (name, tools) in &now {
             match then.get(name) {
@@ -121,8 +139,11 @@ impl ToolChanges {
                 Some(_) => {}
             }
         }
-        changes.removed =
-            then.keys().filter(|name| !now.contains_key(*name)).map(|name| (*name).to_owned()).collect();
+        changes.removed = then
+            .keys()
+            .filter(|name| !now.contains_key(*name))
+            .map(|name| (*name).to_owned())
+            .collect();
         changes
     }
 
@@ -135,7 +156,10 @@ impl ToolChanges {
 fn by_name(tools: &[Value]) -> BTreeMap<&str, Vec<&Value>> {
     let mut named = BTreeMap::<_, Vec<_>>::new();
     for tool in tools {
-        named.entry(tool.get("name").and_then(Value::as_str).unwrap_or_default()).or_default().push(tool);
+        named
+            .entry(tool.get("name").and_then(Value::as_str).unwrap_or_default())
+            .or_default()
+            .push(tool);
     }
     named
 }

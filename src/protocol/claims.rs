@@ -46,7 +46,11 @@ pub(crate) struct Claims {
     #[cfg_attr(feature = "server", schema(value_type = Option<i64>))]
     pub(crate) stamp: Option<Stamp>,
     /// The key that the token is bound to (RFC 7800).
-    #[serde(default, deserialize_with = "never_null", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "never_null",
+        skip_serializing_if = "Option::is_none"
+    )]
     #[cfg_attr(feature = "server", schema(value_type = Option<Object>))]
     pub(crate) cnf: Option<Confirmation>,
     /// The resource that got the token by exchange.
@@ -86,11 +90,17 @@ pub(crate) struct Actor {
 pub(crate) struct Ancestor {
     pub(crate) kind: Kind,
     pub(crate) id: String,
-    #[serde(default, deserialize_with = "never_null", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "never_null",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub(crate) stamp: Option<Stamp>,
 }
 
-fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
+fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    field: D,
+) -> Result<Option<T>, D::Error> {
     T::deserialize(field).map(Some)
 }
 

@@ -31,7 +31,9 @@ impl ClientCredentials {
         let body_id = params.get("client_id")?;
         let basic = authorization.and_then(|header| in_scheme("Basic", header));
         let (basic_id, mut secrets) = match basic {
-            Some(encoded) => read_basic(encoded, body_id).map(|(id, secrets)| (Some(id), secrets))?,
+            Some(encoded) => {
+                read_basic(encoded, body_id).map(|(id, secrets)| (Some(id), secrets))?
+            }
             None => (None, Vec::new()),
         };
         if let Some(secret) = params.get("client_secret")? {
@@ -48,12 +50,17 @@ impl ClientCredentials {
             InvalidRequest,
             "The request has both a secret and an assertion. Authenticate in one way."
         );
-        let nameless =
-            || Code::InvalidClient.because("`client_assertion` must be a JWT whose `sub` is the client id.");
-        let assertion_id =
-            assertion.map(|jwt| assertion::unverified_subject(jwt).ok_or_else(nameless)).transpose()?;
+        let nameless = || {
+            Code::InvalidClient
+                .because("`client_assertion` must be a JWT whose `sub` is the client id.")
+        };
+        let assertion_id = assertion
+            .map(|jwt| assertion::unverified_subject(jwt).ok_or_else(nameless))
+            .transpose()?;
 
-        let mut ids = [basic_id.as_deref(), body_id, assertion_id.as_deref()].into_iter().flatten();
+        let mut ids = [basic_id.as_deref(), body_id, assertion_id.as_deref()]
+            .into_iter()
+            .flatten();
         let id = ids.next().ok_or_else(|| {
             Code::InvalidClient
                 .because("The request names no client. Send `client_id`, or an HTTP Basic header.")
@@ -68,32 +75,48 @@ impl ClientCredentials {
             None if secrets.is_empty() => Proof::None,
             None => Proof::Secret(secrets),
         };
-        Ok(Self { unverified_id: id.to_owned(), proof })
+        Ok(Self {
+            unverified_id: id.to_owned(),
+            proof,
+        })
     }
 }
 
 fn read_basic(encoded: &str, body_id: Option<&str>) -> Result<(String, Vec<String>)> {
-    let malformed =
-        || Code::InvalidClient.because("The Basic header must be `client_id:client_secret` in base64.");
-    let bytes = STANDARD_PAD_INDIFFERENT.decode(encoded).map_err(|_| malformed())?;
-    let pair = String::from_utf8(bytes).ok().filter(|pair| !pair.contains('\0')).ok_or_else(malformed)?;
+    let malformed = || {
+        Code::InvalidClient.because("The Basic header must be `client_id:client_secret` in base64.")
+    };
+    let bytes = STANDARD_PAD_INDIFFERENT
+        .decode(encoded)
+        .map_err(|_| malformed())?;
+    let pair = String::from_utf8(bytes)
+        .ok()
+        .filter(|pair| !pair.contains('\0'))
+        .ok_or_else(malformed)?;
     // A metadata document's URL has colons of its own when it is not encoded.
-    let (id, secret) =
-        if pair.starts_with("https://") { pair.rsplit_once(':') } else { pair.split_once(':') }
-            .ok_or_else(malformed)?;
+    let (id, secret) = if pair.starts_with("https://") {
+        pair.rsplit_once(':')
+    } else {
+        pair.split_once(':')
+    }
+    .ok_or_else(malformed)?;
     let id = match body_id == Some(id) || id.starts_with("https://") {
         true => id.to_owned(),
         false => params::decode(id.as_bytes()).map_err(|_| malformed())?,
     };
-    let mut secrets: Vec<String> =
-        params::decode(secret.as_bytes()).into_iter().chain([secret.to_owned()]).collect();
+    let mut secrets: Vec<String> = params::decode(secret.as_bytes())
+        .into_iter()
+        .chain([secret.to_owned()])
+        .collect();
     secrets.dedup();
     secrets.retain(|secret| !secret.is_empty());
     Ok((id, secrets))
 }
 
 fn read_assertion(params: &Params) -> Result<Option<&str>> {
-    let Some(assertion) = params.get("client_assertion")? else { return Ok(None) };
+    let Some(assertion) = params.get("client_assertion")? else {
+        return Ok(None);
+    };
     require!(
         params.get("client_assertion_type")? == Some(assertion::TYPE),
         InvalidClient,

@@ -3,27 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use strum::VariantArray;
-use url::Url;
 use utoipa::ToSchema;
 
+use super::client_details::Details;
+use super::client_policy::Policy;
 use super::error::{Code, Result, require};
-use super::scope::Scopes;
-use super::text::{label, optional_label, quoted};
-use super::{assertion, json, redirect_uri};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantArray)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum GrantType {
-    AuthorizationCode,
-    RefreshToken,
-    ClientCredentials,
-    #[serde(rename = "urn:ietf:params:oauth:grant-type:device_code")]
-    DeviceCode,
-    #[serde(rename = "urn:ietf:params:oauth:grant-type:token-exchange")]
-    TokenExchange,
-    #[serde(rename = "urn:ietf:params:oauth:grant-type:jwt-bearer")]
-    JwtBearer,
-}
+use super::grant_type::GrantType;
+use super::text::quoted;
+use super::{json, redirect_uri};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantArray)]
 #[serde(rename_all = "snake_case")]
@@ -47,7 +34,10 @@ pub(crate) fn named<T: serde::de::DeserializeOwned>(name: &str) -> Option<T> {
 
 /// How a variant of a wire enum is spelled.
 pub(crate) fn name_of(variant: impl Serialize) -> String {
-    serde_json::to_value(variant).ok().and_then(|name| name.as_str().map(str::to_owned)).unwrap_or_default()
+    serde_json::to_value(variant)
+        .ok()
+        .and_then(|name| name.as_str().map(str::to_owned))
+        .unwrap_or_default()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -83,43 +73,6 @@ pub(crate) const FIELDS: [&str; 19] = [
     "require_pushed_authorization_requests",
 ];
 
-/// The members that have no default.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-pub(crate) struct Details {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) client_name: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) scope: Option<Scopes>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) jwks: Option<Value>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) jwks_uri: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) token_endpoint_auth_signing_alg: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    application_type: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client_uri: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    logo_uri: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    tos_uri: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    policy_uri: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    contacts: Option<Vec<String>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    software_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    software_version: Option<String>,
-    /// RFC 9449 §5.2
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) dpop_bound_access_tokens: Option<bool>,
-    /// RFC 9126 §6
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) require_pushed_authorization_requests: Option<bool>,
-}
-
 /// The members that are negotiated. Unknown members are ignored (RFC 7591 §2).
 #[derive(Deserialize, ToSchema)]
 #[schema(as = Wishes)]
@@ -129,16 +82,6 @@ pub(crate) struct RegistrationRequest {
     response_types: Option<Vec<String>>,
     token_endpoint_auth_method: Option<String>,
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
-}
-
-/// What the server allows a client of some standing.
-pub(crate) struct Policy<'a> {
-    pub(crate) native_schemes: &'a [String],
-    pub(crate) grant_types: Vec<GrantType>,
-    /// False for a metadata document, which cannot share a secret.
-    pub(crate) secrets: bool,
-    /// Whether there is any network from which keys may be fetched without TLS.
-    pub(crate) plain_http: bool,
 }
 
 impl ClientMetadata {
@@ -171,7 +114,11 @@ impl ClientMetadata {
             );
             response_types.push("code".to_owned());
         }
-        require!(redirect_uris.len() <= 10, InvalidClientMetadata, "Give at most 10 `redirect_uris`.");
+        require!(
+            redirect_uris.len() <= 10,
+            InvalidClientMetadata,
+            "Give at most 10 `redirect_uris`."
+        );
         for uri in &redirect_uris {
             redirect_uri::validate(uri, policy.native_schemes)?;
         }
@@ -191,7 +138,10 @@ impl ClientMetadata {
             grant_types: vec![GrantType::ClientCredentials],
             response_types: Vec::new(),
             token_endpoint_auth_method: AuthMethod::ClientSecretBasic,
-            details: Details { client_name: Some(name.to_owned()), ..Details::default() },
+            details: Details {
+                client_name: Some(name.to_owned()),
+                ..Details::default()
+            },
         }
     }
 
@@ -204,13 +154,17 @@ impl ClientMetadata {
     }
 
     pub(crate) fn has_redirect_uri(&self, uri: &str) -> bool {
-        self.redirect_uris.iter().any(|registered| redirect_uri::matches(registered, uri))
+        self.redirect_uris
+            .iter()
+            .any(|registered| redirect_uri::matches(registered, uri))
     }
 
     /// Whether codes or tokens could reach someone under `self` whom `earlier` kept out,
     /// so that consent given to `earlier` must not carry over.
     pub(crate) fn outgrows_consent_to(&self, earlier: &Self) -> bool {
-        self.redirect_uris.iter().any(|uri| !earlier.has_redirect_uri(uri))
+        self.redirect_uris
+            .iter()
+            .any(|uri| !earlier.has_redirect_uri(uri))
             || (earlier.is_confidential() && !self.is_confidential())
     }
 }
@@ -218,10 +172,17 @@ impl ClientMetadata {
 impl RegistrationRequest {
     fn auth_method(&self, policy: &Policy, details: &Details) -> Result<AuthMethod> {
         let plural = self.token_endpoint_auth_methods_supported.iter().flatten();
-        let declared: Vec<&String> = self.token_endpoint_auth_method.iter().chain(plural).collect();
+        let declared: Vec<&String> = self
+            .token_endpoint_auth_method
+            .iter()
+            .chain(plural)
+            .collect();
         let known: Vec<AuthMethod> = declared.iter().filter_map(|name| named(name)).collect();
         require!(
-            policy.secrets || !declared.iter().any(|name| name.starts_with("client_secret")),
+            policy.secrets
+                || !declared
+                    .iter()
+                    .any(|name| name.starts_with("client_secret")),
             InvalidClientMetadata,
             "A metadata document cannot use a shared secret. Declare `none` or `private_key_jwt`."
         );
@@ -236,11 +197,19 @@ impl RegistrationRequest {
         }
         match (known.first(), declared.first()) {
             (Some(&method), _) => Ok(method),
-            (None, None) => Ok(if policy.secrets { AuthMethod::ClientSecretPost } else { AuthMethod::None }),
+            (None, None) => Ok(if policy.secrets {
+                AuthMethod::ClientSecretPost
+            } else {
+                AuthMethod::None
+            }),
             (None, Some(unknown)) => Err(Code::InvalidClientMetadata.because(format!(
                 "The authentication method {} is not offered. Use one of: {}.",
                 quoted(unknown),
-                AuthMethod::VARIANTS.iter().map(name_of).collect::<Vec<_>>().join(", ")
+                AuthMethod::VARIANTS
+                    .iter()
+                    .map(name_of)
+                    .collect::<Vec<_>>()
+                    .join(", ")
             ))),
         }
     }
@@ -256,10 +225,16 @@ impl RegistrationRequest {
             asked.contains(grant_type)
                 && match grant_type {
                     GrantType::AuthorizationCode | GrantType::DeviceCode => true,
-                    GrantType::RefreshToken => [GrantType::AuthorizationCode, GrantType::DeviceCode]
-                        .iter()
-                        .any(|first| asked.contains(first) && policy.grant_types.contains(first)),
-                    GrantType::ClientCredentials | GrantType::JwtBearer => auth_method != AuthMethod::None,
+                    GrantType::RefreshToken => {
+                        [GrantType::AuthorizationCode, GrantType::DeviceCode]
+                            .iter()
+                            .any(|first| {
+                                asked.contains(first) && policy.grant_types.contains(first)
+                            })
+                    }
+                    GrantType::ClientCredentials | GrantType::JwtBearer => {
+                        auth_method != AuthMethod::None
+                    }
                     // A resource's own credentials have it, under an admin's rule.
                     GrantType::TokenExchange => false,
                 }
@@ -272,87 +247,4 @@ impl RegistrationRequest {
         );
         Ok(granted)
     }
-}
-
-impl Details {
-    /// A member that is only ever echoed is no reason to turn a client away, so one of the wrong type is left out.
-    fn read(mut body: Value) -> Result<Self> {
-        const ECHOED: [&str; 7] = [
-            "application_type",
-            "client_uri",
-            "logo_uri",
-            "tos_uri",
-            "policy_uri",
-            "software_id",
-            "software_version",
-        ];
-        if let Some(fields) = body.as_object_mut() {
-            fields.retain(|name, value| match (name.as_str(), value) {
-                ("contacts", Value::Array(contacts)) => {
-                    contacts.retain(Value::is_string);
-                    true
-                }
-                ("contacts", _) => false,
-                ("jwks", Value::Object(jwks)) => !jwks.is_empty(),
-                (name, value) => value.is_string() || !ECHOED.contains(&name),
-            });
-        }
-        json::convert(body)
-    }
-
-    fn checked(mut self, policy: &Policy) -> Result<Self> {
-        self.client_name = optional_label("client_name", self.client_name.as_deref(), 120)?;
-        self.software_id = optional_label("software_id", self.software_id.as_deref(), 200)?;
-        self.software_version = optional_label("software_version", self.software_version.as_deref(), 200)?;
-        self.application_type.take_if(|kind| kind != "web" && kind != "native");
-        self.scope.take_if(|scope| scope.is_empty());
-        if let Some(scope) = &self.scope {
-            label("scope", scope.as_str(), 2000)?;
-        }
-        if let Some(contacts) = &mut self.contacts {
-            contacts.retain(|contact| !contact.trim().is_empty());
-            require!(contacts.len() <= 10, InvalidClientMetadata, "Give at most 10 `contacts`.");
-            for contact in contacts {
-                label("contacts", contact, 254)?;
-            }
-        }
-        // These are only ever echoed, so a `data:` logo or a `javascript:` link is left out, not refused.
-        for link in [&mut self.client_uri, &mut self.logo_uri, &mut self.tos_uri, &mut self.policy_uri] {
-            link.take_if(|link| !is_web_url(link));
-        }
-        self.check_keys(policy)?;
-        Ok(self)
-    }
-
-    fn check_keys(&mut self, policy: &Policy) -> Result<()> {
-        require!(
-            self.jwks.is_none() || self.jwks_uri.is_none(),
-            InvalidClientMetadata,
-            "Give `jwks` or `jwks_uri`, not both (RFC 7591 section 2)."
-        );
-        require!(
-            self.jwks_uri
-                .as_deref()
-                .is_none_or(|url| is_web_url(url) && (policy.plain_http || url.starts_with("https:"))),
-            InvalidClientMetadata,
-            "`jwks_uri` must be an https URL."
-        );
-        if let Some(jwks) = &mut self.jwks {
-            *jwks = serde_json::json!({"keys": assertion::public_keys(jwks).map_err(|error| error.within("`jwks`"))?});
-        }
-        require!(
-            self.token_endpoint_auth_signing_alg
-                .as_deref()
-                .is_none_or(|alg| assertion::algorithm(alg).is_some()),
-            InvalidClientMetadata,
-            "`token_endpoint_auth_signing_alg` must be RS256, PS256, ES256 or EdDSA."
-        );
-        Ok(())
-    }
-}
-
-pub(crate) fn is_web_url(text: &str) -> bool {
-    text.len() <= 2000
-        && text.bytes().all(|b| b.is_ascii_graphic())
-        && Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
 }

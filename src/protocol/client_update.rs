@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::client_metadata::{ClientMetadata, FIELDS, Policy};
+use super::client_metadata::{ClientMetadata, FIELDS};
+use super::client_policy::Policy;
 use super::error::{Result, require};
 
 /// These fields only describe a client. Any other, and so any that is added later, can be locked.
@@ -19,15 +20,20 @@ const DESCRIPTIVE_FIELDS: [&str; 9] = [
 ];
 
 /// Each of these can stand in for another, so they are locked together.
-const AUTHENTICATION_FIELDS: [&str; 4] =
-    ["token_endpoint_auth_method", "token_endpoint_auth_signing_alg", "jwks", "jwks_uri"];
+const AUTHENTICATION_FIELDS: [&str; 4] = [
+    "token_endpoint_auth_method",
+    "token_endpoint_auth_signing_alg",
+    "jwks",
+    "jwks_uri",
+];
 
 /// The fields that a client cannot change once an admin has set those for which `is_set_by_admin` holds.
 pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'static str> {
     let locks_authentication = AUTHENTICATION_FIELDS.into_iter().any(&is_set_by_admin);
     // The device flow has neither a redirect URI nor a pushed request, so adding it would get around both.
-    let locks_grants =
-        ["redirect_uris", "require_pushed_authorization_requests"].into_iter().any(&is_set_by_admin);
+    let locks_grants = ["redirect_uris", "require_pushed_authorization_requests"]
+        .into_iter()
+        .any(&is_set_by_admin);
     FIELDS
         .into_iter()
         .filter(|field| !DESCRIPTIVE_FIELDS.contains(field))
@@ -48,14 +54,20 @@ pub(crate) fn updated_by_client(
 ) -> Result<ClientMetadata> {
     let current = json!(current);
     if let Some(body) = body.as_object_mut() {
-        for (field, value) in locked.iter().filter_map(|field| Some((*field, current.get(field)?))) {
+        for (field, value) in locked
+            .iter()
+            .filter_map(|field| Some((*field, current.get(field)?)))
+        {
             body.entry(field).or_insert_with(|| value.clone());
         }
     }
     let metadata = ClientMetadata::from_json(body, policy)?;
     let requested = json!(metadata);
-    let changed: Vec<&str> =
-        locked.iter().copied().filter(|field| !is_same(current.get(field), requested.get(field))).collect();
+    let changed: Vec<&str> = locked
+        .iter()
+        .copied()
+        .filter(|field| !is_same(current.get(field), requested.get(field)))
+        .collect();
     require!(
         changed.is_empty(),
         InvalidClientMetadata,
@@ -69,7 +81,8 @@ pub(crate) fn updated_by_client(
 fn is_same(left: Option<&Value>, right: Option<&Value>) -> bool {
     match (left, right) {
         (Some(Value::Array(left)), Some(Value::Array(right))) => {
-            left.iter().all(|item| right.contains(item)) && right.iter().all(|item| left.contains(item))
+            left.iter().all(|item| right.contains(item))
+                && right.iter().all(|item| left.contains(item))
         }
         _ => left == right,
     }

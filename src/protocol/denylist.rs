@@ -34,12 +34,25 @@ pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str
         (Kind::ApiKey, claims.key_id.as_deref(), None),
         (Kind::Key, credential.kid.as_deref(), None),
         (Kind::User, Some(claims.sub.as_str()), claims.stamp),
-        (Kind::Client, claims.client_id.as_deref(), claims.client_stamp),
-        (Kind::Tenant, Some(claims.tenant.as_str()), Some(claims.tenant_stamp)),
+        (
+            Kind::Client,
+            claims.client_id.as_deref(),
+            claims.client_stamp,
+        ),
+        (
+            Kind::Tenant,
+            Some(claims.tenant.as_str()),
+            Some(claims.tenant_stamp),
+        ),
     ]
     .into_iter()
     .filter_map(|(kind, id, stamp)| Some((kind, id?, stamp)))
-    .chain(claims.ancestors.iter().map(|ancestor| (ancestor.kind, ancestor.id.as_str(), ancestor.stamp)))
+    .chain(
+        claims
+            .ancestors
+            .iter()
+            .map(|ancestor| (ancestor.kind, ancestor.id.as_str(), ancestor.stamp)),
+    )
     .filter(|(kind, ..)| *kind != Kind::Unknown)
 }
 
@@ -54,10 +67,20 @@ struct Denial {
 
 impl Denylist {
     pub(crate) fn insert(&mut self, entry: Entry) {
-        let nothing = Denial { below_stamp: Stamp::MIN, expires_at: Timestamp::MIN };
-        let denial = self.0.entry(entry.kind).or_default().entry(entry.id).or_insert(nothing);
+        let nothing = Denial {
+            below_stamp: Stamp::MIN,
+            expires_at: Timestamp::MIN,
+        };
+        let denial = self
+            .0
+            .entry(entry.kind)
+            .or_default()
+            .entry(entry.id)
+            .or_insert(nothing);
         denial.below_stamp = denial.below_stamp.max(entry.stamp.unwrap_or(Stamp::MAX));
-        denial.expires_at = denial.expires_at.max(entry.expires_at.unwrap_or(Timestamp::MAX));
+        denial.expires_at = denial
+            .expires_at
+            .max(entry.expires_at.unwrap_or(Timestamp::MAX));
     }
 
     pub(crate) fn refuses(&self, credential: &Credential) -> bool {

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 use strum::VariantArray;
 
-use super::client_metadata::{AuthMethod, GrantType};
+use super::client_metadata::AuthMethod;
+use super::grant_type::GrantType;
 use super::issuer::Issuer;
 use super::scope::Scopes;
 use super::{assertion, identity_assertion};
@@ -17,8 +18,11 @@ pub(crate) struct Offer {
 }
 
 pub(crate) fn metadata(issuer: &Issuer, offer: &Offer) -> Value {
-    let confidential: Vec<_> =
-        AuthMethod::VARIANTS.iter().copied().filter(|method| *method != AuthMethod::None).collect();
+    let confidential: Vec<_> = AuthMethod::VARIANTS
+        .iter()
+        .copied()
+        .filter(|method| *method != AuthMethod::None)
+        .collect();
     let has = |grant_type| offer.grant_types.contains(&grant_type);
     super::json::without_blanks(json!({
         "issuer": issuer.as_str(),

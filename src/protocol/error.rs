@@ -123,7 +123,8 @@ pub(crate) struct Cause {
 
 impl Cause {
     fn log(&self) {
-        self.logged.call_once(|| tracing::error!(cause = %with_causes(&*self.source), "{}", self.message));
+        self.logged
+            .call_once(|| tracing::error!(cause = %with_causes(&*self.source), "{}", self.message));
     }
 }
 
@@ -154,8 +155,15 @@ impl Error {
 
     /// `message` is that of the log line.
     pub(crate) fn caused_by(self, message: &'static str, source: impl Into<Source>) -> Self {
-        let cause = Cause { message, source: source.into(), logged: Once::new() };
-        Self { cause: Some(Arc::new(cause)), ..self }
+        let cause = Cause {
+            message,
+            source: source.into(),
+            logged: Once::new(),
+        };
+        Self {
+            cause: Some(Arc::new(cause)),
+            ..self
+        }
     }
 
     /// Logs the cause, if there is one. Call it where the error becomes a response, inside the request's span.
@@ -167,15 +175,23 @@ impl Error {
 
     /// An outage or an overload, which trying again may mend.
     pub(crate) fn unavailable(description: impl Into<Cow<'static, str>>) -> Self {
-        Code::Unavailable.because(description).retry_after(Seconds(1))
+        Code::Unavailable
+            .because(description)
+            .retry_after(Seconds(1))
     }
 
     pub(crate) fn retry_after(self, seconds: Seconds) -> Self {
-        Self { retry_after: Some(seconds.max(Seconds(1))), ..self }
+        Self {
+            retry_after: Some(seconds.max(Seconds(1))),
+            ..self
+        }
     }
 
     pub(crate) fn expecting(self, parameter: &'static str, value: impl Into<String>) -> Self {
-        Self { expected: Some(Box::new((parameter, value.into()))), ..self }
+        Self {
+            expected: Some(Box::new((parameter, value.into()))),
+            ..self
+        }
     }
 
     /// The id goes into the description, since that is all that most clients show.
@@ -189,12 +205,19 @@ impl Error {
 
     /// Says where in the input the fault lies.
     pub(crate) fn within(self, place: impl Display) -> Self {
-        Self { description: format!("{place}: {}", self.description).into(), ..self }
+        Self {
+            description: format!("{place}: {}", self.description).into(),
+            ..self
+        }
     }
 
     /// Gives a refusal the code that the endpoint calls for. An outage or a limit stays what it is.
     pub(crate) fn refusing_as(self, code: Code) -> Self {
-        if self.is_transient() { self } else { Self { code, ..self } }
+        if self.is_transient() {
+            self
+        } else {
+            Self { code, ..self }
+        }
     }
 
     /// Whether the same request may succeed later.
@@ -205,7 +228,10 @@ impl Error {
     /// The description in the characters that RFC 6749 §5.2 allows in a query or a challenge.
     pub(crate) fn ascii_description(&self) -> String {
         let allowed = |c: char| matches!(c, ' '..='~') && c != '"' && c != '\\';
-        self.description.chars().map(|c| if allowed(c) { c } else { '?' }).collect()
+        self.description
+            .chars()
+            .map(|c| if allowed(c) { c } else { '?' })
+            .collect()
     }
 }
 

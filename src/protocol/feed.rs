@@ -99,9 +99,11 @@ impl Event {
             Self::Snapshot(snapshot) => ("snapshot", None, serde_json::to_string(snapshot)),
             Self::Ready(ready) => ("ready", Some(ready.seq), serde_json::to_string(ready)),
             Self::Revoked(entry) => ("revoked", Some(entry.seq), serde_json::to_string(entry)),
-            Self::Heartbeat(heartbeat) => {
-                ("heartbeat", Some(heartbeat.seq), serde_json::to_string(heartbeat))
-            }
+            Self::Heartbeat(heartbeat) => (
+                "heartbeat",
+                Some(heartbeat.seq),
+                serde_json::to_string(heartbeat),
+            ),
             Self::Resource(resource) => ("resource", None, serde_json::to_string(resource)),
         };
         let id = id.map(|seq| format!("id: {seq}\n")).unwrap_or_default();

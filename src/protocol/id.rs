@@ -22,7 +22,7 @@ macro_rules! ids {
             type Target = str;
 
             fn deref(&self) -> &str {
-                &self.0
+                self.as_str()
             }
         }
 

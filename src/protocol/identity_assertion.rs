@@ -62,7 +62,11 @@ impl IdentityAssertion {
             "The assertion needs a `jti`, and a `sub` of 1 to 255 bytes."
         );
         let ends = Timestamp::from_claim(self.exp) + LEEWAY;
-        require!(now < ends, InvalidGrant, "The assertion has expired. Get a new one from the provider.");
+        require!(
+            now < ends,
+            InvalidGrant,
+            "The assertion has expired. Get a new one from the provider."
+        );
         require!(
             Timestamp::from_claim(self.iat.max(self.nbf.unwrap_or_default())) <= now + LEEWAY,
             InvalidGrant,

@@ -15,8 +15,13 @@ impl Issuer {
         let url = Url::parse(text)
             .ok()
             .filter(|url| matches!(url.scheme(), "http" | "https"))
-            .ok_or_else(|| format!("the issuer `{text}` is not a URL such as https://auth.example.com"))?;
-        let plain_path = url.path().bytes().all(|b| b.is_ascii_alphanumeric() || b"/-_.~".contains(&b));
+            .ok_or_else(|| {
+                format!("the issuer `{text}` is not a URL such as https://auth.example.com")
+            })?;
+        let plain_path = url
+            .path()
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"/-_.~".contains(&b));
         let has_user = !url.username().is_empty() || url.password().is_some();
         if has_user || url.query().is_some() || url.fragment().is_some() || !plain_path {
             return Err(
@@ -29,7 +34,10 @@ impl Issuer {
                 "the issuer `{text}` is plain http and not loopback; give the https URL that clients use, with --issuer"
             ));
         }
-        Ok(Self { text: url.as_str().trim_end_matches('/').to_owned(), url })
+        Ok(Self {
+            text: url.as_str().trim_end_matches('/').to_owned(),
+            url,
+        })
     }
 
     pub(crate) fn as_str(&self) -> &str {

@@ -11,16 +11,26 @@ pub(crate) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
 }
 
 pub(crate) fn parse_object(body: &[u8]) -> Result<Value> {
-    let value: Value = serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body))
-        .map_err(|error| match error.to_string() {
-            fault if fault.starts_with("recursion limit") => {
-                Code::InvalidRequest.because("The JSON is nested deeper than the limit of 128.")
-            }
-            fault => Code::InvalidRequest.because(format!("The JSON is malformed: {fault}.")),
-        })?;
-    require!(value.is_object(), InvalidRequest, "The JSON must be an object.");
+    let value: Value = serde_json::from_slice(
+        body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body),
+    )
+    .map_err(|error| match error.to_string() {
+        fault if fault.starts_with("recursion limit") => {
+            Code::InvalidRequest.because("The JSON is nested deeper than the limit of 128.")
+        }
+        fault => Code::InvalidRequest.because(format!("The JSON is malformed: {fault}.")),
+    })?;
+    require!(
+        value.is_object(),
+        InvalidRequest,
+        "The JSON must be an object."
+    );
     // PostgreSQL cannot store it, and both databases must behave alike.
-    require!(!has_nul(&value), InvalidRequest, "The JSON has a NUL character in a string. Remove it.");
+    require!(
+        !has_nul(&value),
+        InvalidRequest,
+        "The JSON has a NUL character in a string. Remove it."
+    );
     Ok(value)
 }
 
@@ -37,7 +47,9 @@ pub(crate) fn convert<T: DeserializeOwned>(value: Value) -> Result<T> {
 /// serde repeats a value of the wrong type, and that value may be a password.
 fn without_value(message: &str) -> String {
     let message = match message.rsplit_once(", expected ") {
-        Some((found, expected)) if found.starts_with("invalid type") => format!("expected {expected}"),
+        Some((found, expected)) if found.starts_with("invalid type") => {
+            format!("expected {expected}")
+        }
         _ => message.to_owned(),
     };
     super::text::printable(&message).chars().take(600).collect()
@@ -47,7 +59,9 @@ fn has_nul(value: &Value) -> bool {
     match value {
         Value::String(text) => text.contains('\0'),
         Value::Array(items) => items.iter().any(has_nul),
-        Value::Object(fields) => fields.iter().any(|(name, value)| name.contains('\0') || has_nul(value)),
+        Value::Object(fields) => fields
+            .iter()
+            .any(|(name, value)| name.contains('\0') || has_nul(value)),
         _ => false,
     }
 }

@@ -19,7 +19,11 @@ pub(crate) mod badge;
 #[cfg(feature = "server")]
 pub(crate) mod client_auth;
 #[cfg(feature = "server")]
+pub(crate) mod client_details;
+#[cfg(feature = "server")]
 pub(crate) mod client_metadata;
+#[cfg(feature = "server")]
+pub(crate) mod client_policy;
 #[cfg(feature = "server")]
 pub(crate) mod client_update;
 #[cfg(feature = "server")]
@@ -28,6 +32,8 @@ pub(crate) mod discovery;
 pub(crate) mod endpoints;
 #[cfg(feature = "server")]
 pub(crate) mod error;
+#[cfg(feature = "server")]
+pub(crate) mod grant_type;
 #[cfg(feature = "server")]
 pub(crate) mod guard_command;
 #[cfg(feature = "server")]

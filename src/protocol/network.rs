@@ -33,8 +33,12 @@ const SPECIAL_V4: [Ipv4Net; 14] = [
 const GLOBAL_UNICAST_V6: Ipv6Net = v6(0x2000, 0, 3);
 
 /// The parts of global unicast that RFC 6890 §2.2.3 and RFC 9637 set aside.
-const SPECIAL_V6: [Ipv6Net; 4] =
-    [v6(0x2001, 0, 23), v6(0x2001, 0xdb8, 32), v6(0x2002, 0, 16), v6(0x3fff, 0, 20)];
+const SPECIAL_V6: [Ipv6Net; 4] = [
+    v6(0x2001, 0, 23),
+    v6(0x2001, 0xdb8, 32),
+    v6(0x2002, 0, 16),
+    v6(0x3fff, 0, 20),
+];
 
 pub(crate) fn is_special_use(address: IpAddr) -> bool {
     match address.to_canonical() {
@@ -47,11 +51,17 @@ pub(crate) fn is_special_use(address: IpAddr) -> bool {
 }
 
 pub(crate) fn is_listed(networks: &[IpNet], address: IpAddr) -> bool {
-    networks.iter().any(|network| network.contains(&address.to_canonical()))
+    networks
+        .iter()
+        .any(|network| network.contains(&address.to_canonical()))
 }
 
 /// The caller's address: the last hop of `X-Forwarded-For` that a trusted proxy reported.
-pub(crate) fn caller_address(peer: IpAddr, forwarded_for: &str, trusted_proxies: &[IpNet]) -> IpAddr {
+pub(crate) fn caller_address(
+    peer: IpAddr,
+    forwarded_for: &str,
+    trusted_proxies: &[IpNet],
+) -> IpAddr {
     let mut caller = peer;
     for hop in forwarded_for.rsplit(',').map(str::trim) {
         let with_port = || hop.parse().map(|socket: std::net::SocketAddr| socket.ip());
@@ -96,7 +106,8 @@ impl OutboundPolicy {
 
     /// Whether there is any address that plain http may go to.
     pub(crate) fn may_permit_http(&self, chosen_by: ChosenBy) -> bool {
-        !self.allow_networks.is_empty() && (chosen_by == ChosenBy::ServerAdmin || self.issuer_is_loopback)
+        !self.allow_networks.is_empty()
+            && (chosen_by == ChosenBy::ServerAdmin || self.issuer_is_loopback)
     }
 }
 

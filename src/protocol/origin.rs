@@ -14,20 +14,30 @@ pub(crate) fn normalized(text: &str) -> Result<String> {
             && url.password().is_none()
             && matches!(&url[Position::BeforePath..], "" | "/")
     };
-    let url = Url::parse(text).ok().filter(|url| is_origin(url) && text.len() <= 300 && !text.contains('*'));
-    url.map(|url| url[..Position::BeforePath].to_ascii_lowercase()).ok_or_else(|| {
-        Code::InvalidRequest.because(format!(
-            "{} is not an origin. Write it as https://app.example, with no path or `*`. \
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| is_origin(url) && text.len() <= 300 && !text.contains('*'));
+    url.map(|url| url[..Position::BeforePath].to_ascii_lowercase())
+        .ok_or_else(|| {
+            Code::InvalidRequest.because(format!(
+                "{} is not an origin. Write it as https://app.example, with no path or `*`. \
              To allow every origin, set `allowed_origins` to null.",
-            quoted(text)
-        ))
-    })
+                quoted(text)
+            ))
+        })
 }
 
 /// A resource's own origins are always allowed.
 pub(crate) fn is_allowed(profile: &ResourceProfile, origin: &[u8]) -> bool {
-    let Some(allowed) = &profile.allowed_origins else { return true };
+    let Some(allowed) = &profile.allowed_origins else {
+        return true;
+    };
     let is_same = |candidate: &str| candidate.as_bytes().eq_ignore_ascii_case(origin);
-    let mut own = profile.aliases.iter().chain([&profile.uri]).filter_map(|uri| Url::parse(uri).ok());
-    allowed.iter().any(|listed| is_same(listed)) || own.any(|url| is_same(&url[..Position::BeforePath]))
+    let mut own = profile
+        .aliases
+        .iter()
+        .chain([&profile.uri])
+        .filter_map(|uri| Url::parse(uri).ok());
+    allowed.iter().any(|listed| is_same(listed))
+        || own.any(|url| is_same(&url[..Position::BeforePath]))
 }

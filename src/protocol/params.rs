@@ -6,7 +6,11 @@ use super::error::{Code, Result, require};
 use super::scope::Scopes;
 
 const MAX_PARAMS: usize = 200;
-const ALL_BUT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const ALL_BUT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// Not `Debug`, since values may be secrets.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
@@ -19,7 +23,11 @@ impl Params {
             let mut parts = pair.splitn(2, |&byte| byte == b'=');
             // A parameter without a value counts as omitted.
             if let (Some(name), Some(value @ [_, ..])) = (parts.next(), parts.next()) {
-                require!(pairs.len() < MAX_PARAMS, InvalidRequest, "Send at most {MAX_PARAMS} parameters.");
+                require!(
+                    pairs.len() < MAX_PARAMS,
+                    InvalidRequest,
+                    "Send at most {MAX_PARAMS} parameters."
+                );
                 pairs.push((decode(name)?, decode(value)?));
             }
         }
@@ -39,22 +47,32 @@ impl Params {
     }
 
     pub(crate) fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.0
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     pub(crate) fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(candidate, _)| candidate == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .filter(move |(candidate, _)| candidate == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub(crate) fn get(&self, name: &str) -> Result<Option<&str>> {
         let mut values = self.all(name);
         let first = values.next();
-        require!(values.next().is_none(), InvalidRequest, "`{name}` is repeated. Send it once.");
+        require!(
+            values.next().is_none(),
+            InvalidRequest,
+            "`{name}` is repeated. Send it once."
+        );
         Ok(first)
     }
 
     pub(crate) fn required(&self, name: &str) -> Result<&str> {
-        self.get(name)?.ok_or_else(|| Code::InvalidRequest.because(format!("`{name}` is missing. Add it.")))
+        self.get(name)?
+            .ok_or_else(|| Code::InvalidRequest.because(format!("`{name}` is missing. Add it.")))
     }
 
     pub(crate) fn owned(&self, name: &str) -> Result<Option<String>> {
@@ -66,8 +84,10 @@ impl Params {
     }
 
     pub(crate) fn flag(&self, name: &str) -> Result<bool> {
-        let refuse = |_| Code::InvalidRequest.because(format!("`{name}` must be `true` or `false`."));
-        self.get(name)?.map_or(Ok(false), |text| text.parse().map_err(refuse))
+        let refuse =
+            |_| Code::InvalidRequest.because(format!("`{name}` must be `true` or `false`."));
+        self.get(name)?
+            .map_or(Ok(false), |text| text.parse().map_err(refuse))
     }
 
     pub(crate) fn bounded(&self, name: &str, max_bytes: usize) -> Result<Option<String>> {
@@ -81,8 +101,16 @@ impl Params {
     }
 
     pub(crate) fn whole_number(&self, name: &str) -> Result<Option<i64>> {
-        let refuse = || Code::InvalidRequest.because(format!("`{name}` must be a whole number, 0 or more."));
-        self.get(name)?.map(|text| text.parse().ok().filter(|&n: &i64| n >= 0).ok_or_else(refuse)).transpose()
+        let refuse =
+            || Code::InvalidRequest.because(format!("`{name}` must be a whole number, 0 or more."));
+        self.get(name)?
+            .map(|text| {
+                text.parse()
+                    .ok()
+                    .filter(|&n: &i64| n >= 0)
+                    .ok_or_else(refuse)
+            })
+            .transpose()
     }
 }
 
@@ -90,16 +118,18 @@ pub(crate) fn decode(encoded: &[u8]) -> Result<String> {
     let mut bytes = encoded.to_vec();
     // `contains` is far quicker than a pass by the byte, and tokens and secrets have neither.
     if bytes.contains(&b'+') {
-        bytes.iter_mut().filter(|byte| **byte == b'+').for_each(|byte| *byte = b' ');
+        bytes
+            .iter_mut()
+            .filter(|byte| **byte == b'+')
+            .for_each(|byte| *byte = b' ');
     }
     if bytes.contains(&b'%') {
         bytes = percent_decode(&bytes).collect();
     }
     match String::from_utf8(bytes) {
         Ok(text) if !text.contains('\0') => Ok(text),
-        _ => {
-            Err(Code::InvalidRequest.because("A parameter is not percent-encoded UTF-8, or has a NUL in it."))
-        }
+        _ => Err(Code::InvalidRequest
+            .because("A parameter is not percent-encoded UTF-8, or has a NUL in it.")),
     }
 }
 
@@ -109,7 +139,10 @@ pub(crate) fn encode(text: &str) -> String {
 }
 
 /// Adds parameters to a URI and leaves the rest of it as it is spelled.
-pub(crate) fn append<'a>(uri: &str, params: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+pub(crate) fn append<'a>(
+    uri: &str,
+    params: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> String {
     let mut uri = uri.to_owned();
     for (name, value) in params {
         let separator = if uri.contains('?') { '&' } else { '?' };

@@ -5,10 +5,16 @@ use super::text::quoted;
 
 pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     let mut literals = pattern.split('*');
-    let Some(mut rest) = name.strip_prefix(literals.next().unwrap_or_default()) else { return false };
-    let Some(last) = literals.next_back() else { return rest.is_empty() };
+    let Some(mut rest) = name.strip_prefix(literals.next().unwrap_or_default()) else {
+        return false;
+    };
+    let Some(last) = literals.next_back() else {
+        return rest.is_empty();
+    };
     for literal in literals {
-        let Some((_, after)) = rest.split_once(literal) else { return false };
+        let Some((_, after)) = rest.split_once(literal) else {
+            return false;
+        };
         rest = after;
     }
     rest.ends_with(last)
@@ -16,12 +22,17 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
 
 /// A plain name is the most specific. Of two patterns, it is the one with more characters beside `*`.
 pub(crate) fn specificity(pattern: &str) -> usize {
-    if pattern.contains('*') { pattern.chars().filter(|c| *c != '*').count() } else { usize::MAX }
+    if pattern.contains('*') {
+        pattern.chars().filter(|c| *c != '*').count()
+    } else {
+        usize::MAX
+    }
 }
 
 /// Refuses a regular expression or a list, which would be taken for one odd name and protect nothing.
 pub(crate) fn check_tool(pattern: &str) -> Result<()> {
-    let has_regex_wildcard = pattern.starts_with(".*") || pattern.contains("_.*") || pattern.contains("-.*");
+    let has_regex_wildcard =
+        pattern.starts_with(".*") || pattern.contains("_.*") || pattern.contains("-.*");
     require!(
         !has_regex_wildcard
             && !pattern.contains(['?', '[', ']', '{', '}', '(', ')', '|', '^', '$', '\\', ',']),
@@ -34,7 +45,8 @@ pub(crate) fn check_tool(pattern: &str) -> Result<()> {
 
 /// Refuses a query, a route template and dot segments, which no request's path is compared with.
 pub(crate) fn check_path(pattern: &str) -> Result<()> {
-    let is_unmatchable = |segment: &str| matches!(segment, "." | ".." | ".*") || segment.starts_with(':');
+    let is_unmatchable =
+        |segment: &str| matches!(segment, "." | ".." | ".*") || segment.starts_with(':');
     require!(
         !pattern.contains(['?', '#', ';', '{', '}', '<', '>', '[', ']', '|', '^', '\\'])
             && !pattern.contains("**")
@@ -53,12 +65,23 @@ mod tests {
 
     #[test]
     fn a_star_stands_for_any_text_and_nothing_else_is_special() {
-        for (pattern, name) in
-            [("*", ""), ("a*", "a"), ("*b", "abb"), ("a*b*c", "abbc"), ("a**", "ab"), ("a.b", "a.b")]
-        {
+        for (pattern, name) in [
+            ("*", ""),
+            ("a*", "a"),
+            ("*b", "abb"),
+            ("a*b*c", "abbc"),
+            ("a**", "ab"),
+            ("a.b", "a.b"),
+        ] {
             assert!(matches(pattern, name), "{pattern} {name}");
         }
-        for (pattern, name) in [("a", "ab"), ("a*a", "a"), ("*b", "ba"), ("a*b*b", "ab"), ("a.b", "axb")] {
+        for (pattern, name) in [
+            ("a", "ab"),
+            ("a*a", "a"),
+            ("*b", "ba"),
+            ("a*b*b", "ab"),
+            ("a.b", "axb"),
+        ] {
             assert!(!matches(pattern, name), "{pattern} {name}");
         }
     }

@@ -8,8 +8,9 @@ use super::params::Params;
 
 pub(crate) fn challenge_from(params: &Params) -> Result<String> {
     let challenge = params.get("code_challenge")?.ok_or_else(|| {
-        Code::InvalidRequest
-            .because("Every client must use PKCE. Send `code_challenge` and `code_challenge_method=S256`.")
+        Code::InvalidRequest.because(
+            "Every client must use PKCE. Send `code_challenge` and `code_challenge_method=S256`.",
+        )
     })?;
     require!(
         params.get("code_challenge_method")? == Some("S256"),
@@ -17,7 +18,9 @@ pub(crate) fn challenge_from(params: &Params) -> Result<String> {
         "`code_challenge_method` must be `S256`."
     );
     require!(
-        BASE64_URL_SAFE_NO_PAD.decode(challenge).is_ok_and(|bytes| bytes.len() == 32),
+        BASE64_URL_SAFE_NO_PAD
+            .decode(challenge)
+            .is_ok_and(|bytes| bytes.len() == 32),
         InvalidRequest,
         "`code_challenge` must be the SHA-256 of the verifier in base64url without padding: 43 characters."
     );

@@ -22,7 +22,10 @@ fn fault(uri: &str, native_schemes: &[String]) -> Option<&'static str> {
         return Some("is longer than 2000 bytes");
     }
     // Parsers disagree about these characters, and browsers drop some of them.
-    if !uri.bytes().all(|b| b.is_ascii_graphic() && !b"\\\"<>".contains(&b)) {
+    if !uri
+        .bytes()
+        .all(|b| b.is_ascii_graphic() && !b"\\\"<>".contains(&b))
+    {
         return Some("has a space, a backslash or another character that must be percent-encoded");
     }
     if uri.contains(['#', '*']) {
@@ -37,14 +40,18 @@ fn fault(uri: &str, native_schemes: &[String]) -> Option<&'static str> {
     }
     match url.scheme() {
         _ if is_loopback(uri) => None,
-        "https" if authority.is_none_or(str::is_empty) => Some("must start with https:// and a host"),
+        "https" if authority.is_none_or(str::is_empty) => {
+            Some("must start with https:// and a host")
+        }
         "https" if literal_address(&url).is_some_and(is_special_use) => {
             Some("names a private or special address; use a host name, or loopback")
         }
         "https" => None,
         "http" => Some("is plain http; use https, or http on 127.0.0.1, [::1] or localhost"),
         scheme if native_schemes.iter().any(|native| native == scheme) => None,
-        _ => Some("has a scheme that is not in `registration.native_schemes`; use https or loopback http"),
+        _ => Some(
+            "has a scheme that is not in `registration.native_schemes`; use https or loopback http",
+        ),
     }
 }
 
@@ -71,10 +78,12 @@ fn without_loopback_port(uri: &str) -> Option<(&str, &str, &str)> {
     let is_port = |text: &str| {
         text.bytes().all(|b| b.is_ascii_digit()) && text.len() <= 5 && text.parse::<u16>().is_ok()
     };
-    let host =
-        authority.rsplit_once(':').filter(|(_, port)| is_port(port)).map_or(authority, |(host, _)| host);
-    let loopback =
-        matches!(host, "localhost" | "[::1]") || host.parse().is_ok_and(|ip: Ipv4Addr| ip.is_loopback());
+    let host = authority
+        .rsplit_once(':')
+        .filter(|(_, port)| is_port(port))
+        .map_or(authority, |(host, _)| host);
+    let loopback = matches!(host, "localhost" | "[::1]")
+        || host.parse().is_ok_and(|ip: Ipv4Addr| ip.is_loopback());
     (loopback && matches!(scheme, "http" | "https")).then_some((scheme, host, rest))
 }
 
@@ -88,7 +97,9 @@ pub(crate) enum Destination {
 pub(crate) fn destination(uri: &str) -> Destination {
     match Url::parse(uri) {
         _ if is_loopback(uri) => Destination::ThisComputer,
-        Ok(url) if url.scheme() != "https" => Destination::App { scheme: url.scheme().to_owned() },
+        Ok(url) if url.scheme() != "https" => Destination::App {
+            scheme: url.scheme().to_owned(),
+        },
         _ => Destination::Site { host: host_of(uri) },
     }
 }
@@ -96,7 +107,14 @@ pub(crate) fn destination(uri: &str) -> Destination {
 /// The host, with its port if it has one, as a browser would read it.
 pub(crate) fn host_of(uri: &str) -> String {
     let host = |url: Url| {
-        Some(format!("{}{}", url.host_str()?, url.port().map(|p| format!(":{p}")).unwrap_or_default()))
+        Some(format!(
+            "{}{}",
+            url.host_str()?,
+            url.port().map(|p| format!(":{p}")).unwrap_or_default()
+        ))
     };
-    Url::parse(uri).ok().and_then(host).unwrap_or_else(|| uri.to_owned())
+    Url::parse(uri)
+        .ok()
+        .and_then(host)
+        .unwrap_or_else(|| uri.to_owned())
 }

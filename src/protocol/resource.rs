@@ -74,35 +74,63 @@ pub(crate) struct ExchangeRule {
 impl ResourceSpec {
     /// Fills in the defaults, and checks the whole.
     pub(crate) fn completed(mut self, issuer: &Issuer) -> Result<Self> {
-        require!(!self.uri.is_empty(), InvalidRequest, "`uri` is missing. Give the URL that clients call.");
-        require!(self.aliases.len() <= 20, InvalidRequest, "Give at most 20 `aliases`.");
-        require!(self.tenants.len() <= 1000, InvalidRequest, "Give at most 1000 `tenants`.");
-        require!(self.may_exchange.len() <= 20, InvalidRequest, "Give at most 20 rules in `may_exchange`.");
+        require!(
+            !self.uri.is_empty(),
+            InvalidRequest,
+            "`uri` is missing. Give the URL that clients call."
+        );
+        require!(
+            self.aliases.len() <= 20,
+            InvalidRequest,
+            "Give at most 20 `aliases`."
+        );
+        require!(
+            self.tenants.len() <= 1000,
+            InvalidRequest,
+            "Give at most 1000 `tenants`."
+        );
+        require!(
+            self.may_exchange.len() <= 20,
+            InvalidRequest,
+            "Give at most 20 rules in `may_exchange`."
+        );
         for uri in self.uris() {
             check_uri(uri, issuer)?;
         }
-        self.name = optional_label("name", Some(&self.name), 120)?.unwrap_or_else(|| host_of(&self.uri));
+        self.name =
+            optional_label("name", Some(&self.name), 120)?.unwrap_or_else(|| host_of(&self.uri));
         if self.scopes.is_empty() {
             self.scopes = ["mcp", "mcp:full", "api"].map(str::to_owned).into();
         }
         if self.default_scopes.is_empty() {
             let open = self.scopes.iter().filter(|scope| !self.restricts(scope));
-            let default = open.clone().find(|scope| *scope == "mcp").or(open.chain(&self.scopes).next());
+            let default = open
+                .clone()
+                .find(|scope| *scope == "mcp")
+                .or(open.chain(&self.scopes).next());
             self.default_scopes = default.cloned().into_iter().collect();
         }
         self.check_scopes()?;
         if let Some(origins) = &mut self.allowed_origins {
-            require!(origins.len() <= 100, InvalidRequest, "Give at most 100 `allowed_origins`.");
+            require!(
+                origins.len() <= 100,
+                InvalidRequest,
+                "Give at most 100 `allowed_origins`."
+            );
             // Its own is always allowed. Naming it keeps an empty list from looking like no list in a form.
             if origins.is_empty() {
-                origins.extend(url::Url::parse(&self.uri).map(|uri| uri.origin().ascii_serialization()));
+                origins.extend(
+                    url::Url::parse(&self.uri).map(|uri| uri.origin().ascii_serialization()),
+                );
             }
             for text in origins {
-                *text = origin::normalized(text).map_err(|error| error.within("`allowed_origins`"))?;
+                *text =
+                    origin::normalized(text).map_err(|error| error.within("`allowed_origins`"))?;
             }
         }
         require!(
-            self.access_ttl.is_none_or(|ttl| (Seconds(1)..=MAX_ACCESS_TTL).contains(&ttl)),
+            self.access_ttl
+                .is_none_or(|ttl| (Seconds(1)..=MAX_ACCESS_TTL).contains(&ttl)),
             InvalidRequest,
             "`access_ttl` must be 1 to {MAX_ACCESS_TTL} seconds."
         );
@@ -111,10 +139,16 @@ impl ResourceSpec {
 
     fn check_scopes(&self) -> Result<()> {
         let lists = [&self.scopes, &self.default_scopes, &self.restricted_scopes];
-        require!(lists.iter().all(|list| list.len() <= 50), InvalidRequest, "Give at most 50 scopes.");
+        require!(
+            lists.iter().all(|list| list.len() <= 50),
+            InvalidRequest,
+            "Give at most 50 scopes."
+        );
         for scope in &self.scopes {
             // RFC 6749 §3.3
-            let token = scope.bytes().all(|b| b.is_ascii_graphic() && b != b'"' && b != b'\\');
+            let token = scope
+                .bytes()
+                .all(|b| b.is_ascii_graphic() && b != b'"' && b != b'\\');
             require!(
                 token && (1..=80).contains(&scope.len()),
                 InvalidRequest,
@@ -128,9 +162,16 @@ impl ResourceSpec {
             );
         }
         let rules = self.tool_scopes.iter().chain(&self.path_scopes);
-        require!(rules.clone().count() <= 1000, InvalidRequest, "Give at most 1000 tool and path rules.");
-        let used =
-            self.default_scopes.iter().chain(&self.restricted_scopes).chain(self.scope_descriptions.keys());
+        require!(
+            rules.clone().count() <= 1000,
+            InvalidRequest,
+            "Give at most 1000 tool and path rules."
+        );
+        let used = self
+            .default_scopes
+            .iter()
+            .chain(&self.restricted_scopes)
+            .chain(self.scope_descriptions.keys());
         for scope in used.chain(rules.map(|(_, scope)| scope)) {
             require!(
                 self.has_scope(scope),
@@ -147,17 +188,30 @@ impl ResourceSpec {
         }
         for path in self.path_scopes.keys() {
             label("path_scopes", path, 200)?;
-            require!(path.starts_with('/'), InvalidRequest, "The path {} must start with `/`.", quoted(path));
+            require!(
+                path.starts_with('/'),
+                InvalidRequest,
+                "The path {} must start with `/`.",
+                quoted(path)
+            );
         }
         Ok(())
     }
 
     /// Checks the tool and path rules that `earlier` lacks. A stored one must not block a change of something else.
     pub(crate) fn check_new_rules(&self, earlier: &Self) -> Result<()> {
-        for tool in self.tool_scopes.keys().filter(|tool| !earlier.tool_scopes.contains_key(*tool)) {
+        for tool in self
+            .tool_scopes
+            .keys()
+            .filter(|tool| !earlier.tool_scopes.contains_key(*tool))
+        {
             pattern::check_tool(tool).map_err(|error| error.within("`tool_scopes`"))?;
         }
-        for path in self.path_scopes.keys().filter(|path| !earlier.path_scopes.contains_key(*path)) {
+        for path in self
+            .path_scopes
+            .keys()
+            .filter(|path| !earlier.path_scopes.contains_key(*path))
+        {
             pattern::check_path(path).map_err(|error| error.within("`path_scopes`"))?;
         }
         Ok(())
@@ -183,7 +237,9 @@ impl ResourceSpec {
     }
 
     pub(crate) fn restricts(&self, scope: &str) -> bool {
-        self.restricted_scopes.iter().any(|restricted| restricted == scope)
+        self.restricted_scopes
+            .iter()
+            .any(|restricted| restricted == scope)
     }
 
     /// Whether a client may hold the scope, given whether an admin vouches for it.
@@ -219,6 +275,11 @@ fn check_uri(uri: &str, issuer: &Issuer) -> Result<()> {
     let is_ours = [issuer.to_string(), issuer.userinfo_audience()]
         .iter()
         .any(|own| UriKey::parse(own).is_ok_and(|own| own == key));
-    require!(!is_ours, InvalidRequest, "{} is Hallpass itself. Give the MCP server's URL.", quoted(uri));
+    require!(
+        !is_ours,
+        InvalidRequest,
+        "{} is Hallpass itself. Give the MCP server's URL.",
+        quoted(uri)
+    );
     Ok(())
 }

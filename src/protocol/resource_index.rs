@@ -21,7 +21,9 @@ impl ResourceIndex {
         let mut index = Self::default();
         for (position, resource) in resources.enumerate() {
             for uri in resource.uris() {
-                let Ok(key) = UriKey::parse(uri) else { continue };
+                let Ok(key) = UriKey::parse(uri) else {
+                    continue;
+                };
                 index.by_spelling.insert(uri.clone(), position);
                 let sharing = index.by_origin.entry(key.origin.clone()).or_default();
                 if !sharing.contains(&position) {
@@ -42,9 +44,15 @@ impl ResourceIndex {
         if let Some(&position) = self.by_uri.get(&key) {
             return Ok(position);
         }
-        let sharing = self.by_origin.get(&key.origin).filter(|_| key.rest.is_empty());
-        let mut candidates =
-            sharing.into_iter().flatten().copied().filter(|&position| is_candidate(position));
+        let sharing = self
+            .by_origin
+            .get(&key.origin)
+            .filter(|_| key.rest.is_empty());
+        let mut candidates = sharing
+            .into_iter()
+            .flatten()
+            .copied()
+            .filter(|&position| is_candidate(position));
         match (candidates.next(), candidates.next()) {
             (Some(only), None) => Ok(only),
             (Some(_), Some(_)) => Err(Code::InvalidTarget

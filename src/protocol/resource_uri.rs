@@ -15,8 +15,10 @@ pub(crate) struct UriKey {
 
 impl UriKey {
     pub(crate) fn parse(uri: &str) -> Result<Self> {
-        let plain =
-            uri.len() <= 1000 && uri.bytes().all(|b| b.is_ascii_graphic() && !b"\\\"<>#".contains(&b));
+        let plain = uri.len() <= 1000
+            && uri
+                .bytes()
+                .all(|b| b.is_ascii_graphic() && !b"\\\"<>#".contains(&b));
         let url = Url::parse(uri).ok().filter(|url| {
             let anonymous = url.username().is_empty() && url.password().is_none();
             plain && anonymous && matches!(url.scheme(), "http" | "https") && uri.contains("://")
@@ -27,9 +29,15 @@ impl UriKey {
                 quoted(uri)
             ))
         })?;
-        let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+        let query = url
+            .query()
+            .map(|query| format!("?{query}"))
+            .unwrap_or_default();
         let rest = format!("{}{query}", url.path().trim_end_matches('/'));
-        Ok(Self { origin: url.origin().ascii_serialization(), rest })
+        Ok(Self {
+            origin: url.origin().ascii_serialization(),
+            rest,
+        })
     }
 
     pub(crate) fn text(&self) -> String {

@@ -50,7 +50,8 @@ impl<S: AsRef<str>> FromIterator<S> for Scopes {
         let mut set = Self::default();
         for scope in scopes {
             if !set.contains(scope.as_ref()) {
-                set.0.extend([if set.0.is_empty() { "" } else { " " }, scope.as_ref()]);
+                set.0
+                    .extend([if set.0.is_empty() { "" } else { " " }, scope.as_ref()]);
             }
         }
         set

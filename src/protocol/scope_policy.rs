@@ -12,11 +12,17 @@ pub(crate) fn for_consent(
     may_have_restricted: bool,
 ) -> Result<Scopes> {
     let identity = asked.keep(is_identity);
-    let Some(resource) = resource else { return Ok(identity) };
+    let Some(resource) = resource else {
+        return Ok(identity);
+    };
     let allowed = |scope: &str| resource.offers(scope, may_have_restricted);
     let mut access = asked.keep(allowed);
     if access.is_empty() {
-        access = resource.default_scopes.iter().filter(|scope| allowed(scope)).collect();
+        access = resource
+            .default_scopes
+            .iter()
+            .filter(|scope| allowed(scope))
+            .collect();
     }
     require!(
         !access.is_empty(),
@@ -49,12 +55,17 @@ pub(crate) fn narrow(
         "None of the scopes asked for was granted. Ask for some of `{ceiling}`, or leave `scope` out."
     );
     let narrowed = kept.union(&fallback.keep(|scope| !is_identity(scope)));
-    Ok(if narrowed.is_empty() { fallback.clone() } else { narrowed })
+    Ok(if narrowed.is_empty() {
+        fallback.clone()
+    } else {
+        narrowed
+    })
 }
 
 /// What a scope allows, in the words of the consent page.
 pub(crate) fn describe(scope: &str, resource: Option<&ResourceSpec>) -> String {
-    if let Some(description) = resource.and_then(|resource| resource.scope_descriptions.get(scope)) {
+    if let Some(description) = resource.and_then(|resource| resource.scope_descriptions.get(scope))
+    {
         return description.clone();
     }
     match scope {

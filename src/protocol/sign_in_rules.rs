@@ -84,7 +84,10 @@ impl SsoProvider {
             Some(serde_json::Value::Array(values)) => values.iter().any(|value| value == wanted),
             value => value.is_some_and(|value| value == wanted),
         };
-        self.required_claims.iter().find(|(name, wanted)| !holds(name, wanted)).map(|(name, _)| name.as_str())
+        self.required_claims
+            .iter()
+            .find(|(name, wanted)| !holds(name, wanted))
+            .map(|(name, _)| name.as_str())
     }
 }
 
@@ -127,10 +130,17 @@ impl SignInRules {
         match proof {
             Proof::Password => self.local_passwords && !self.require_totp,
             Proof::PasswordAndCode => self.local_passwords,
-            Proof::Provider { tenant, issuer, claims } => self.sso.as_ref().is_some_and(|sso| {
+            Proof::Provider {
+                tenant,
+                issuer,
+                claims,
+            } => self.sso.as_ref().is_some_and(|sso| {
                 tenant == tenant_id
                     && sso.namespace() == *issuer
-                    && sso.required_claims.iter().all(|(name, value)| claims.get(name) == Some(value))
+                    && sso
+                        .required_claims
+                        .iter()
+                        .all(|(name, value)| claims.get(name) == Some(value))
             }),
         }
     }

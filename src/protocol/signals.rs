@@ -17,7 +17,8 @@ pub(crate) const TOKEN_TYPE: &str = "secevent+jwt";
 pub(crate) const MIN_VERIFICATION_INTERVAL: Seconds = Seconds(1);
 
 const SESSION_REVOKED: &str = "https://schemas.openid.net/secevent/caep/event-type/session-revoked";
-const CREDENTIAL_CHANGE: &str = "https://schemas.openid.net/secevent/caep/event-type/credential-change";
+const CREDENTIAL_CHANGE: &str =
+    "https://schemas.openid.net/secevent/caep/event-type/credential-change";
 const VERIFICATION: &str = "https://schemas.openid.net/secevent/ssf/event-type/verification";
 pub(crate) const EVENTS_SUPPORTED: [&str; 2] = [SESSION_REVOKED, CREDENTIAL_CHANGE];
 
@@ -56,8 +57,9 @@ pub(crate) fn transmitter_metadata(issuer: &Issuer) -> Value {
 
 /// A receiver that names no events gets all.
 pub(crate) fn events_delivered(requested: Option<&[String]>) -> Vec<&'static str> {
-    let wanted =
-        |event: &&str| requested.is_none_or(|requested| requested.iter().any(|asked| asked == event));
+    let wanted = |event: &&str| {
+        requested.is_none_or(|requested| requested.iter().any(|asked| asked == event))
+    };
     EVENTS_SUPPORTED.into_iter().filter(wanted).collect()
 }
 
@@ -73,7 +75,12 @@ impl Signal {
     /// SSF §8.1.4.1
     pub(crate) fn verification(stream_id: &str, state: Option<&str>) -> Self {
         let event = state.map_or(json!({}), |state| json!({"state": state}));
-        Self { event_type: VERIFICATION, sub_id: opaque(stream_id), event, txn: None }
+        Self {
+            event_type: VERIFICATION,
+            sub_id: opaque(stream_id),
+            event,
+            txn: None,
+        }
     }
 
     /// The events for a denylist entry. `owner` is the `sub` of the credentials that it refuses, if they share one.
@@ -88,7 +95,9 @@ impl Signal {
         let sub_id = match (owner, entry.kind) {
             (Some(sub), Kind::User) => user(sub),
             // The user alone would tell a receiver to end their other sessions too.
-            (Some(sub), _) => json!({"format": "complex", "user": user(sub), "session": opaque(&entry.id)}),
+            (Some(sub), _) => {
+                json!({"format": "complex", "user": user(sub), "session": opaque(&entry.id)})
+            }
             (None, Kind::Client) => json!({"format": "complex", "application": opaque(&entry.id)}),
             (None, Kind::Tenant) => json!({"format": "complex", "tenant": opaque(&entry.id)}),
             (None, _) => return Vec::new(),
@@ -113,7 +122,13 @@ impl Signal {
     }
 
     /// The claims of a Security Event Token. SSF §4.1 forbids `sub` and `exp`.
-    pub(crate) fn claims(&self, issuer: &Issuer, audience: &str, jti: &str, now: Timestamp) -> Value {
+    pub(crate) fn claims(
+        &self,
+        issuer: &Issuer,
+        audience: &str,
+        jti: &str,
+        now: Timestamp,
+    ) -> Value {
         super::json::without_blanks(json!({
             "iss": issuer.as_str(),
             "aud": audience,

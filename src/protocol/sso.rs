@@ -51,7 +51,11 @@ impl ProviderClaims {
         );
         require!(self.exp.is_some(), InvalidRequest, "it has no `exp`");
         self.check_origin(provider, now)?;
-        require!(self.nonce.as_deref() == Some(nonce), InvalidRequest, "its `nonce` is not this sign-in's");
+        require!(
+            self.nonce.as_deref() == Some(nonce),
+            InvalidRequest,
+            "its `nonce` is not this sign-in's"
+        );
         require!(
             asked_at.is_none_or(|asked_at| self.auth_time(provider, now)
                 >= (asked_at - LEEWAY).max(now - RECENT + Seconds(1))),
@@ -69,8 +73,11 @@ impl ProviderClaims {
         provider: &SsoProvider,
         now: Timestamp,
     ) -> Result<()> {
-        let is_logout =
-            self.events.as_ref().and_then(|events| events.get(LOGOUT_EVENT)).is_some_and(Value::is_object);
+        let is_logout = self
+            .events
+            .as_ref()
+            .and_then(|events| events.get(LOGOUT_EVENT))
+            .is_some_and(Value::is_object);
         require!(
             is_typed(typ, "logout+jwt") && is_logout && self.nonce.is_none(),
             InvalidRequest,
@@ -87,8 +94,14 @@ impl ProviderClaims {
 
     /// A sign-in of unstated age does not count as recent. Google never states it, so there the sign-in here stands in.
     pub(crate) fn auth_time(&self, provider: &SsoProvider, now: Timestamp) -> Timestamp {
-        let unstated = if provider.issuer == GOOGLE { now } else { now - RECENT };
-        self.auth_time.map_or(unstated, |at| Timestamp::from_claim(at).clamp(Timestamp::EPOCH, now))
+        let unstated = if provider.issuer == GOOGLE {
+            now
+        } else {
+            now - RECENT
+        };
+        self.auth_time.map_or(unstated, |at| {
+            Timestamp::from_claim(at).clamp(Timestamp::EPOCH, now)
+        })
     }
 
     fn check_origin(&self, provider: &SsoProvider, now: Timestamp) -> Result<()> {
@@ -104,13 +117,18 @@ impl ProviderClaims {
         let audiences = self.aud.as_slice();
         require!(
             audiences.contains(&provider.client_id)
-                && self.azp.as_ref().map_or(audiences.len() == 1, |azp| *azp == provider.client_id),
+                && self
+                    .azp
+                    .as_ref()
+                    .map_or(audiences.len() == 1, |azp| *azp == provider.client_id),
             InvalidRequest,
             "it is for another client"
         );
         let issued_at = Timestamp::from_claim(self.iat);
         require!(
-            self.exp.is_none_or(|exp| now - LEEWAY < Timestamp::from_claim(exp)) && issued_at > now - MAX_AGE,
+            self.exp
+                .is_none_or(|exp| now - LEEWAY < Timestamp::from_claim(exp))
+                && issued_at > now - MAX_AGE,
             InvalidRequest,
             "it has expired; check the clocks"
         );
@@ -120,7 +138,9 @@ impl ProviderClaims {
             "it is not valid yet; check the clocks"
         );
         require!(
-            self.sub.as_ref().is_none_or(|sub| sub.len() <= 255 && !sub.contains('\0')),
+            self.sub
+                .as_ref()
+                .is_none_or(|sub| sub.len() <= 255 && !sub.contains('\0')),
             InvalidRequest,
             "its `sub` is not text of at most 255 bytes"
         );
@@ -139,12 +159,19 @@ pub(crate) struct Profile {
 
 impl Profile {
     pub(crate) fn read(claims: &Value) -> Self {
-        let text =
-            |field: &str, max_chars| optional_label(field, claims.get(field)?.as_str(), max_chars).ok()?;
-        let verified = claims.get("email_verified").is_some_and(|flag| flag == true || flag == "true");
+        let text = |field: &str, max_chars| {
+            optional_label(field, claims.get(field)?.as_str(), max_chars).ok()?
+        };
+        let verified = claims
+            .get("email_verified")
+            .is_some_and(|flag| flag == true || flag == "true");
         let email = text("email", 254).filter(|email| verified && email.contains('@'));
-        let username =
-            text("preferred_username", 100).or_else(|| email.clone().filter(|email| email.len() <= 100));
-        Self { username, name: text("name", 120), email }
+        let username = text("preferred_username", 100)
+            .or_else(|| email.clone().filter(|email| email.len() <= 100));
+        Self {
+            username,
+            name: text("name", 120),
+            email,
+        }
     }
 }

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 /// Rises each time a user, a client or a tenant is revoked. A credential carries the stamp under which it was issued.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct Stamp(pub(crate) i64);
 
 impl Stamp {

@@ -15,17 +15,28 @@ use super::scope::Scopes;
 use super::{redirect_uri, scope_policy};
 
 const LOOPBACK: [&str; 3] = ["127.0.0.1", "[::1]", "localhost"];
-const SCOPES: [&str; 7] = ["openid", "email", "mcp", "mcp:full", "api", "unknown", "MCP"];
+const SCOPES: [&str; 7] = [
+    "openid", "email", "mcp", "mcp:full", "api", "unknown", "MCP",
+];
 
 fn scopes() -> impl Strategy<Value = Scopes> {
-    subsequence(SCOPES.to_vec(), 0..=SCOPES.len()).prop_shuffle().prop_map(Scopes::from_iter)
+    subsequence(SCOPES.to_vec(), 0..=SCOPES.len())
+        .prop_shuffle()
+        .prop_map(Scopes::from_iter)
 }
 
 fn resource(uri: &str) -> ResourceSpec {
     let list = |names: &[&str]| names.iter().map(|name| (*name).to_owned()).collect();
-    let (scopes, default_scopes, restricted_scopes) =
-        (list(&["mcp", "mcp:full", "api"]), list(&["mcp"]), list(&["mcp:full"]));
-    ResourceSpec { uri: uri.to_owned(), scopes, default_scopes, restricted_scopes, ..ResourceSpec::default() }
+    let scopes = list(&["mcp", "mcp:full", "api"]);
+    let default_scopes = list(&["mcp"]);
+    let restricted_scopes = list(&["mcp:full"]);
+    ResourceSpec {
+        uri: uri.to_owned(),
+        scopes,
+        default_scopes,
+        restricted_scopes,
+        ..ResourceSpec::default()
+    }
 }
 
 proptest! {
@@ -45,7 +56,8 @@ proptest! {
         registered in select(&["http://127.0.0.1/cb", "http://localhost:80/cb", "http://[::1]:8/cb?x=1", "https://app.example/cb"]),
         position in 0usize..24, removed in 0usize..3, inserted in r"[:@/\\#?.0-9a%+\t]{0,4}",
     ) {
-        let (start, end) = (registered.chars().take(position), registered.chars().skip(position + removed));
+let start = registered.chars().take(position);
+let end = registered.chars().skip(position + removed);
         let asked: String = start.chain(inserted.chars()).chain(end).collect();
         if redirect_uri::matches(registered, &asked) {
             let mut url = Url::parse(&asked).unwrap();
@@ -131,11 +143,15 @@ fn special_use_addresses_are_known_in_every_form() {
 fn allow_networks_opens_only_loopback_to_untrusted_urls_and_only_for_a_loopback_issuer() {
     for issuer_is_loopback in [false, true] {
         let policy = OutboundPolicy {
-            allow_networks: vec!["10.0.0.0/8".parse().unwrap(), "127.0.0.0/8".parse().unwrap()],
+            allow_networks: vec![
+                "10.0.0.0/8".parse().unwrap(),
+                "127.0.0.0/8".parse().unwrap(),
+            ],
             issuer_is_loopback,
         };
         let permits = |address, https| {
-            [ChosenBy::ServerAdmin, ChosenBy::Untrusted].map(|who| policy.permits(ip(address), https, who))
+            [ChosenBy::ServerAdmin, ChosenBy::Untrusted]
+                .map(|who| policy.permits(ip(address), https, who))
         };
         assert_eq!(permits("11.0.0.1", true), [true, true]);
         assert_eq!(permits("11.0.0.1", false), [false, false]);
@@ -156,7 +172,10 @@ fn the_caller_is_the_last_hop_that_a_trusted_proxy_reported() {
         ("10.0.0.1", "", "10.0.0.1"),
     ];
     for (peer, forwarded_for, caller) in cases {
-        assert_eq!(network::caller_address(ip(peer), forwarded_for, &trusted), ip(caller));
+        assert_eq!(
+            network::caller_address(ip(peer), forwarded_for, &trusted),
+            ip(caller)
+        );
     }
 }
 
@@ -169,14 +188,26 @@ fn a_block_covers_subdomains_and_a_verification_does_not() {
     ];
     let verdict = |url: &str| {
         metadata_document::verdict(&url.parse().unwrap(), |pattern| {
-            rules.iter().find(|(own, _)| *own == pattern).map(|(_, verdict)| *verdict)
+            rules
+                .iter()
+                .find(|(own, _)| *own == pattern)
+                .map(|(_, verdict)| *verdict)
         })
     };
-    assert_eq!(verdict("https://a.b.BAD.example.:8443/c.json"), Some(Verdict::Block));
-    assert_eq!(verdict("https://bad.example/ok.json"), Some(Verdict::Allow));
-    assert_eq!(verdict("https://good.example/c.json"), Some(Verdict::Verify));
     assert_eq!(
-        [verdict("https://users.good.example/c.json"), verdict("https://notbad.example/c.json")],
+        verdict("https://a.b.BAD.example.:8443/c.json"),
+        Some(Verdict::Block)
+    );
+    assert_eq!(verdict("https://bad.example/ok.json"), Some(Verdict::Allow));
+    assert_eq!(
+        verdict("https://good.example/c.json"),
+        Some(Verdict::Verify)
+    );
+    assert_eq!(
+        [
+            verdict("https://users.good.example/c.json"),
+            verdict("https://notbad.example/c.json")
+        ],
         [None, None]
     );
 }

@@ -11,13 +11,24 @@ pub(crate) fn excerpt(text: &str) -> String {
     if looks_secret(text) {
         return "(a secret, not shown)".to_owned();
     }
-    let ellipsis = if text.chars().nth(MAX_CHARS).is_some() { "..." } else { "" };
-    format!("{}{ellipsis}", printable(&text.chars().take(MAX_CHARS).collect::<String>()))
+    let ellipsis = if text.chars().nth(MAX_CHARS).is_some() {
+        "..."
+    } else {
+        ""
+    };
+    format!(
+        "{}{ellipsis}",
+        printable(&text.chars().take(MAX_CHARS).collect::<String>())
+    )
 }
 
 /// An [`excerpt`] in backticks.
 pub(crate) fn quoted(text: &str) -> String {
-    if looks_secret(text) { excerpt(text) } else { format!("`{}`", excerpt(text)) }
+    if looks_secret(text) {
+        excerpt(text)
+    } else {
+        format!("`{}`", excerpt(text))
+    }
 }
 
 /// One of our secrets, or a JWT, as when a client's id and secret are swapped.
@@ -26,7 +37,9 @@ fn looks_secret(text: &str) -> bool {
 }
 
 pub(crate) fn printable(text: &str) -> String {
-    text.chars().map(|c| if is_deceptive(c) { '?' } else { c }).collect()
+    text.chars()
+        .map(|c| if is_deceptive(c) { '?' } else { c })
+        .collect()
 }
 
 /// Control characters, line breaks, and those that change the direction of the text around them.
@@ -52,8 +65,14 @@ pub(crate) fn label(field: &str, text: &str, max_chars: usize) -> Result<String>
 }
 
 /// As [`label`], where blank text means none.
-pub(crate) fn optional_label(field: &str, text: Option<&str>, max_chars: usize) -> Result<Option<String>> {
-    text.filter(|text| !text.trim().is_empty()).map(|text| label(field, text, max_chars)).transpose()
+pub(crate) fn optional_label(
+    field: &str,
+    text: Option<&str>,
+    max_chars: usize,
+) -> Result<Option<String>> {
+    text.filter(|text| !text.trim().is_empty())
+        .map(|text| label(field, text, max_chars))
+        .transpose()
 }
 
 /// The form in which names are compared: case, surrounding spaces and Unicode composition do not count.
@@ -64,14 +83,22 @@ pub(crate) fn name_key(name: &str) -> String {
 /// Whether `text` is safe as an identifier in a path, a header and a command line.
 pub(crate) fn is_plain_id(text: &str, max_length: usize) -> bool {
     (1..=max_length).contains(&text.len())
-        && text.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'))
+        && text
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'))
 }
 
 /// `text` as one word of a POSIX shell command.
 pub(crate) fn shell_word(text: &str) -> String {
-    let plain =
-        !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_./:@%+,".contains(&b));
-    if plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    let plain = !text.is_empty()
+        && text
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"-_./:@%+,".contains(&b));
+    if plain {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
 }
 
 /// A time for people to read, such as `2026-12-21 05:33 UTC`.

@@ -41,8 +41,18 @@ impl<'de> Deserializer<'de> for Form<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        let present = fields.iter().filter(|name| self.0.all(name).next().is_some());
-        visitor.visit_map(MapDeserializer::new(present.map(|&name| (name, Param { params: self.0, name }))))
+        let present = fields
+            .iter()
+            .filter(|name| self.0.all(name).next().is_some());
+        visitor.visit_map(MapDeserializer::new(present.map(|&name| {
+            (
+                name,
+                Param {
+                    params: self.0,
+                    name,
+                },
+            )
+        })))
     }
 
     forward_to_deserialize_any! {
@@ -147,11 +157,18 @@ mod tests {
 
     #[test]
     fn each_kind_of_field_is_read_and_unknown_or_empty_parameters_are_ignored() {
-        let query = read("code=a+b&since=&step=day&all=true&resource=x&resource=y&other=1&other=2").unwrap();
+        let query = read("code=a+b&since=&step=day&all=true&resource=x&resource=y&other=1&other=2")
+            .unwrap();
         let resource = vec!["x".to_owned(), "y".to_owned()];
         assert_eq!(
             query,
-            Query { code: "a b".to_owned(), since: None, step: Some(Step::Day), all: true, resource }
+            Query {
+                code: "a b".to_owned(),
+                since: None,
+                step: Some(Step::Day),
+                all: true,
+                resource
+            }
         );
     }
 
@@ -160,7 +177,10 @@ mod tests {
         for (query, description) in [
             ("since=1", "`code` is missing. Add it."),
             ("code=a&code=b", "`code` is repeated. Send it once."),
-            ("code=a&since=-1", "`since` must be a whole number, 0 or more."),
+            (
+                "code=a&since=-1",
+                "`since` must be a whole number, 0 or more.",
+            ),
             ("code=a&all=yes", "`all` must be `true` or `false`."),
             ("code=a&step=week", "`step` must be hour or day."),
         ] {

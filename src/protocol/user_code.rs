@@ -24,8 +24,11 @@ impl UserCode {
 
     /// Case, spaces and dashes do not matter.
     pub(crate) fn parse(typed: &str) -> Option<Self> {
-        let letters: String =
-            typed.chars().filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_uppercase()).collect();
+        let letters: String = typed
+            .chars()
+            .filter(|c| c.is_alphanumeric())
+            .map(|c| c.to_ascii_uppercase())
+            .collect();
         (letters.len() == LENGTH && letters.bytes().all(|letter| ALPHABET.contains(&letter)))
             .then_some(Self(letters))
     }

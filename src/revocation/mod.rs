@@ -57,13 +57,23 @@ impl Revoked {
     pub(crate) fn audiences(&self) -> Option<Vec<String>> {
         let all: std::collections::BTreeSet<&String> =
             self.0.iter().flat_map(|(_, audiences)| audiences).collect();
-        all.into_iter().map(|audience| (audience != EVERYONE).then(|| audience.clone())).collect()
+        all.into_iter()
+            .map(|audience| (audience != EVERYONE).then(|| audience.clone()))
+            .collect()
     }
 
     /// How far a subscriber of this resource must have come. `None` if no entry concerns it.
     pub(crate) fn seq_for(&self, audience: &str) -> Option<i64> {
-        let concerns = |audiences: &[String]| audiences.iter().any(|own| own == audience || own == EVERYONE);
-        self.0.iter().rev().find(|(_, audiences)| concerns(audiences)).map(|(seq, _)| *seq)
+        let concerns = |audiences: &[String]| {
+            audiences
+                .iter()
+                .any(|own| own == audience || own == EVERYONE)
+        };
+        self.0
+            .iter()
+            .rev()
+            .find(|(_, audiences)| concerns(audiences))
+            .map(|(seq, _)| *seq)
     }
 }
 
@@ -108,14 +118,21 @@ impl AppState {
             expires_at,
         };
 
-        let signals = Signal::for_entry(&entry, target.owner.as_deref(), reason, &self.issuer, by.now);
+        let signals = Signal::for_entry(
+            &entry,
+            target.owner.as_deref(),
+            reason,
+            &self.issuer,
+            by.now,
+        );
         self.enqueue_signals(db, only.as_deref(), &signals).await?;
         let audiences = only.unwrap_or_else(|| vec![EVERYONE.to_owned()]);
         db.append_entry(&entry, &audiences).await?;
         let event = by
             .audit_event(&format!("{}.revoke", name_of(kind)), &entry.id)
             .in_tenant(target.tenant.as_deref());
-        db.audit(event.with(json!({"reason": entry.reason, "seq": seq}))).await?;
+        db.audit(event.with(json!({"reason": entry.reason, "seq": seq})))
+            .await?;
         Ok(Revoked(vec![(seq, audiences)]))
     }
 
@@ -131,16 +148,24 @@ impl AppState {
         Ok(match subject {
             Subject::Token(claims) => {
                 let jti = claims.jti.as_deref().unwrap_or_default();
-                (Kind::Token, single(jti, claims.aud.clone(), &claims.sub, &claims.tenant))
+                (
+                    Kind::Token,
+                    single(jti, claims.aud.clone(), &claims.sub, &claims.tenant),
+                )
             }
             Subject::Grant(grant) => {
                 db.mark_grant_revoked(&grant.id).await?;
                 let audience = self.audience(db, grant.resource_id.as_ref()).await?;
-                (Kind::Grant, single(&grant.id, audience, &grant.user_id, &grant.tenant_id))
+                (
+                    Kind::Grant,
+                    single(&grant.id, audience, &grant.user_id, &grant.tenant_id),
+                )
             }
             Subject::ApiKey(key) => {
                 db.mark_api_key_revoked(&key.id).await?;
-                let service = db.service(&key.service_id.clone().unwrap_or_default()).await?;
+                let service = db
+                    .service(&key.service_id.clone().unwrap_or_default())
+                    .await?;
                 let owner = key
                     .user_id
                     .clone()
@@ -148,17 +173,27 @@ impl AppState {
                     .or(service.map(|service| service.client_id.into()))
                     .unwrap_or_default();
                 let audience = self.audience(db, Some(&key.resource_id)).await?;
-                (Kind::ApiKey, single(&key.id, audience, &owner, &key.tenant_id))
+                (
+                    Kind::ApiKey,
+                    single(&key.id, audience, &owner, &key.tenant_id),
+                )
             }
             Subject::User(user) => {
                 user.stamp.raise();
                 db.save_user(user).await?;
-                let (id, stamp, audiences) =
-                    (user.id.clone(), Some(user.stamp), Some(self.audiences(db, &user.id).await?));
+                let id = user.id.clone();
+                let stamp = Some(user.stamp);
+                let audiences = Some(self.audiences(db, &user.id).await?);
                 let tenant = user.only_tenant().map(str::to_owned);
                 (
                     Kind::User,
-                    EntryTarget { owner: Some(id.clone().into()), id: id.into(), stamp, audiences, tenant },
+                    EntryTarget {
+                        owner: Some(id.clone().into()),
+                        id: id.into(),
+                        stamp,
+                        audiences,
+                        tenant,
+                    },
                 )
             }
             Subject::Client(client) => {
@@ -166,8 +201,9 @@ impl AppState {
                 // The stored copy of its metadata document may hold the very key that was stolen.
                 client.fetched_at = None;
                 db.save_client(client).await?;
-                let (id, stamp, audiences) =
-                    (client.id.clone(), Some(client.stamp), Some(self.audiences(db, &client.id).await?));
+                let id = client.id.clone();
+                let stamp = Some(client.stamp);
+                let audiences = Some(self.audiences(db, &client.id).await?);
                 (
                     Kind::Client,
                     EntryTarget {
@@ -182,7 +218,8 @@ impl AppState {
             Subject::Tenant(tenant) => {
                 tenant.stamp.raise();
                 db.save_tenant(tenant).await?;
-                let (id, stamp) = (tenant.id.clone(), Some(tenant.stamp));
+                let id = tenant.id.clone();
+                let stamp = Some(tenant.stamp);
                 (
                     Kind::Tenant,
                     EntryTarget {
@@ -195,7 +232,13 @@ impl AppState {
             }
             Subject::SigningKey(kid) => {
                 db.delete_signing_key(kid).await?;
-                (Kind::Key, EntryTarget { id: kid.to_owned(), ..EntryTarget::default() })
+                (
+                    Kind::Key,
+                    EntryTarget {
+                        id: kid.to_owned(),
+                        ..EntryTarget::default()
+                    },
+                )
             }
         })
     }
@@ -203,12 +246,21 @@ impl AppState {
     /// The entry for a subject that has used no resource is still written, for the server's own userinfo endpoint.
     async fn audiences(&self, db: &mut Db, subject: &str) -> Result<Vec<String>> {
         let audiences = db.audiences(subject).await?;
-        Ok(if audiences.is_empty() { vec![self.issuer.userinfo_audience()] } else { audiences })
+        Ok(if audiences.is_empty() {
+            vec![self.issuer.userinfo_audience()]
+        } else {
+            audiences
+        })
     }
 
     async fn audience(&self, db: &mut Db, resource_id: Option<&ResourceId>) -> Result<String> {
-        let resource = db.resource(&resource_id.cloned().unwrap_or_default()).await?;
-        Ok(resource.map_or_else(|| self.issuer.userinfo_audience(), |resource| resource.spec.0.uri))
+        let resource = db
+            .resource(&resource_id.cloned().unwrap_or_default())
+            .await?;
+        Ok(resource.map_or_else(
+            || self.issuer.userinfo_audience(),
+            |resource| resource.spec.0.uri,
+        ))
     }
 
     async fn enqueue_signals(
@@ -220,7 +272,9 @@ impl AppState {
         for stream in db.signal_streams(audiences).await? {
             let delivered = events_delivered(stream.events_requested.as_deref());
             for signal in signals {
-                if *stream.status != StreamStatus::Disabled && delivered.contains(&signal.event_type) {
+                if *stream.status != StreamStatus::Disabled
+                    && delivered.contains(&signal.event_type)
+                {
                     self.enqueue_signal(db, &stream, signal).await?;
                 }
             }
@@ -234,8 +288,14 @@ impl AppState {
         stream: &crate::store::signals::SignalStream,
         signal: &Signal,
     ) -> Result<()> {
-        let (jti, now) = (random_id(), self.now());
-        db.enqueue_signal(&stream.id, &jti, &signal.claims(&self.issuer, &stream.audience, &jti, now), now)
-            .await
+        let jti = random_id();
+        let now = self.now();
+        db.enqueue_signal(
+            &stream.id,
+            &jti,
+            &signal.claims(&self.issuer, &stream.audience, &jti, now),
+            now,
+        )
+        .await
     }
 }

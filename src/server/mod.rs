@@ -54,18 +54,30 @@ impl Server {
     /// If the address, the data directory, the database or the master key cannot be used.
     pub async fn start(settings: Settings, clock: Clock) -> Result<Self, StartError> {
         settings.issuer_at(settings.server.listen)?;
-        let location = Location::parse(settings.server.database.as_deref(), &settings.server.data_dir)?;
+        let location = Location::parse(
+            settings.server.database.as_deref(),
+            &settings.server.data_dir,
+        )?;
         let (socket, address) = listener::bind(settings.server.listen)?;
-        let metrics =
-            settings.server.metrics_listen.map(listener::bind).transpose()?.map(|(socket, _)| socket);
-        let sockets = Sockets { main: socket, tls: tls::config(&settings)?, metrics };
+        let metrics = settings
+            .server
+            .metrics_listen
+            .map(listener::bind)
+            .transpose()?
+            .map(|(socket, _)| socket);
+        let sockets = Sockets {
+            main: socket,
+            tls: tls::config(&settings)?,
+            metrics,
+        };
         let issuer = settings.issuer_at(address)?;
         let lock = match &location {
             Location::File(path) => Some(data_dir::claim_database(path)?),
             _ => None,
         };
         let runtime = StoreRuntime::new()?;
-        let (store_runtime, own_issuer) = (runtime.handle.clone(), issuer.clone());
+        let store_runtime = runtime.handle.clone();
+        let own_issuer = issuer.clone();
         let (tell_link, link) = tokio::sync::oneshot::channel();
         let running = Running::start((runtime, lock), async move || {
             let store = store_runtime
@@ -73,10 +85,17 @@ impl Server {
                 .await
                 .map_err(StartError::new)??;
             let app = open_node(settings, own_issuer, clock, store, address).await?;
-            tell_link.send(first_admin::link(&app).await.map_err(StartError::new)?).ok();
+            tell_link
+                .send(first_admin::link(&app).await.map_err(StartError::new)?)
+                .ok();
             serve(app, sockets).await
         });
-        Ok(Self { issuer, address, running: running.await?, setup_link: link.await.unwrap_or_default() })
+        Ok(Self {
+            issuer,
+            address,
+            running: running.await?,
+            setup_link: link.await.unwrap_or_default(),
+        })
     }
 
     /// If there was no admin at the start, the link that creates the first. It works once, within a day.
@@ -109,10 +128,19 @@ async fn open_node(
 ) -> Result<Arc<AppState>, StartError> {
     let files = DataDir::new(&settings.server.data_dir);
     if settings.admin_token.is_none() {
-        settings.admin_token =
-            Some(files.read_or_create(data_dir::ADMIN_TOKEN, || Secret::generate(Purpose::AdminToken))?.0);
+        settings.admin_token = Some(
+            files
+                .read_or_create(data_dir::ADMIN_TOKEN, || {
+                    Secret::generate(Purpose::AdminToken)
+                })?
+                .0,
+        );
     }
-    if settings.admin_token.as_ref().is_some_and(|token| token.expose().len() < MIN_ADMIN_TOKEN_LENGTH) {
+    if settings
+        .admin_token
+        .as_ref()
+        .is_some_and(|token| token.expose().len() < MIN_ADMIN_TOKEN_LENGTH)
+    {
         let advice = format!(
             "the admin token needs at least {MIN_ADMIN_TOKEN_LENGTH} characters; make it long and random"
         );
@@ -145,7 +173,10 @@ struct Sockets {
 }
 
 /// Returns the future that stops it.
-async fn serve(app: Arc<AppState>, sockets: Sockets) -> Result<impl Future<Output = ()>, StartError> {
+async fn serve(
+    app: Arc<AppState>,
+    sockets: Sockets,
+) -> Result<impl Future<Output = ()>, StartError> {
     let presence = match app.store.is_shared() {
         true => heartbeat::mark(&app)
             .await
@@ -160,21 +191,33 @@ async fn serve(app: Arc<AppState>, sockets: Sockets) -> Result<impl Future<Outpu
                 .wrap(actix_web::middleware::from_fn(http::close_if_unread))
                 .route("/metrics", http::metrics_route(Arc::clone(&app)))
         };
-        let server =
-            HttpServer::new(app).workers(1).max_connections(64).disable_signals().listen(socket)?.run();
+        let server = HttpServer::new(app)
+            .workers(1)
+            .max_connections(64)
+            .disable_signals()
+            .listen(socket)?
+            .run();
         Ok::<_, std::io::Error>((server.handle(), actix::spawn(server)))
     });
     let metrics = metrics.transpose().map_err(StartError::new)?;
-    let actors = SharedActors::start(Arc::clone(&app)).await.map_err(StartError::new)?;
+    let actors = SharedActors::start(Arc::clone(&app))
+        .await
+        .map_err(StartError::new)?;
     let broadcaster = actors.broadcaster.clone();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let workers = app.settings.server.workers.map_or(cores, |workers| workers.get().into());
+    let workers = app
+        .settings
+        .server
+        .workers
+        .map_or(cores, |workers| workers.get().into());
     let server = HttpServer::new(move || http::app(actors.clone().for_worker()))
         .disable_signals()
         .shutdown_timeout(DRAIN_SECONDS)
         .tcp_nodelay(true)
         .workers(workers)
-        .on_connect(http::connections::counter(app.settings.server.max_connections))
+        .on_connect(http::connections::counter(
+            app.settings.server.max_connections,
+        ))
         .max_connections(
             (app.settings.server.max_connections + http::connections::SURPLUS).div_ceil(workers),
         );
@@ -198,7 +241,9 @@ async fn serve(app: Arc<AppState>, sockets: Sockets) -> Result<impl Future<Outpu
             serving.await.ok();
         }
         let leave = async {
-            let Some(presence) = presence else { return Ok(()) };
+            let Some(presence) = presence else {
+                return Ok(());
+            };
             presence.abort();
             tokio::try_join!(heartbeat::leave(&app), sweeper::resign(&app)).map(drop)
         };

@@ -15,14 +15,26 @@ pub(crate) fn config(settings: &Settings) -> Result<Option<ServerConfig>, StartE
     let (cert_file, key_file) = match (&settings.server.tls_cert, &settings.server.tls_key) {
         (None, None) => return Ok(None),
         (Some(cert), Some(key)) => (cert, key),
-        _ => return Err(StartError::new("set both `server.tls_cert` and `server.tls_key`, or neither")),
+        _ => {
+            return Err(StartError::new(
+                "set both `server.tls_cert` and `server.tls_key`, or neither",
+            ));
+        }
     };
     let read = |path| text_file::read(path, 1 << 20).map_err(StartError::new);
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(read(cert_file)?.as_bytes()).flatten().collect();
-    let no_key = |_| StartError::new(format!("{} holds no private key in PEM form", key_file.display()));
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(read(cert_file)?.as_bytes())
+        .flatten()
+        .collect();
+    let no_key = |_| {
+        StartError::new(format!(
+            "{} holds no private key in PEM form",
+            key_file.display()
+        ))
+    };
     let key = PrivateKeyDer::from_pem_slice(read(key_file)?.as_bytes()).map_err(no_key)?;
-    let builder =
-        ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = ServerConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
     let config = builder
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));

@@ -17,7 +17,8 @@ use crate::api::services::ServiceView;
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::assertion;
-use crate::protocol::client_metadata::{ClientMetadata, is_web_url};
+use crate::protocol::client_details::is_web_url;
+use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::id::TenantId;
 use crate::protocol::network::ChosenBy;
@@ -63,8 +64,17 @@ pub(crate) struct Terms {
 
 impl ServiceView {
     pub(crate) fn of(app: &AppState, service: Service) -> Self {
-        let Service { id, name, url, issuer, rotate_every, next_rotation_at, rotated_at, created_at, .. } =
-            service;
+        let Service {
+            id,
+            name,
+            url,
+            issuer,
+            rotate_every,
+            next_rotation_at,
+            rotated_at,
+            created_at,
+            ..
+        } = service;
         let home = home_of(app, &id);
         Self {
             id,
@@ -72,8 +82,16 @@ impl ServiceView {
             kind: *service.kind,
             tenant: service.tenant_id,
             url,
-            local_client_id: service.idp_id.as_ref().map(|_| service.client_id).map(String::from),
-            issuer: if service.idp_id.is_some() { issuer } else { app.issuer.to_string() },
+            local_client_id: service
+                .idp_id
+                .as_ref()
+                .map(|_| service.client_id)
+                .map(String::from),
+            issuer: if service.idp_id.is_some() {
+                issuer
+            } else {
+                app.issuer.to_string()
+            },
             idp: service.idp_id,
             client_id: service.provider_client_id,
             client_secret: None,
@@ -89,7 +107,10 @@ impl ServiceView {
     }
 
     fn with_secret(app: &AppState, (service, credential): (Service, Credential)) -> Self {
-        Self { client_secret: credential.client_secret, ..Self::of(app, service) }
+        Self {
+            client_secret: credential.client_secret,
+            ..Self::of(app, service)
+        }
     }
 }
 
@@ -98,7 +119,10 @@ pub(crate) fn checked(mut service: Service) -> Result<Service> {
     service.name = label("name", &service.name, 120)?;
     service.name_key = name_key(&service.name);
     require!(
-        service.url.as_deref().map_or(*service.kind == ServiceKind::Agent, is_web_url),
+        service
+            .url
+            .as_deref()
+            .map_or(*service.kind == ServiceKind::Agent, is_web_url),
         InvalidRequest,
         "`url` must be an http or https URL. Only an `agent` may have none."
     );
@@ -114,8 +138,9 @@ pub(crate) fn checked(mut service: Service) -> Result<Service> {
             "A service with its own keys must bring each new one, so it cannot have `rotate_every`."
         );
     }
-    service.next_rotation_at =
-        service.rotate_every.map(|every| service.rotated_at.unwrap_or(service.created_at) + every);
+    service.next_rotation_at = service
+        .rotate_every
+        .map(|every| service.rotated_at.unwrap_or(service.created_at) + every);
     Ok(service)
 }
 
@@ -164,13 +189,25 @@ pub(crate) async fn create(
         ClientMetadata::for_machine(&service.name),
         by.now,
     ));
-    (client.tenant_id, client.machine_access) = (Some(service.tenant_id.clone()), Json(terms.machine_access));
+    client.tenant_id = Some(service.tenant_id.clone());
+    client.machine_access = Json(terms.machine_access);
     let made = provision::run(
         app,
-        Job { by, service, own_keys, occasion: Occasion::Creation { client, token: terms.token } },
+        Job {
+            by,
+            service,
+            own_keys,
+            occasion: Occasion::Creation {
+                client,
+                token: terms.token,
+            },
+        },
     )
     .await?;
-    Ok(ServiceView { service_key: Some(key), ..ServiceView::with_secret(app, made) })
+    Ok(ServiceView {
+        service_key: Some(key),
+        ..ServiceView::with_secret(app, made)
+    })
 }
 
 /// A service registers itself. The token decides all but its profile.
@@ -182,11 +219,15 @@ pub(crate) async fn register(
 ) -> Result<ServiceView> {
     let token = find_initial_access_token(&actors.app, &actors.limits, token, caller).await?;
     let Registers::Services { idp } = token.registers.0 else {
-        return Err(Code::InvalidToken
-            .because("This token registers clients. Ask an admin for one whose `purpose` is `service`."));
+        return Err(Code::InvalidToken.because(
+            "This token registers clients. Ask an admin for one whose `purpose` is `service`.",
+        ));
     };
     let terms = Terms {
-        tenant: token.tenant_id.unwrap_or_else(|| DEFAULT_TENANT.to_owned().into()).into(),
+        tenant: token
+            .tenant_id
+            .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into())
+            .into(),
         idp,
         machine_access: token.machine_access.0,
         rotate_every: None,
@@ -194,7 +235,12 @@ pub(crate) async fn register(
         token: Some(token.id.clone()),
     };
     require!(
-        actors.app.catalog().await?.enabled_tenant(&terms.tenant).is_some(),
+        actors
+            .app
+            .catalog()
+            .await?
+            .enabled_tenant(&terms.tenant)
+            .is_some(),
         AccessDenied,
         "This token's tenant is disabled."
     );
@@ -220,31 +266,61 @@ pub(crate) async fn rotate(
         InvalidRequest,
         "This service has its own keys. Give the new ones as `jwks`."
     );
-    let job = Job { by, service, own_keys, occasion: Occasion::Rotation { overlap, scheduled: false } };
+    let job = Job {
+        by,
+        service,
+        own_keys,
+        occasion: Occasion::Rotation {
+            overlap,
+            scheduled: false,
+        },
+    };
     let view = ServiceView::with_secret(app, provision::run(app, job).await?);
     // The new secret must be shown whatever this read does.
-    let records = super::credentials::records_of(app, &view.id).await.unwrap_or_default();
-    Ok(ServiceView { old_credential_still_works: records.iter().any(|record| record.failures > 0), ..view })
+    let records = super::credentials::records_of(app, &view.id)
+        .await
+        .unwrap_or_default();
+    Ok(ServiceView {
+        old_credential_still_works: records.iter().any(|record| record.failures > 0),
+        ..view
+    })
 }
 
 pub(crate) async fn rotate_on_schedule(app: &Arc<AppState>, service: Service) -> Result<()> {
-    let (id, due_at, every) =
-        (service.id.clone(), service.next_rotation_at, service.rotate_every.unwrap_or(MAX_SECONDS));
-    let occasion = Occasion::Rotation { overlap: USUAL_OVERLAP.min(every / 2), scheduled: true };
-    let job = Job { by: Author::system(app.now()), service, own_keys: Vec::new(), occasion };
-    let Err(error) = provision::run(app, job).await else { return Ok(()) };
+    let id = service.id.clone();
+    let due_at = service.next_rotation_at;
+    let every = service.rotate_every.unwrap_or(MAX_SECONDS);
+    let occasion = Occasion::Rotation {
+        overlap: USUAL_OVERLAP.min(every / 2),
+        scheduled: true,
+    };
+    let job = Job {
+        by: Author::system(app.now()),
+        service,
+        own_keys: Vec::new(),
+        occasion,
+    };
+    let Err(error) = provision::run(app, job).await else {
+        return Ok(());
+    };
     // Other work holds the service, or another node has rotated it.
     if error.code == Code::Conflict {
         return Ok(());
     }
     tracing::warn!(service = %id, %error, "a scheduled rotation failed, and will be tried again");
     app.write(async move |app, db| {
-        let Some(service) = db.lock_service(&id).await?.filter(|service| service.next_rotation_at == due_at)
+        let Some(service) = db
+            .lock_service(&id)
+            .await?
+            .filter(|service| service.next_rotation_at == due_at)
         else {
             return Ok(());
         };
-        db.put_service(&Service { next_rotation_at: Some(app.now() + RETRY_AFTER.min(every)), ..service })
-            .await
+        db.put_service(&Service {
+            next_rotation_at: Some(app.now() + RETRY_AFTER.min(every)),
+            ..service
+        })
+        .await
     })
     .await
 }
@@ -258,18 +334,30 @@ async fn own_keys(
 ) -> Result<Vec<Jwk>> {
     let mut kind = None;
     if let Some(id) = idp_id {
-        let unknown = Code::InvalidRequest
-            .because(format!("The tenant `{tenant}` has no provider with the id {}.", quoted(&id)));
+        let unknown = Code::InvalidRequest.because(format!(
+            "The tenant `{tenant}` has no provider with the id {}.",
+            quoted(&id)
+        ));
         let idp = app.store.read(async move |db| db.idp(&id).await).await?;
-        kind = Some(*idp.filter(|idp| idp.tenant_id.as_str() == tenant).ok_or(unknown)?.kind);
+        kind = Some(
+            *idp.filter(|idp| idp.tenant_id.as_str() == tenant)
+                .ok_or(unknown)?
+                .kind,
+        );
     }
-    let Some(jwks) = jwks else { return Ok(Vec::new()) };
+    let Some(jwks) = jwks else {
+        return Ok(Vec::new());
+    };
     require!(
         kind == Some(IdpKind::Cimd),
         InvalidRequest,
         "`jwks` is only for a service whose provider is of the kind `cimd`."
     );
     let keys = assertion::public_keys(jwks).map_err(|error| error.within("`jwks`"))?;
-    require!(keys.len() <= 4, InvalidRequest, "`jwks` may have at most 4 keys.");
+    require!(
+        keys.len() <= 4,
+        InvalidRequest,
+        "`jwks` may have at most 4 keys."
+    );
     Ok(keys)
 }

@@ -21,7 +21,8 @@ pub(crate) async fn holding<T: 'static>(
     timeout: Duration,
     work: impl Future<Output = Result<T>> + 'static,
 ) -> Result<T> {
-    let (app, lock) = (Arc::clone(app), (format!("services {subject}"), random_id()));
+    let app = Arc::clone(app);
+    let lock = (format!("services {subject}"), random_id());
     let task = tokio::task::spawn_local(async move {
         let deadline = tokio::time::Instant::now() + timeout;
         while !take(&app, lock.clone()).await? {
@@ -34,15 +35,23 @@ pub(crate) async fn holding<T: 'static>(
         }
         let outcome = tokio::time::timeout(WORK_LIMIT, work).await;
         // If this fails, the lock runs out.
-        app.store.write(async move |db| db.release_work_lock(&lock.0, &lock.1).await).await.ok();
+        app.store
+            .write(async move |db| db.release_work_lock(&lock.0, &lock.1).await)
+            .await
+            .ok();
         outcome.map_err(|_| {
-            Error::unavailable("The provider took too long. What was begun will be undone; try again.")
+            Error::unavailable(
+                "The provider took too long. What was begun will be undone; try again.",
+            )
         })?
     });
     task.await.map_err(Error::internal)?
 }
 
 async fn take(app: &Arc<AppState>, (name, holder): (String, String)) -> Result<bool> {
-    app.write(async move |app, db| db.take_work_lock(&name, &holder, app.now(), app.now() + HELD_FOR).await)
-        .await
+    app.write(async move |app, db| {
+        db.take_work_lock(&name, &holder, app.now(), app.now() + HELD_FOR)
+            .await
+    })
+    .await
 }

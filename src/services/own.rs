@@ -36,19 +36,28 @@ pub(crate) struct CurrentCredential {
 /// The service, unless it or its tenant is disabled.
 async fn if_enabled(app: &Arc<AppState>, service: Option<Service>) -> Result<Option<Service>> {
     let catalog = app.catalog().await?;
-    let Some(service) = service.filter(|service| catalog.enabled_tenant(&service.tenant_id).is_some()) else {
+    let Some(service) =
+        service.filter(|service| catalog.enabled_tenant(&service.tenant_id).is_some())
+    else {
         return Ok(None);
     };
     app.store
         .read(async move |db| {
-            Ok(db.client(&service.client_id).await?.filter(|client| !client.disabled).map(|_| service))
+            Ok(db
+                .client(&service.client_id)
+                .await?
+                .filter(|client| !client.disabled)
+                .map(|_| service))
         })
         .await
 }
 
 /// By its id or its client id.
 pub(super) async fn find(app: &Arc<AppState>, id: String) -> Result<Service> {
-    let service = app.store.read(async move |db| db.service_known_as(&id).await).await?;
+    let service = app
+        .store
+        .read(async move |db| db.service_known_as(&id).await)
+        .await?;
     if_enabled(app, service)
         .await?
         .ok_or_else(|| Code::NotFound.because("No service has that id or client id."))
@@ -60,16 +69,24 @@ pub(crate) async fn credential(
     key: Option<Secret>,
 ) -> Result<CurrentCredential> {
     let digest = key.map(|key| key.digest()).unwrap_or_default();
-    let service = app.store.read(async move |db| db.service_by_key(&digest).await).await?;
+    let service = app
+        .store
+        .read(async move |db| db.service_by_key(&digest).await)
+        .await?;
     let service = service.filter(|service| {
-        [service.id.as_str(), &service.client_id, &service.provider_client_id].contains(&id)
+        [
+            service.id.as_str(),
+            &service.client_id,
+            &service.provider_client_id,
+        ]
+        .contains(&id)
     });
     let service = if_enabled(app, service).await?.ok_or_else(|| {
         Code::InvalidToken.because("Send this service's `service_key` as a Bearer token. An admin can make a new one, or enable the service.")
     })?;
     let credential = credentials::current(app, &service.id).await?;
-    let credential =
-        credential.ok_or_else(|| Error::unavailable("The credential is being replaced. Try again."))?;
+    let credential = credential
+        .ok_or_else(|| Error::unavailable("The credential is being replaced. Try again."))?;
     let client_assertion = credential.assertion(app.now())?;
     let (issuer, token_endpoint) = match service.idp_id {
         Some(_) => (credential.issuer, credential.token_endpoint),
@@ -88,11 +105,17 @@ pub(crate) async fn credential(
 async fn find_with_document(app: &Arc<AppState>, id: String) -> Result<Service> {
     let service = find(app, id).await?;
     let idp_id = service.idp_id.clone().unwrap_or_default();
-    let idp = app.store.read(async move |db: &mut Db| db.idp(&idp_id).await).await?;
+    let idp = app
+        .store
+        .read(async move |db: &mut Db| db.idp(&idp_id).await)
+        .await?;
     let no_document = || {
-        Code::NotFound.because("Only a service whose provider is of the kind `cimd` has a metadata document.")
+        Code::NotFound
+            .because("Only a service whose provider is of the kind `cimd` has a metadata document.")
     };
-    idp.filter(|idp| *idp.kind == IdpKind::Cimd).map(|_| service).ok_or_else(no_document)
+    idp.filter(|idp| *idp.kind == IdpKind::Cimd)
+        .map(|_| service)
+        .ok_or_else(no_document)
 }
 
 pub(crate) async fn metadata_document(app: &Arc<AppState>, id: String) -> Result<Value> {
@@ -117,5 +140,7 @@ pub(crate) async fn public_keys(app: &Arc<AppState>, id: String) -> Result<JwkSe
         State::Retiring => record.due_at > Some(app.now()),
         state => state == State::Current,
     });
-    Ok(JwkSet { keys: in_use.flat_map(|record| record.public_keys.0).collect() })
+    Ok(JwkSet {
+        keys: in_use.flat_map(|record| record.public_keys.0).collect(),
+    })
 }

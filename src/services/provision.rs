@@ -51,12 +51,17 @@ pub(super) enum Occasion {
 
 impl Occasion {
     fn action(&self) -> &'static str {
-        if matches!(self, Self::Creation { .. }) { "service.create" } else { "service.rotate" }
+        if matches!(self, Self::Creation { .. }) {
+            "service.create"
+        } else {
+            "service.rotate"
+        }
     }
 }
 
 pub(super) async fn run(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential)> {
-    let (own_node, id) = (Arc::clone(app), job.service.id.clone());
+    let own_node = Arc::clone(app);
+    let id = job.service.id.clone();
     lock::holding(app, &id, LOCK_TIMEOUT, async move {
         let failed = job
             .by
@@ -65,7 +70,11 @@ pub(super) async fn run(app: &Arc<AppState>, job: Job) -> Result<(Service, Crede
         let outcome = provision(&own_node, job).await;
         if let Some(error) = outcome.as_ref().err().filter(|error| error.is_transient()) {
             let event = failed.with(json!({"reason": error.description})).refused();
-            own_node.store.write(async move |db| db.audit(event).await).await.ok();
+            own_node
+                .store
+                .write(async move |db| db.audit(event).await)
+                .await
+                .ok();
         }
         outcome
     })
@@ -73,11 +82,15 @@ pub(super) async fn run(app: &Arc<AppState>, job: Job) -> Result<(Service, Crede
 }
 
 async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential)> {
-    let (service, provider) =
-        (job.service.clone(), providers::open(app, job.service.idp_id.as_deref()).await?);
+    let service = job.service.clone();
+    let provider = providers::open(app, job.service.idp_id.as_deref()).await?;
     if let Occasion::Rotation { scheduled, .. } = job.occasion {
         let id = service.id.clone();
-        let stored = app.store.read(async move |db| db.service(&id).await).await?.ok_or_else(gone)?;
+        let stored = app
+            .store
+            .read(async move |db| db.service(&id).await)
+            .await?
+            .ok_or_else(gone)?;
         require!(
             !scheduled || stored.next_rotation_at == service.next_rotation_at,
             Conflict,
@@ -88,7 +101,11 @@ async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential
     }
     let current = credentials::current(app, &service.id).await?;
     let record = record_intent(app, &service).await?;
-    let order = Order { id: &record.id, service: &service, own_keys: &job.own_keys };
+    let order = Order {
+        id: &record.id,
+        service: &service,
+        own_keys: &job.own_keys,
+    };
     let made = match &current {
         Some(current) => provider.renew(&order, current).await,
         None => provider.create(&order).await,
@@ -101,14 +118,20 @@ async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential
         }
     };
     let adopt = async {
-        Entry::credential(&record.tenant_id, &record.id).write_or_hold(app, &credential).await?;
-        let (record, credential) = (record.clone(), credential.clone());
-        app.write(async move |app, db| adopt(&app, db, job, record, &credential).await).await
+        Entry::credential(&record.tenant_id, &record.id)
+            .write_or_hold(app, &credential)
+            .await?;
+        let record = record.clone();
+        let credential = credential.clone();
+        app.write(async move |app, db| adopt(&app, db, job, record, &credential).await)
+            .await
     };
     match adopt.await {
         Ok(service) => {
             // Without an overlap the old one is due now. If this fails, it stays due.
-            withdraw::leftovers(app, &service.id, withdraw::Which::Due).await.ok();
+            withdraw::leftovers(app, &service.id, withdraw::Which::Due)
+                .await
+                .ok();
             Ok((service, credential))
         }
         Err(error) => {
@@ -133,7 +156,10 @@ async fn record_intent(app: &Arc<AppState>, service: &Service) -> Result<Credent
     app.store
         .write(async move |db| {
             db.insert_credential(&record).await?;
-            Entry::credential(&record.tenant_id, &record.id).keep(db).await.map(|()| record)
+            Entry::credential(&record.tenant_id, &record.id)
+                .keep(db)
+                .await
+                .map(|()| record)
         })
         .await
 }
@@ -146,13 +172,17 @@ async fn adopt(
     credential: &Credential,
 ) -> Result<Service> {
     let now = app.now();
-    let event =
-        job.by.audit_event(job.occasion.action(), &record.service_id).in_tenant(record.tenant_id.as_str());
-    let secret_here = credential
-        .secret_hash_here()
-        .map(|hash| StoredSecret { hash: hash.to_owned(), expires_at: Timestamp::EPOCH });
+    let event = job
+        .by
+        .audit_event(job.occasion.action(), &record.service_id)
+        .in_tenant(record.tenant_id.as_str());
+    let secret_here = credential.secret_hash_here().map(|hash| StoredSecret {
+        hash: hash.to_owned(),
+        expires_at: Timestamp::EPOCH,
+    });
     // What the audit log shows of a new service's client, or of the service before a rotation.
-    let (mut created_client, mut before) = (None, None);
+    let mut created_client = None;
+    let mut before = None;
     let mut service = match job.occasion {
         Occasion::Creation { mut client, token } => {
             if let Some(id) = token {
@@ -165,7 +195,10 @@ async fn adopt(
             job.service
         }
         Occasion::Rotation { overlap, .. } => {
-            let service = db.lock_service(&record.service_id).await?.ok_or_else(gone)?;
+            let service = db
+                .lock_service(&record.service_id)
+                .await?
+                .ok_or_else(gone)?;
             before = Some(service.audited());
             if let Some(secret) = secret_here {
                 let mut client = db.lock_client(&service.client_id).await?.ok_or_else(gone)?;
@@ -173,7 +206,10 @@ async fn adopt(
                 db.save_client(&client).await?;
             }
             db.retire_credentials(&service.id, now + overlap).await?;
-            Service { rotated_at: Some(now), ..service }
+            Service {
+                rotated_at: Some(now),
+                ..service
+            }
         }
     };
     let current = CredentialRecord {
@@ -188,9 +224,11 @@ async fn adopt(
         "This took so long that it was undone. Try again."
     );
     if service.provider_client_id != credential.client_id {
-        (service.provider_client_id, service.provider_client_since) = (credential.client_id.clone(), now);
+        service.provider_client_id = credential.client_id.clone();
+        service.provider_client_since = now;
     }
-    (service.issuer, service.own_keys) = (credential.issuer.clone(), !job.own_keys.is_empty());
+    service.issuer = credential.issuer.clone();
+    service.own_keys = !job.own_keys.is_empty();
     service.rotate_every = service.rotate_every.filter(|_| !service.own_keys);
     service.next_rotation_at = service.rotate_every.map(|every| now + every);
     db.put_service(&service).await?;

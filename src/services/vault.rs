@@ -38,7 +38,10 @@ impl Entry {
     }
 
     fn new(tenant: &str, kind: &str, id: &str) -> Self {
-        Self { name: format!("tenants/{tenant}/{kind}/{id}"), tenant: tenant.to_owned().into() }
+        Self {
+            name: format!("tenants/{tenant}/{kind}/{id}"),
+            tenant: tenant.to_owned().into(),
+        }
     }
 
     /// The database comes first, since what waits there is the newer.
@@ -49,7 +52,9 @@ impl Entry {
         };
         // serde's error would quote the secret.
         let damaged = |_| Error::internal(format!("the vault's `{}` is damaged", self.name));
-        value.map(|value| serde_json::from_value(value).map_err(damaged)).transpose()
+        value
+            .map(|value| serde_json::from_value(value).map_err(damaged))
+            .transpose()
     }
 
     pub(crate) async fn require<T: DeserializeOwned>(&self, app: &Arc<AppState>) -> Result<T> {
@@ -58,7 +63,9 @@ impl Entry {
                 entry = self.name,
                 "the vault lacks an entry; is an external vault no longer set?"
             );
-            Error::unavailable("The vault lacks an entry, which may just have been replaced. Try again.")
+            Error::unavailable(
+                "The vault lacks an entry, which may just have been replaced. Try again.",
+            )
         };
         self.read(app).await?.ok_or_else(missing)
     }
@@ -72,14 +79,19 @@ impl Entry {
         };
         let this = self.clone();
         app.write(async move |app, db| {
-            db.note_secret(&this.name, &this.tenant, Some(app.now() + UNCLAIMED_TTL)).await
+            db.note_secret(&this.name, &this.tenant, Some(app.now() + UNCLAIMED_TTL))
+                .await
         })
         .await?;
         kv.write(&app.outbound, &self.name, &json!(value)).await
     }
 
     /// For what a provider has made and will not say again. If the external vault is down, it waits in the database.
-    pub(super) async fn write_or_hold(&self, app: &Arc<AppState>, value: &impl Serialize) -> Result<()> {
+    pub(super) async fn write_or_hold(
+        &self,
+        app: &Arc<AppState>,
+        value: &impl Serialize,
+    ) -> Result<()> {
         match self.write(app, value).await {
             Err(_) if app.external_vault.is_some() => self.write_embedded(app, value).await,
             written => written,
@@ -87,9 +99,11 @@ impl Entry {
     }
 
     async fn write_embedded(&self, app: &Arc<AppState>, value: &impl Serialize) -> Result<()> {
-        let (this, value) = (self.clone(), json!(value));
+        let this = self.clone();
+        let value = json!(value);
         app.write(async move |app, db| {
-            db.note_secret(&this.name, &this.tenant, Some(app.now() + UNCLAIMED_TTL)).await?;
+            db.note_secret(&this.name, &this.tenant, Some(app.now() + UNCLAIMED_TTL))
+                .await?;
             app.put_secret(db, &this.name, Owner::Listed, &value).await
         })
         .await
@@ -109,26 +123,44 @@ impl Entry {
 
 async fn embedded(app: &Arc<AppState>, name: &str) -> Result<Option<Value>> {
     let name = name.to_owned();
-    app.read(async move |app, db| app.secret(db, &name).await).await
+    app.read(async move |app, db| app.secret(db, &name).await)
+        .await
 }
 
 /// Deletes what was discarded, and moves to the external vault what belongs there.
 pub(crate) async fn tidy(app: &Arc<AppState>) -> Result<()> {
-    for name in app.read(async |app, db| db.secrets_to_discard(app.now(), BATCH).await).await? {
+    for name in app
+        .read(async |app, db| db.secrets_to_discard(app.now(), BATCH).await)
+        .await?
+    {
         if let Some(kv) = &app.external_vault
             && kv.delete(&app.outbound, &name).await.is_err()
         {
             break;
         }
-        app.store.write(async move |db| db.forget_secret(&name).await).await?;
+        app.store
+            .write(async move |db| db.forget_secret(&name).await)
+            .await?;
     }
-    let Some(kv) = &app.external_vault else { return Ok(()) };
-    for name in app.store.read(async |db| db.embedded_secrets(BATCH).await).await? {
-        let Some(value) = embedded(app, &name).await? else { continue };
+    let Some(kv) = &app.external_vault else {
+        return Ok(());
+    };
+    for name in app
+        .store
+        .read(async |db| db.embedded_secrets(BATCH).await)
+        .await?
+    {
+        let Some(value) = embedded(app, &name).await? else {
+            continue;
+        };
         kv.write(&app.outbound, &name, &value).await?;
         app.write(async move |app, db| {
             db.lock_sealed(&name).await?;
-            if app.secret(db, &name).await? == Some(value) { db.delete_sealed(&name).await } else { Ok(()) }
+            if app.secret(db, &name).await? == Some(value) {
+                db.delete_sealed(&name).await
+            } else {
+                Ok(())
+            }
         })
         .await?;
     }

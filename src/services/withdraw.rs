@@ -31,19 +31,35 @@ pub(crate) enum Which {
 }
 
 /// Does nothing while other work holds the service.
-pub(crate) async fn finish(app: &Arc<AppState>, service_id: &ServiceId, which: Which) -> Result<()> {
-    let (own_node, id) = (Arc::clone(app), service_id.to_owned());
-    lock::holding(app, service_id, Duration::ZERO, async move { leftovers(&own_node, &id, which).await })
-        .await
+pub(crate) async fn finish(
+    app: &Arc<AppState>,
+    service_id: &ServiceId,
+    which: Which,
+) -> Result<()> {
+    let own_node = Arc::clone(app);
+    let id = service_id.to_owned();
+    lock::holding(app, service_id, Duration::ZERO, async move {
+        leftovers(&own_node, &id, which).await
+    })
+    .await
 }
 
 /// The service's lock must be held.
-pub(super) async fn leftovers(app: &Arc<AppState>, service_id: &ServiceId, which: Which) -> Result<()> {
+pub(super) async fn leftovers(
+    app: &Arc<AppState>,
+    service_id: &ServiceId,
+    which: Which,
+) -> Result<()> {
     let mut outcome = Ok(());
     for record in credentials::records_of(app, service_id).await? {
-        let early = which == Which::AllForGood || (which == Which::All && *record.state != State::Unseen);
-        if record.due_at.is_some_and(|due_at| early || due_at <= app.now()) {
-            outcome = outcome.and(settle(app, record, None, true, which != Which::AllForGood).await);
+        let early =
+            which == Which::AllForGood || (which == Which::All && *record.state != State::Unseen);
+        if record
+            .due_at
+            .is_some_and(|due_at| early || due_at <= app.now())
+        {
+            outcome =
+                outcome.and(settle(app, record, None, true, which != Which::AllForGood).await);
         }
     }
     outcome
@@ -76,7 +92,8 @@ async fn settle(
             return Ok(());
         }
     }
-    let (state, now) = (*record.state, app.now());
+    let state = *record.state;
+    let now = app.now();
     match withdraw(app, &record, in_hand).await {
         Ok(Withdrawn::NotSeen) if state == State::Abandoned && may_exist && look_again => {
             let unseen = CredentialRecord {
@@ -90,7 +107,16 @@ async fn settle(
         Err(error) => {
             tracing::warn!(service = %record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
             let due_at = Some(now + Seconds(5 << record.failures.min(10)).min(LONGEST_BACKOFF));
-            save(app, state, CredentialRecord { failures: record.failures + 1, due_at, ..record }).await?;
+            save(
+                app,
+                state,
+                CredentialRecord {
+                    failures: record.failures + 1,
+                    due_at,
+                    ..record
+                },
+            )
+            .await?;
             Err(error)
         }
     }
@@ -106,22 +132,31 @@ async fn withdraw(
         return provider.withdraw(&record.id, None, None).await;
     }
     let made = match in_hand {
-        None => Entry::credential(&record.tenant_id, &record.id).read(app).await?,
+        None => {
+            Entry::credential(&record.tenant_id, &record.id)
+                .read(app)
+                .await?
+        }
         in_hand => in_hand,
     };
     let keep = credentials::current(app, &record.service_id).await?;
-    provider.withdraw(&record.id, made.as_ref(), keep.as_ref()).await
+    provider
+        .withdraw(&record.id, made.as_ref(), keep.as_ref())
+        .await
 }
 
 async fn save(app: &AppState, from: State, record: CredentialRecord) -> Result<bool> {
-    app.store.write(async move |db| db.move_credential(from, &record).await).await
+    app.store
+        .write(async move |db| db.move_credential(from, &record).await)
+        .await
 }
 
 /// `orphaned` means that the provider may hold a client that we cannot find.
 async fn forget(app: &Arc<AppState>, record: CredentialRecord, orphaned: bool) -> Result<()> {
     app.write(async move |app, db| {
         if orphaned {
-            let (label, idp) = (providers::label(&record.id), &record.idp_id);
+let label = providers::label(&record.id);
+let idp = &record.idp_id;
             tracing::warn!(label, idp, "a provider may hold a client whose secret nobody has; delete the one whose name starts with this label");
             let event = Author::system(app.now()).audit_event("service.orphan", &record.service_id).in_tenant(record.tenant_id.as_str());
             db.audit(event.with(json!({"client_name": label, "idp": idp}))).await?;
@@ -137,5 +172,7 @@ pub(crate) async fn drop_record(
     record: &CredentialRecord,
 ) -> Result<()> {
     db.delete_credential(&record.id).await?;
-    Entry::credential(&record.tenant_id, &record.id).discard(app, db).await
+    Entry::credential(&record.tenant_id, &record.id)
+        .discard(app, db)
+        .await
 }

@@ -9,7 +9,9 @@ pub(super) fn with_suggestion(message: &str) -> String {
         .filter(|_| message.starts_with("unknown "))
         .map(|typed| typed.to_lowercase().replace('-', "_"));
     let nearest = typed.and_then(|typed| {
-        quoted.map(|known| (strsim::jaro_winkler(&typed, known), known)).max_by(|a, b| a.0.total_cmp(&b.0))
+        quoted
+            .map(|known| (strsim::jaro_winkler(&typed, known), known))
+            .max_by(|a, b| a.0.total_cmp(&b.0))
     });
     match (nearest, message.split_once(", expected")) {
         (Some((likeness, known)), Some((what, _))) if likeness > 0.8 => {
@@ -23,6 +25,11 @@ pub(super) fn with_suggestion(message: &str) -> String {
 pub(super) fn line_of(text: &str, setting: &str) -> Option<usize> {
     let (section, key) = setting.split_once('.')?;
     let document = toml::de::DeTable::parse(text).ok()?;
-    let value = document.get_ref().get(section)?.get_ref().as_table()?.get(key)?;
+    let value = document
+        .get_ref()
+        .get(section)?
+        .get_ref()
+        .as_table()?
+        .get(key)?;
     Some(text.get(..value.span().start)?.matches('\n').count() + 1)
 }

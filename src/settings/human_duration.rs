@@ -16,8 +16,16 @@ impl FromStr for HumanDuration {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let spelled = || humantime::parse_duration(text).ok().filter(|span| span.subsec_nanos() == 0);
-        let seconds = text.trim().parse::<u64>().ok().or_else(|| spelled().map(|span| span.as_secs()));
+        let spelled = || {
+            humantime::parse_duration(text)
+                .ok()
+                .filter(|span| span.subsec_nanos() == 0)
+        };
+        let seconds = text
+            .trim()
+            .parse::<u64>()
+            .ok()
+            .or_else(|| spelled().map(|span| span.as_secs()));
         seconds
             .and_then(|seconds| seconds.try_into().ok())
             .map(|seconds| Self(Seconds(seconds)))
@@ -29,9 +37,16 @@ impl FromStr for HumanDuration {
 impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
-        let (size, unit) =
-            units.into_iter().find(|(size, _)| self.0.0 > 0 && self.0.0 % size == 0).unwrap_or((1, "second"));
-        write!(f, "{} {unit}{}", self.0.0 / size, if self.0.0 == size { "" } else { "s" })
+        let (size, unit) = units
+            .into_iter()
+            .find(|(size, _)| self.0.0 > 0 && self.0.0 % size == 0)
+            .unwrap_or((1, "second"));
+        write!(
+            f,
+            "{} {unit}{}",
+            self.0.0 / size,
+            if self.0.0 == size { "" } else { "s" }
+        )
     }
 }
 

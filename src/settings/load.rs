@@ -41,10 +41,15 @@ impl Settings {
     pub fn from_toml(text: &str) -> Result<Self, StartError> {
         let settings: Self = parse(text)?;
         settings.check().map_err(|error| {
-            let line = error.to_string().split('`').nth(1).and_then(|setting| hints::line_of(text, setting));
+            let line = error
+                .to_string()
+                .split('`')
+                .nth(1)
+                .and_then(|setting| hints::line_of(text, setting));
             StartError::new(format!(
                 "{}{error}",
-                line.map(|line| format!("line {line}: ")).unwrap_or_default()
+                line.map(|line| format!("line {line}: "))
+                    .unwrap_or_default()
             ))
         })?;
         Ok(settings)
@@ -52,8 +57,13 @@ impl Settings {
 
     pub(crate) fn load(flags: &Flags) -> Result<Self, StartError> {
         let default_file = Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists());
-        let mut table: Table =
-            flags.config.as_deref().or(default_file).map(read_file).transpose()?.unwrap_or_default();
+        let mut table: Table = flags
+            .config
+            .as_deref()
+            .or(default_file)
+            .map(read_file)
+            .transpose()?
+            .unwrap_or_default();
         if let Some(url) = environment_secret("DATABASE_URL")? {
             set(&mut table, "server", "database", url.expose().into());
         }
@@ -63,8 +73,9 @@ impl Settings {
         for (name, text) in std::env::vars_os() {
             apply_variable(&mut table, &name.to_string_lossy(), &text.to_string_lossy())?;
         }
-        let mut settings: Self =
-            table.try_into().map_err(|error: toml::de::Error| StartError::new(error.message()))?;
+        let mut settings: Self = table
+            .try_into()
+            .map_err(|error: toml::de::Error| StartError::new(error.message()))?;
 
         let server = &mut settings.server;
         server.listen = flags.listen.unwrap_or(server.listen);
@@ -88,10 +99,16 @@ pub(crate) fn environment_secret(name: &str) -> Result<Option<Secret>, StartErro
         (Some(text), None) => text.to_string_lossy().into_owned(),
         (None, Some(path)) => text_file::read(Path::new(&path), MAX_FILE_BYTES)
             .map_err(|error| StartError::new(format!("{name}_FILE: {error}")))?,
-        (Some(_), Some(_)) => return Err(StartError::new(format!("set {name} or {name}_FILE, not both"))),
+        (Some(_), Some(_)) => {
+            return Err(StartError::new(format!(
+                "set {name} or {name}_FILE, not both"
+            )));
+        }
     };
     if text.trim().is_empty() {
-        return Err(StartError::new(format!("{name} is blank; give it a value or unset it")));
+        return Err(StartError::new(format!(
+            "{name} is blank; give it a value or unset it"
+        )));
     }
     Ok(Some(text.trim().to_owned().into()))
 }
@@ -100,31 +117,50 @@ fn read_file(path: &Path) -> Result<Table, StartError> {
     let text = text_file::read(path, MAX_FILE_BYTES).map_err(StartError::new)?;
     let in_file = |error| StartError::new(format!("{}, {error}", path.display()));
     // Read as settings first, while a mistake still has its line.
-    Settings::from_toml(&text).and_then(|_| parse(&text)).map_err(in_file)
+    Settings::from_toml(&text)
+        .and_then(|_| parse(&text))
+        .map_err(in_file)
 }
 
 /// The error does not quote the line, which may hold a database's password.
 fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, StartError> {
     let at_line = |error: &toml::de::Error, key: String| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let before = error
+            .span()
+            .and_then(|span| text.get(..span.start))
+            .unwrap_or_default();
         StartError::new(format!(
             "line {}: {key}{}",
             before.matches('\n').count() + 1,
             hints::with_suggestion(error.message())
         ))
     };
-    let document = toml::Deserializer::parse(text).map_err(|error| at_line(&error, String::new()))?;
+    let document =
+        toml::Deserializer::parse(text).map_err(|error| at_line(&error, String::new()))?;
     serde_path_to_error::deserialize(document)
         .map_err(|error| at_line(error.inner(), format!("`{}`: ", error.path())))
 }
 
 /// `HALLPASS_SECTION__KEY`. The text is read as whichever form the setting takes.
 fn apply_variable(table: &mut Table, name: &str, text: &str) -> Result<(), StartError> {
-    let path = name.strip_prefix("HALLPASS_").unwrap_or_default().to_ascii_lowercase();
-    let Some((section, key)) = path.split_once("__") else { return Ok(()) };
-    let list: Vec<&str> = text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect();
+    let path = name
+        .strip_prefix("HALLPASS_")
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    let Some((section, key)) = path.split_once("__") else {
+        return Ok(());
+    };
+    let list: Vec<&str> = text
+        .split(',')
+        .map(str::trim)
+        .filter(|item| !item.is_empty())
+        .collect();
     let mut faults = Vec::new();
-    for reading in text.parse::<Value>().into_iter().chain([text.into(), list.into()]) {
+    for reading in text
+        .parse::<Value>()
+        .into_iter()
+        .chain([text.into(), list.into()])
+    {
         let mut alone = Table::new();
         set(&mut alone, section, key, reading.clone());
         match alone.try_into::<Settings>() {
@@ -135,8 +171,14 @@ fn apply_variable(table: &mut Table, name: &str, text: &str) -> Result<(), Start
             Err(error) => faults.push(hints::with_suggestion(error.message())),
         }
     }
-    let telling = faults.iter().find(|fault| !fault.starts_with("invalid type")).or(faults.first());
-    Err(StartError::new(format!("{name}: {}", telling.cloned().unwrap_or_default())))
+    let telling = faults
+        .iter()
+        .find(|fault| !fault.starts_with("invalid type"))
+        .or(faults.first());
+    Err(StartError::new(format!(
+        "{name}: {}",
+        telling.cloned().unwrap_or_default()
+    )))
 }
 
 fn set(table: &mut Table, section: &str, key: &str, value: Value) {

@@ -15,7 +15,7 @@ use strum::VariantArray;
 pub(crate) use self::human_duration::HumanDuration;
 pub(crate) use self::load::{Flags, environment_secret};
 use crate::crypto::secret::Secret;
-use crate::protocol::client_metadata::GrantType;
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::issuer::Issuer;
 use crate::protocol::time::Seconds;
 use crate::startup::StartError;
@@ -190,13 +190,19 @@ pub(crate) struct Networks(pub(crate) Vec<IpNet>);
 impl<'de> Deserialize<'de> for Networks {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let parse = |text: &String| {
-            text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
-                serde::de::Error::custom(format!(
-                    "`{text}` is not an address or a network such as 10.0.0.0/8"
-                ))
-            })
+            text.parse()
+                .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+                .map_err(|_| {
+                    serde::de::Error::custom(format!(
+                        "`{text}` is not an address or a network such as 10.0.0.0/8"
+                    ))
+                })
         };
-        Vec::<String>::deserialize(deserializer)?.iter().map(parse).collect::<Result<_, _>>().map(Self)
+        Vec::<String>::deserialize(deserializer)?
+            .iter()
+            .map(parse)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 }
 
@@ -204,26 +210,44 @@ impl Settings {
     /// Sets the admin API's token. Without one, the first start writes one to the data directory.
     #[must_use]
     pub fn with_admin_token(self, token: impl Into<String>) -> Self {
-        Self { admin_token: Some(token.into().into()), ..self }
+        Self {
+            admin_token: Some(token.into().into()),
+            ..self
+        }
     }
 
     /// Sets the master key: 32 bytes in base64. Without one, the first start writes one to the data directory.
     #[must_use]
     pub fn with_master_key(self, key: impl Into<String>) -> Self {
-        Self { master_key: Some(key.into().into()), ..self }
+        Self {
+            master_key: Some(key.into().into()),
+            ..self
+        }
     }
 
     pub(crate) fn issuer_at(&self, address: SocketAddr) -> Result<Issuer, StartError> {
-        let scheme = if self.server.tls_cert.is_some() { "https" } else { "http" };
-        Issuer::parse(&self.server.issuer.clone().unwrap_or_else(|| format!("{scheme}://{address}")))
-            .map_err(StartError::new)
+        let scheme = if self.server.tls_cert.is_some() {
+            "https"
+        } else {
+            "http"
+        };
+        Issuer::parse(
+            &self
+                .server
+                .issuer
+                .clone()
+                .unwrap_or_else(|| format!("{scheme}://{address}")),
+        )
+        .map_err(StartError::new)
     }
 
     /// The error does not quote the URL, which may hold a password.
     pub(crate) fn redis(&self) -> Result<Option<redis::Client>, StartError> {
         let open = |url| {
             redis::Client::open(url).map_err(|_| {
-                StartError::new("`rate_limit.redis_url` or REDIS_URL must be a redis:// or rediss:// URL")
+                StartError::new(
+                    "`rate_limit.redis_url` or REDIS_URL must be a redis:// or rediss:// URL",
+                )
             })
         };
         self.rate_limit.redis_url.as_deref().map(open).transpose()
@@ -232,9 +256,10 @@ impl Settings {
     pub(crate) fn exempt_networks(&self, issuer: &Issuer) -> Vec<IpNet> {
         match &self.rate_limit.exempt {
             Some(networks) => networks.0.clone(),
-            None if issuer.is_loopback() => {
-                ["127.0.0.0/8", "::1/128"].iter().flat_map(|net| net.parse()).collect()
-            }
+            None if issuer.is_loopback() => ["127.0.0.0/8", "::1/128"]
+                .iter()
+                .flat_map(|net| net.parse())
+                .collect(),
             None => Vec::new(),
         }
     }
@@ -269,8 +294,23 @@ mod tests {
     #[test]
     fn the_values_in_config_toml_are_the_defaults() {
         let view = |s: Settings| {
-            let first = (s.server, s.tokens, s.keys, s.registration, s.accounts, s.agents);
-            (first, s.revocation, s.rate_limit, s.outbound, s.vault, s.audit, s.log)
+            let first = (
+                s.server,
+                s.tokens,
+                s.keys,
+                s.registration,
+                s.accounts,
+                s.agents,
+            );
+            (
+                first,
+                s.revocation,
+                s.rate_limit,
+                s.outbound,
+                s.vault,
+                s.audit,
+                s.log,
+            )
         };
         let shipped = Settings::from_toml(include_str!("../../config.toml")).unwrap();
         assert_eq!(view(shipped), view(Settings::default()));
@@ -279,21 +319,41 @@ mod tests {
     /// serde names the keys that it knows when it refuses one.
     fn known_keys(text: &str) -> BTreeSet<String> {
         let refusal = toml::from_str::<Settings>(text).err().unwrap();
-        refusal.message().split('`').skip(3).step_by(2).map(str::to_owned).collect()
+        refusal
+            .message()
+            .split('`')
+            .skip(3)
+            .step_by(2)
+            .map(str::to_owned)
+            .collect()
     }
 
     #[test]
     fn config_toml_has_every_setting_and_no_other() {
-        let is_setting = |line: &str| line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
+        let is_setting = |line: &str| {
+            line.split_once(" = ")
+                .is_some_and(|(key, _)| !key.contains(' '))
+        };
         let lines = include_str!("../../config.toml").lines();
-        let lines = lines.map(|line| line.strip_prefix("# ").filter(|rest| is_setting(rest)).unwrap_or(line));
+        let lines = lines.map(|line| {
+            line.strip_prefix("# ")
+                .filter(|rest| is_setting(rest))
+                .unwrap_or(line)
+        });
         let text = lines.collect::<Vec<_>>().join("\n");
         Settings::from_toml(&text).unwrap();
 
-        let file: BTreeMap<String, BTreeMap<String, serde::de::IgnoredAny>> = toml::from_str(&text).unwrap();
-        assert_eq!(BTreeSet::from_iter(file.keys().cloned()), known_keys("unknown = 0"));
+        let file: BTreeMap<String, BTreeMap<String, serde::de::IgnoredAny>> =
+            toml::from_str(&text).unwrap();
+        assert_eq!(
+            BTreeSet::from_iter(file.keys().cloned()),
+            known_keys("unknown = 0")
+        );
         for (section, keys) in file {
-            assert_eq!(BTreeSet::from_iter(keys.into_keys()), known_keys(&format!("{section}.unknown = 0")));
+            assert_eq!(
+                BTreeSet::from_iter(keys.into_keys()),
+                known_keys(&format!("{section}.unknown = 0"))
+            );
         }
     }
 }

@@ -19,13 +19,21 @@ impl Db {
         digest: &[u8],
         now: Timestamp,
     ) -> Result<Option<AccountLink>> {
-        let live = account_links::table
-            .filter(account_links::secret_digest.eq(digest).and(account_links::expires_at.gt(now)));
+        let live = account_links::table.filter(
+            account_links::secret_digest
+                .eq(digest)
+                .and(account_links::expires_at.gt(now)),
+        );
         query!(self, |conn| live.first(conn).await.optional())
     }
 
     pub(crate) async fn delete_account_link(&mut self, user_id: &UserId) -> Result<()> {
-        query!(self, |conn| diesel::delete(account_links::table.find(user_id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(
+            account_links::table.find(user_id)
+        )
+        .execute(conn)
+        .await)
+        .map(drop)
     }
 
     /// Replaces the user's earlier link.

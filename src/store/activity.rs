@@ -30,7 +30,11 @@ impl Db {
         );
         let upsert = diesel::insert_into(activity_counters::table)
             .values((key, activity_counters::total.eq(more)))
-            .on_conflict((activity_counters::at, activity_counters::tenant_id, activity_counters::kind))
+            .on_conflict((
+                activity_counters::at,
+                activity_counters::tenant_id,
+                activity_counters::kind,
+            ))
             .do_update()
             .set(activity_counters::total.eq(activity_counters::total + more));
         query!(self, |conn| upsert.execute(conn).await).map(drop)
@@ -49,7 +53,9 @@ impl Db {
                 .group_by((activity_counters::at, activity_counters::kind))
                 .select((activity_counters::at, activity_counters::kind, total()));
             let hours = hours.into_boxed().filter(activity_counters::at.ge(since));
-            filtered!(hours, tenant, |id| activity_counters::tenant_id.eq(id)).load(conn).await
+            filtered!(hours, tenant, |id| activity_counters::tenant_id.eq(id))
+                .load(conn)
+                .await
         })
     }
 }

@@ -20,10 +20,17 @@ pub(crate) struct AdminToken {
 
 impl Db {
     pub(crate) async fn admin_token(&mut self, id: &str) -> Result<Option<AdminToken>> {
-        query!(self, |conn| admin_tokens::table.find(id).first(conn).await.optional())
+        query!(self, |conn| admin_tokens::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
-    pub(crate) async fn admin_token_by_secret(&mut self, digest: &[u8]) -> Result<Option<AdminToken>> {
+    pub(crate) async fn admin_token_by_secret(
+        &mut self,
+        digest: &[u8],
+    ) -> Result<Option<AdminToken>> {
         query!(self, |conn| admin_tokens::table
             .filter(admin_tokens::secret_digest.eq(digest))
             .first(conn)
@@ -32,7 +39,10 @@ impl Db {
     }
 
     /// The id and the name of those that exist.
-    pub(crate) async fn admin_token_names(&mut self, ids: &[String]) -> Result<Vec<(String, String)>> {
+    pub(crate) async fn admin_token_names(
+        &mut self,
+        ids: &[String],
+    ) -> Result<Vec<(String, String)>> {
         let named = admin_tokens::table
             .filter(admin_tokens::id.eq_any(ids))
             .select((admin_tokens::id, admin_tokens::name));
@@ -41,13 +51,16 @@ impl Db {
 
     /// Reads the row, and keeps other writers from it until the commit.
     pub(crate) async fn lock_admin_token(&mut self, id: &str) -> Result<Option<AdminToken>> {
-        let touch =
-            diesel::update(admin_tokens::table.find(id)).set(admin_tokens::name.eq(admin_tokens::name));
+        let touch = diesel::update(admin_tokens::table.find(id))
+            .set(admin_tokens::name.eq(admin_tokens::name));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
     /// The tokens that an actor created, locked.
-    pub(crate) async fn lock_admin_tokens_created_by(&mut self, actor: &str) -> Result<Vec<AdminToken>> {
+    pub(crate) async fn lock_admin_tokens_created_by(
+        &mut self,
+        actor: &str,
+    ) -> Result<Vec<AdminToken>> {
         let theirs = admin_tokens::table.filter(admin_tokens::created_by.eq(actor));
         let touch = diesel::update(theirs).set(admin_tokens::name.eq(admin_tokens::name));
         query!(self, |conn| touch.get_results(conn).await)
@@ -60,15 +73,19 @@ impl Db {
     ) -> Result<Paged<AdminToken>> {
         let rows = query!(self, |conn| {
             let query = admin_tokens::table.into_boxed();
-            let query = filtered!(query, created_by, |actor| admin_tokens::created_by.eq(actor));
+            let query = filtered!(query, created_by, |actor| admin_tokens::created_by
+                .eq(actor));
             paged!(query, admin_tokens, page).load(conn).await
         })?;
         Ok(page.cut(rows, |token: &AdminToken| (token.created_at.0, &token.id)))
     }
 
     pub(crate) async fn insert_admin_token(&mut self, token: &AdminToken) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(admin_tokens::table).values(token).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(admin_tokens::table)
+            .values(token)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn rename_admin_token(&mut self, id: &str, name: &str) -> Result<()> {
@@ -77,6 +94,9 @@ impl Db {
     }
 
     pub(crate) async fn delete_admin_token(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(admin_tokens::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(admin_tokens::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -43,7 +43,11 @@ pub(crate) struct ApiKeyFilter {
 
 impl Db {
     pub(crate) async fn api_key(&mut self, id: &str) -> Result<Option<ApiKey>> {
-        query!(self, |conn| api_keys::table.find(id).first(conn).await.optional())
+        query!(self, |conn| api_keys::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     pub(crate) async fn api_key_by_secret(&mut self, digest: &[u8]) -> Result<Option<ApiKey>> {
@@ -60,21 +64,38 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<ApiKey>> {
         let rows = query!(self, |conn| {
-            let query = api_keys::table.filter(api_keys::revoked.eq(false)).into_boxed();
+            let query = api_keys::table
+                .filter(api_keys::revoked.eq(false))
+                .into_boxed();
             let query = filtered!(query, &filter.user_id, |id| api_keys::user_id.eq(id));
             let query = filtered!(query, &filter.service_id, |id| api_keys::service_id.eq(id));
             let query = filtered!(query, &filter.tenant, |id| api_keys::tenant_id.eq(id));
-            let query = filtered!(query, &filter.search, |start| starts_with!(api_keys::name_key, start));
+            let query = filtered!(query, &filter.search, |start| starts_with!(
+                api_keys::name_key,
+                start
+            ));
             paged!(query, api_keys, page).load(conn).await
         })?;
         Ok(page.cut(rows, |key: &ApiKey| (key.created_at.0, &key.id)))
     }
 
     /// One user's keys that have neither expired nor been revoked, by their own row or by the user's, newest first.
-    pub(crate) async fn unexpired_api_keys(&mut self, user: &User, now: Timestamp) -> Result<Vec<ApiKey>> {
+    pub(crate) async fn unexpired_api_keys(
+        &mut self,
+        user: &User,
+        now: Timestamp,
+    ) -> Result<Vec<ApiKey>> {
         let keys = api_keys::table
-            .filter(api_keys::user_id.eq(&user.id).and(api_keys::owner_stamp.eq(user.stamp)))
-            .filter(api_keys::revoked.eq(false).and(api_keys::expires_at.gt(now)))
+            .filter(
+                api_keys::user_id
+                    .eq(&user.id)
+                    .and(api_keys::owner_stamp.eq(user.stamp)),
+            )
+            .filter(
+                api_keys::revoked
+                    .eq(false)
+                    .and(api_keys::expires_at.gt(now)),
+            )
             .order((api_keys::created_at.desc(), api_keys::id.desc()));
         query!(self, |conn| keys.limit(MOST_OF_ONE_USER).load(conn).await)
     }
@@ -86,18 +107,36 @@ impl Db {
         tenant: &TenantId,
         now: Timestamp,
     ) -> Result<Vec<ApiKey>> {
-        let own = api_keys::table.filter(api_keys::user_id.eq(user_id).and(api_keys::tenant_id.eq(tenant)));
-        let live = own.filter(api_keys::revoked.eq(false).and(api_keys::expires_at.gt(now)));
-        query!(self, |conn| diesel::update(live).set(api_keys::revoked.eq(false)).get_results(conn).await)
+        let own = api_keys::table.filter(
+            api_keys::user_id
+                .eq(user_id)
+                .and(api_keys::tenant_id.eq(tenant)),
+        );
+        let live = own.filter(
+            api_keys::revoked
+                .eq(false)
+                .and(api_keys::expires_at.gt(now)),
+        );
+        query!(self, |conn| diesel::update(live)
+            .set(api_keys::revoked.eq(false))
+            .get_results(conn)
+            .await)
     }
 
     pub(crate) async fn insert_api_key(&mut self, key: &ApiKey) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(api_keys::table).values(key).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::insert_into(api_keys::table)
+            .values(key)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn rename_api_key(&mut self, id: &str, name: &str) -> Result<()> {
         query!(self, |conn| diesel::update(api_keys::table.find(id))
-            .set((api_keys::name.eq(name), api_keys::name_key.eq(name_key(name))))
+            .set((
+                api_keys::name.eq(name),
+                api_keys::name_key.eq(name_key(name))
+            ))
             .execute(conn)
             .await)
         .map(drop)

@@ -23,16 +23,28 @@ pub(crate) struct Author {
 
 impl Author {
     pub(crate) fn new(kind: &str, id: &str, address: IpAddr, now: Timestamp) -> Self {
-        Self { actor: format!("{kind}:{id}"), address: Some(address), now }
+        Self {
+            actor: format!("{kind}:{id}"),
+            address: Some(address),
+            now,
+        }
     }
 
     pub(crate) fn system(now: Timestamp) -> Self {
-        Self { actor: "system".to_owned(), address: None, now }
+        Self {
+            actor: "system".to_owned(),
+            address: None,
+            now,
+        }
     }
 
     /// Someone who has not proved who they are.
     pub(crate) fn anonymous(address: IpAddr, now: Timestamp) -> Self {
-        Self { actor: ANONYMOUS.to_owned(), address: Some(address), now }
+        Self {
+            actor: ANONYMOUS.to_owned(),
+            address: Some(address),
+            now,
+        }
     }
 
     /// An event that succeeded. `action` is such as `user.create`, and `target` an id.
@@ -65,11 +77,17 @@ pub(crate) struct AuditEvent {
 
 impl AuditEvent {
     pub(crate) fn in_tenant<'a>(self, tenant: impl Into<Option<&'a str>>) -> Self {
-        Self { tenant_id: tenant.into().map(str::to_owned), ..self }
+        Self {
+            tenant_id: tenant.into().map(str::to_owned),
+            ..self
+        }
     }
 
     pub(crate) fn with(self, detail: Value) -> Self {
-        Self { detail: Json(crate::protocol::json::without_blanks(detail)), ..self }
+        Self {
+            detail: Json(crate::protocol::json::without_blanks(detail)),
+            ..self
+        }
     }
 
     /// Adds a new record to the detail, as `new`. The record must hold no secret.
@@ -88,7 +106,10 @@ impl AuditEvent {
     }
 
     fn adding(self, more: Value) -> Self {
-        Self { detail: Json(crate::protocol::json::patched(self.detail.0, more)), ..self }
+        Self {
+            detail: Json(crate::protocol::json::patched(self.detail.0, more)),
+            ..self
+        }
     }
 
     fn counter(&self) -> Option<Counter> {
@@ -101,16 +122,32 @@ impl AuditEvent {
     }
 
     pub(crate) fn refused(self) -> Self {
-        Self { outcome: "refused".to_owned(), ..self }
+        Self {
+            outcome: "refused".to_owned(),
+            ..self
+        }
     }
 }
 
 /// A field that one side lacks is `null` there.
 fn difference(before: &Value, after: &Value) -> Value {
-    let fields = [before, after].into_iter().filter_map(Value::as_object).flat_map(|record| record.keys());
-    let changed: BTreeSet<&String> = fields.filter(|field| before.get(field) != after.get(field)).collect();
+    let fields = [before, after]
+        .into_iter()
+        .filter_map(Value::as_object)
+        .flat_map(|record| record.keys());
+    let changed: BTreeSet<&String> = fields
+        .filter(|field| before.get(field) != after.get(field))
+        .collect();
     let values_in = |record: &Value| -> Value {
-        changed.iter().map(|field| (field.as_str(), record.get(field).cloned().unwrap_or_default())).collect()
+        changed
+            .iter()
+            .map(|field| {
+                (
+                    field.as_str(),
+                    record.get(field).cloned().unwrap_or_default(),
+                )
+            })
+            .collect()
     };
     json!({"old": values_in(before), "new": values_in(after)})
 }
@@ -130,8 +167,17 @@ pub(crate) struct AuditFilter {
 
 /// `*.revoke` stands for every kind of revocation.
 fn actions_named(action: &str) -> Vec<String> {
-    let revoked =
-        ["token", "grant", "user", "client", "api_key", "tenant", "key", "initial_access_token", "badge"];
+    let revoked = [
+        "token",
+        "grant",
+        "user",
+        "client",
+        "api_key",
+        "tenant",
+        "key",
+        "initial_access_token",
+        "badge",
+    ];
     if action == "*.revoke" {
         revoked.map(|kind| format!("{kind}.revoke")).into()
     } else {
@@ -141,36 +187,72 @@ fn actions_named(action: &str) -> Vec<String> {
 
 impl Db {
     pub(crate) async fn audit(&mut self, event: AuditEvent) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(audit_events::table).values(&event).execute(conn).await)?;
-        let Some(counter) = event.counter() else { return Ok(()) };
-        self.add_to_counter(event.at, event.tenant_id.as_deref().unwrap_or_default(), counter, 1).await
+        query!(self, |conn| diesel::insert_into(audit_events::table)
+            .values(&event)
+            .execute(conn)
+            .await)?;
+        let Some(counter) = event.counter() else {
+            return Ok(());
+        };
+        self.add_to_counter(
+            event.at,
+            event.tenant_id.as_deref().unwrap_or_default(),
+            counter,
+            1,
+        )
+        .await
     }
 
     /// The id of the newest of strangers' events beyond the latest `keep`.
-    pub(crate) async fn newest_surplus_anonymous_event(&mut self, keep: i64) -> Result<Option<i64>> {
-        let theirs =
-            audit_events::table.filter(audit_events::actor.eq(ANONYMOUS)).order(audit_events::id.desc());
-        query!(self, |conn| theirs.offset(keep).select(audit_events::id).first(conn).await.optional())
+    pub(crate) async fn newest_surplus_anonymous_event(
+        &mut self,
+        keep: i64,
+    ) -> Result<Option<i64>> {
+        let theirs = audit_events::table
+            .filter(audit_events::actor.eq(ANONYMOUS))
+            .order(audit_events::id.desc());
+        query!(self, |conn| theirs
+            .offset(keep)
+            .select(audit_events::id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Deletes a batch up to the id `newest`, and says whether there was any.
     pub(crate) async fn delete_anonymous_events(&mut self, newest: i64) -> Result<bool> {
-        let surplus =
-            audit_events::table.filter(audit_events::actor.eq(ANONYMOUS).and(audit_events::id.le(newest)));
-        let ids: Vec<i64> =
-            query!(self, |conn| surplus.select(audit_events::id).limit(500).load(conn).await)?;
-        Ok(query!(self, |conn| diesel::delete(audit_events::table.filter(audit_events::id.eq_any(&ids)))
-            .execute(conn)
-            .await)?
+        let surplus = audit_events::table.filter(
+            audit_events::actor
+                .eq(ANONYMOUS)
+                .and(audit_events::id.le(newest)),
+        );
+        let ids: Vec<i64> = query!(self, |conn| surplus
+            .select(audit_events::id)
+            .limit(500)
+            .load(conn)
+            .await)?;
+        Ok(query!(self, |conn| diesel::delete(
+            audit_events::table.filter(audit_events::id.eq_any(&ids))
+        )
+        .execute(conn)
+        .await)?
             > 0)
     }
 
     /// The id of the event that ended the last tenant with this id, if the log still has it.
     pub(crate) async fn last_tenant_deletion(&mut self, tenant: &str) -> Result<Option<i64>> {
         let deletions = audit_events::table
-            .filter(audit_events::target.eq(tenant).and(audit_events::action.eq("tenant.delete")))
+            .filter(
+                audit_events::target
+                    .eq(tenant)
+                    .and(audit_events::action.eq("tenant.delete")),
+            )
             .order(audit_events::id.desc());
-        query!(self, |conn| deletions.select(audit_events::id).first(conn).await.optional())
+        query!(self, |conn| deletions
+            .select(audit_events::id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Events with their ids, newest first.
@@ -180,18 +262,27 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<(i64, AuditEvent)>> {
         let rows = query!(self, |conn| {
-            let query = audit_events::table.select((audit_events::id, AuditEvent::as_select())).into_boxed();
+            let query = audit_events::table
+                .select((audit_events::id, AuditEvent::as_select()))
+                .into_boxed();
             let query = filtered!(query, &page.before, |before| audit_events::id.lt(before.0));
             let query = filtered!(query, filter.after_id, |id| audit_events::id.gt(id));
             let query = filtered!(query, &filter.actor, |actor| audit_events::actor.eq(actor));
-            let query =
-                filtered!(query, &filter.action, |action| audit_events::action.eq_any(actions_named(action)));
-            let query = filtered!(query, &filter.target, |target| audit_events::target.eq(target));
-            let query = filtered!(query, &filter.tenant, |tenant| audit_events::tenant_id.eq(tenant));
-            let query = filtered!(query, &filter.outcome, |outcome| audit_events::outcome.eq(outcome));
+            let query = filtered!(query, &filter.action, |action| audit_events::action
+                .eq_any(actions_named(action)));
+            let query = filtered!(query, &filter.target, |target| audit_events::target
+                .eq(target));
+            let query = filtered!(query, &filter.tenant, |tenant| audit_events::tenant_id
+                .eq(tenant));
+            let query = filtered!(query, &filter.outcome, |outcome| audit_events::outcome
+                .eq(outcome));
             let query = filtered!(query, filter.since, |since| audit_events::at.ge(since));
             let query = filtered!(query, filter.until, |until| audit_events::at.lt(until));
-            query.order(audit_events::id.desc()).limit(page.limit + 1).load(conn).await
+            query
+                .order(audit_events::id.desc())
+                .limit(page.limit + 1)
+                .load(conn)
+                .await
         })?;
         Ok(page.cut(rows, |(id, _): &(i64, AuditEvent)| (*id, "")))
     }

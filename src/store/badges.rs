@@ -41,11 +41,21 @@ pub(crate) struct BadgeFilter {
 
 impl Db {
     pub(crate) async fn badge(&mut self, id: &str) -> Result<Option<Badge>> {
-        query!(self, |conn| badges::table.find(id).select(Badge::as_select()).first(conn).await.optional())
+        query!(self, |conn| badges::table
+            .find(id)
+            .select(Badge::as_select())
+            .first(conn)
+            .await
+            .optional())
     }
 
     pub(crate) async fn badge_jwt(&mut self, id: &str) -> Result<Option<String>> {
-        query!(self, |conn| badges::table.find(id).select(badges::jwt).first(conn).await.optional())
+        query!(self, |conn| badges::table
+            .find(id)
+            .select(badges::jwt)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// The JWTs of a service's good badges, newest first.
@@ -56,13 +66,22 @@ impl Db {
         limit: i64,
     ) -> Result<Vec<String>> {
         let good = badges::table.filter(
-            badges::service_id.eq(service_id).and(badges::revoked.eq(false)).and(badges::expires_at.gt(now)),
+            badges::service_id
+                .eq(service_id)
+                .and(badges::revoked.eq(false))
+                .and(badges::expires_at.gt(now)),
         );
-        let newest = good.order((badges::created_at.desc(), badges::id.desc())).limit(limit);
+        let newest = good
+            .order((badges::created_at.desc(), badges::id.desc()))
+            .limit(limit);
         query!(self, |conn| newest.select(badges::jwt).load(conn).await)
     }
 
-    pub(crate) async fn list_badges(&mut self, filter: &BadgeFilter, page: &Page) -> Result<Paged<Badge>> {
+    pub(crate) async fn list_badges(
+        &mut self,
+        filter: &BadgeFilter,
+        page: &Page,
+    ) -> Result<Paged<Badge>> {
         let rows = query!(self, |conn| {
             let query = badges::table.select(Badge::as_select()).into_boxed();
             let query = filtered!(query, &filter.service_id, |id| badges::service_id.eq(id));
@@ -86,9 +105,18 @@ impl Db {
         tenant: &TenantId,
         list_id: &str,
     ) -> Result<Option<(String, Vec<i64>)>> {
-        let listed = || badges::table.filter(badges::tenant_id.eq(tenant).and(badges::list_id.eq(list_id)));
-        let issuer: Option<String> =
-            query!(self, |conn| listed().select(badges::issuer).first(conn).await.optional())?;
+        let listed = || {
+            badges::table.filter(
+                badges::tenant_id
+                    .eq(tenant)
+                    .and(badges::list_id.eq(list_id)),
+            )
+        };
+        let issuer: Option<String> = query!(self, |conn| listed()
+            .select(badges::issuer)
+            .first(conn)
+            .await
+            .optional())?;
         let revoked = query!(self, |conn| listed()
             .filter(badges::revoked.eq(true))
             .select(badges::status_index)
@@ -108,40 +136,68 @@ impl Db {
     /// Returns the ids of those that were not revoked before.
     pub(crate) async fn revoke_badges(&mut self, filter: &BadgeFilter) -> Result<Vec<String>> {
         query!(self, |conn| {
-            let query = diesel::update(badges::table).into_boxed().filter(badges::revoked.eq(false));
+            let query = diesel::update(badges::table)
+                .into_boxed()
+                .filter(badges::revoked.eq(false));
             let query = filtered!(query, &filter.id, |id| badges::id.eq(id));
             let query = filtered!(query, &filter.service_id, |id| badges::service_id.eq(id));
             let query = filtered!(query, &filter.tenant, |id| badges::tenant_id.eq(id));
-            query.set(badges::revoked.eq(true)).returning(badges::id).get_results(conn).await
+            query
+                .set(badges::revoked.eq(true))
+                .returning(badges::id)
+                .get_results(conn)
+                .await
         })
     }
 
     pub(crate) async fn badge_key(&mut self, id: &str) -> Result<Option<BadgeKey>> {
-        query!(self, |conn| badge_keys::table.find(id).first(conn).await.optional())
+        query!(self, |conn| badge_keys::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     pub(crate) async fn badge_keys_of(&mut self, tenant: &TenantId) -> Result<Vec<BadgeKey>> {
-        query!(self, |conn| badge_keys::table.filter(badge_keys::tenant_id.eq(tenant)).load(conn).await)
+        query!(self, |conn| badge_keys::table
+            .filter(badge_keys::tenant_id.eq(tenant))
+            .load(conn)
+            .await)
     }
 
     pub(crate) async fn insert_badge_key(&mut self, key: &BadgeKey) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(badge_keys::table).values(key).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::insert_into(badge_keys::table)
+            .values(key)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn save_badge_key(&mut self, key: &BadgeKey) -> Result<()> {
-        let terms =
-            (badge_keys::retired_at.eq(key.retired_at), badge_keys::needed_until.eq(key.needed_until));
-        query!(self, |conn| diesel::update(badge_keys::table.find(&key.id)).set(terms).execute(conn).await)
-            .map(drop)
+        let terms = (
+            badge_keys::retired_at.eq(key.retired_at),
+            badge_keys::needed_until.eq(key.needed_until),
+        );
+        query!(self, |conn| diesel::update(badge_keys::table.find(&key.id))
+            .set(terms)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn delete_badge_key(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(badge_keys::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(badge_keys::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(super) async fn sweep_badge_keys(&mut self, now: Timestamp) -> Result<usize> {
-        let unneeded = badge_keys::table
-            .filter(badge_keys::retired_at.is_not_null().and(badge_keys::needed_until.lt(now)));
+        let unneeded = badge_keys::table.filter(
+            badge_keys::retired_at
+                .is_not_null()
+                .and(badge_keys::needed_until.lt(now)),
+        );
         query!(self, |conn| diesel::delete(unneeded).execute(conn).await)
     }
 }

@@ -61,7 +61,9 @@ impl Changes {
 
     /// Whether the versions can be trusted to tell of every change.
     pub(crate) fn is_up_to_date(&self) -> bool {
-        self.confirmed_at.as_ref().is_none_or(|at| at.lock().elapsed() < TRUSTED_FOR)
+        self.confirmed_at
+            .as_ref()
+            .is_none_or(|at| at.lock().elapsed() < TRUSTED_FOR)
     }
 
     pub(super) fn confirm(&self, asked_at: Instant) {
@@ -74,7 +76,15 @@ impl Changes {
     pub(super) fn start_over(&self, update: &PeerUpdate) {
         let mut seen = self.seen.lock();
         *seen = [update.catalog, update.clients, update.log].map(Option::unwrap_or_default);
-        self.publish([Change::Catalog, Change::AllClients, Change::Log, Change::Signals].into_iter());
+        self.publish(
+            [
+                Change::Catalog,
+                Change::AllClients,
+                Change::Log,
+                Change::Signals,
+            ]
+            .into_iter(),
+        );
     }
 
     /// If a step was missed, there is no telling which clients changed.
@@ -82,7 +92,8 @@ impl Changes {
         let mut seen = self.seen.lock();
         let [catalog, clients, log] = &mut *seen;
         let steps = |seen: &mut i64, now: Option<i64>| {
-            now.filter(|now| now > seen).map_or(0, |now| now - std::mem::replace(seen, now))
+            now.filter(|now| now > seen)
+                .map_or(0, |now| now - std::mem::replace(seen, now))
         };
         let mut changes = Vec::new();
         if steps(catalog, update.catalog) > 0 {
@@ -108,18 +119,22 @@ impl Changes {
     }
 
     pub(crate) fn client_version(&self, id: &str) -> u64 {
-        self.client_slot(id).map_or(0, |version| version.load(Ordering::SeqCst))
+        self.client_slot(id)
+            .map_or(0, |version| version.load(Ordering::SeqCst))
     }
 
     fn client_slot(&self, id: &str) -> Option<&AtomicU64> {
-        self.client_versions.get(self.hasher.hash_one(id) as usize % CLIENT_VERSIONS)
+        self.client_versions
+            .get(self.hasher.hash_one(id) as usize % CLIENT_VERSIONS)
     }
 
     pub(super) fn publish(&self, changes: impl Iterator<Item = Change>) {
         let raise = |version: &AtomicU64| {
             version.fetch_add(1, Ordering::SeqCst);
         };
-        let (mut feed, mut leases, mut signals) = (false, false, false);
+        let mut feed = false;
+        let mut leases = false;
+        let mut signals = false;
         for change in changes {
             match change {
                 Change::Catalog => {
@@ -139,7 +154,11 @@ impl Changes {
             }
         }
         // Followers wake last, so that they find every version raised.
-        for (changed, followers) in [(feed, &self.feed), (leases, &self.leases), (signals, &self.signals)] {
+        for (changed, followers) in [
+            (feed, &self.feed),
+            (leases, &self.leases),
+            (signals, &self.signals),
+        ] {
             followers.send_if_modified(|()| changed);
         }
     }

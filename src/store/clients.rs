@@ -102,7 +102,12 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub(crate) fn new(id: ClientId, origin: Origin, metadata: ClientMetadata, now: Timestamp) -> Self {
+    pub(crate) fn new(
+        id: ClientId,
+        origin: Origin,
+        metadata: ClientMetadata,
+        now: Timestamp,
+    ) -> Self {
         Self {
             id,
             origin: Json(origin),
@@ -124,8 +129,11 @@ impl Client {
     }
 
     pub(crate) fn set_metadata(&mut self, metadata: ClientMetadata) {
-        self.name_key =
-            self.admin_decisions.original_name.as_deref().map_or_else(|| key_of(&metadata), name_key);
+        self.name_key = self
+            .admin_decisions
+            .original_name
+            .as_deref()
+            .map_or_else(|| key_of(&metadata), name_key);
         self.metadata = Json(metadata);
     }
 
@@ -167,7 +175,14 @@ impl Client {
             .next()
             .filter(|_| overlap > Seconds::ZERO);
         self.secrets.extend(old.map(|old| {
-            if old.is_live(now + overlap) { StoredSecret { expires_at: now + overlap, ..old } } else { old }
+            if old.is_live(now + overlap) {
+                StoredSecret {
+                    expires_at: now + overlap,
+                    ..old
+                }
+            } else {
+                old
+            }
         }));
     }
 
@@ -177,7 +192,9 @@ impl Client {
 
     /// The tenant for which a token without a user acts.
     pub(crate) fn machine_tenant(&self) -> TenantId {
-        self.tenant_id.clone().unwrap_or_else(|| DEFAULT_TENANT.into())
+        self.tenant_id
+            .clone()
+            .unwrap_or_else(|| DEFAULT_TENANT.into())
     }
 }
 
@@ -196,11 +213,18 @@ pub(crate) struct ClientFilter {
 
 impl Db {
     pub(crate) async fn client(&mut self, id: &ClientId) -> Result<Option<Client>> {
-        query!(self, |conn| clients::table.find(id).first(conn).await.optional())
+        query!(self, |conn| clients::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     pub(crate) async fn clients(&mut self, ids: &[String]) -> Result<Vec<Client>> {
-        query!(self, |conn| clients::table.filter(clients::id.eq_any(ids)).load(conn).await)
+        query!(self, |conn| clients::table
+            .filter(clients::id.eq_any(ids))
+            .load(conn)
+            .await)
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
@@ -209,36 +233,55 @@ impl Db {
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
-    pub(crate) async fn list_clients(&mut self, filter: &ClientFilter, page: &Page) -> Result<Paged<Client>> {
+    pub(crate) async fn list_clients(
+        &mut self,
+        filter: &ClientFilter,
+        page: &Page,
+    ) -> Result<Paged<Client>> {
         let rows = query!(self, |conn| {
-            let query =
-                filtered!(clients::table.into_boxed(), &filter.tenant, |id| clients::tenant_id.eq(id));
-            let query = filtered!(query, filter.origin, |origin| clients::origin.eq(Json(origin)));
-            let query = filtered!(query, &filter.registered_with, |id| clients::registered_with.eq(id));
-            let query = filtered!(query, &filter.search, |start| starts_with!(clients::name_key, start));
+            let query = filtered!(clients::table.into_boxed(), &filter.tenant, |id| {
+                clients::tenant_id.eq(id)
+            });
+            let query = filtered!(query, filter.origin, |origin| clients::origin
+                .eq(Json(origin)));
+            let query = filtered!(query, &filter.registered_with, |id| {
+                clients::registered_with.eq(id)
+            });
+            let query = filtered!(query, &filter.search, |start| starts_with!(
+                clients::name_key,
+                start
+            ));
             paged!(query, clients, page).load(conn).await
         })?;
         Ok(page.cut(rows, |client: &Client| (client.created_at.0, &client.id)))
     }
 
     pub(crate) async fn document_client_ids(&mut self) -> Result<Vec<ClientId>> {
-        let ids = clients::table.filter(clients::origin.eq(Json(Origin::Document))).select(clients::id);
+        let ids = clients::table
+            .filter(clients::origin.eq(Json(Origin::Document)))
+            .select(clients::id);
         query!(self, |conn| ids.load(conn).await)
     }
 
     /// False if the id is taken.
     pub(crate) async fn insert_client(&mut self, client: &Client) -> Result<bool> {
-        let insert = diesel::insert_into(clients::table).values(client).on_conflict_do_nothing();
+        let insert = diesel::insert_into(clients::table)
+            .values(client)
+            .on_conflict_do_nothing();
         let inserted = query!(self, |conn| insert.execute(conn).await)? == 1;
         if inserted {
-            self.changed.push(Change::NewClient(client.id.clone().into()));
+            self.changed
+                .push(Change::NewClient(client.id.clone().into()));
             self.note_client(client).await?;
         }
         Ok(inserted)
     }
 
     pub(crate) async fn save_client(&mut self, client: &Client) -> Result<()> {
-        query!(self, |conn| diesel::update(clients::table.find(&client.id)).set(client).execute(conn).await)?;
+        query!(self, |conn| diesel::update(clients::table.find(&client.id))
+            .set(client)
+            .execute(conn)
+            .await)?;
         self.changed.push(Change::Client(client.id.clone().into()));
         self.note_client(client).await
     }
@@ -257,7 +300,10 @@ impl Db {
     pub(crate) async fn delete_client(&mut self, id: &ClientId) -> Result<()> {
         self.changed.push(Change::Client(id.to_owned().into()));
         self.forget_audiences(id).await?;
-        query!(self, |conn| diesel::delete(clients::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(clients::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn count_unclaimed_clients(&mut self) -> Result<i64> {
@@ -281,11 +327,17 @@ impl Db {
                 .filter(clients::signing_in_until.le(now))
                 .filter(clients::created_at.le(created_by))
         };
-        let oldest = idle().order(clients::created_at).select(clients::id).limit(limit);
+        let oldest = idle()
+            .order(clients::created_at)
+            .select(clients::id)
+            .limit(limit);
         let ids: Vec<String> = query!(self, |conn| oldest.load(conn).await)?;
         // The conditions are repeated because one of them may have been claimed meanwhile.
-        let deleted =
-            query!(self, |conn| diesel::delete(idle().filter(clients::id.eq_any(&ids))).execute(conn).await)?;
+        let deleted = query!(self, |conn| diesel::delete(
+            idle().filter(clients::id.eq_any(&ids))
+        )
+        .execute(conn)
+        .await)?;
         self.changed.extend(ids.into_iter().map(Change::Client));
         Ok(deleted)
     }

@@ -10,7 +10,10 @@ use crate::protocol::error::{Error, Result};
 
 /// `async move |db| ...`
 pub(crate) trait DbClosure<T>:
-    AsyncFnOnce(&mut Db) -> Result<T> + for<'a> Start<(&'a mut Db,), Result<T>, Future: Send> + Send + 'static
+    AsyncFnOnce(&mut Db) -> Result<T>
+    + for<'a> Start<(&'a mut Db,), Result<T>, Future: Send>
+    + Send
+    + 'static
 {
 }
 
@@ -66,13 +69,16 @@ impl<A, B, R, F: FnOnce(A, B) -> Fut, Fut: Future<Output = R>> Start<(A, B), R> 
 pub(crate) type Output = Box<dyn Any + Send>;
 
 /// A closure with its type hidden, so that the code which runs it is compiled once and not for each closure.
-pub(crate) type Erased<C> = Box<dyn for<'a> FnOnce(C, &'a mut Db) -> BoxFuture<'a, Result<Output>> + Send>;
+pub(crate) type Erased<C> =
+    Box<dyn for<'a> FnOnce(C, &'a mut Db) -> BoxFuture<'a, Result<Output>> + Send>;
 
 pub(super) fn erase<T: Send + 'static>(closure: impl DbClosure<T>) -> Erased<()> {
     Box::new(move |(), db| Box::pin(closure.start((db,)).map(hide)))
 }
 
-pub(crate) fn erase_with<C: 'static, T: Send + 'static>(closure: impl DbClosureWith<C, T>) -> Erased<C> {
+pub(crate) fn erase_with<C: 'static, T: Send + 'static>(
+    closure: impl DbClosureWith<C, T>,
+) -> Erased<C> {
     Box::new(move |context, db| Box::pin(closure.start((context, db)).map(hide)))
 }
 
@@ -86,5 +92,8 @@ fn hide<T: Send + 'static>(result: Result<T>) -> Result<Output> {
 }
 
 pub(crate) fn reveal<T: 'static>(result: Result<Output>) -> Result<T> {
-    result?.downcast().map(|value| *value).map_err(|_| Error::internal("a closure returned another type"))
+    result?
+        .downcast()
+        .map(|value| *value)
+        .map_err(|_| Error::internal("a closure returned another type"))
 }

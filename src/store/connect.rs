@@ -8,10 +8,12 @@ use std::sync::Arc;
 use diesel::backend::Backend as DieselBackend;
 use diesel::migration::MigrationSource;
 use diesel_async::pooled_connection::deadpool::Pool;
-use diesel_async::pooled_connection::{AsyncDieselConnectionManager, ManagerConfig, RecyclingMethod};
+use diesel_async::pooled_connection::{
+    AsyncDieselConnectionManager, ManagerConfig, RecyclingMethod,
+};
 use diesel_async::{
-    AnsiTransactionManager, AsyncConnection, AsyncMigrationHarness, AsyncPgConnection, SimpleAsyncConnection,
-    TransactionManager,
+    AnsiTransactionManager, AsyncConnection, AsyncMigrationHarness, AsyncPgConnection,
+    SimpleAsyncConnection, TransactionManager,
 };
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
 use tokio::sync::Semaphore;
@@ -46,12 +48,16 @@ pub(crate) enum Opening {
 
 impl Location {
     pub(crate) fn parse(setting: Option<&str>, data_dir: &Path) -> Result<Self, StartError> {
-        let Some(setting) = setting else { return Ok(Self::File(data_dir.join("hallpass.db"))) };
+        let Some(setting) = setting else {
+            return Ok(Self::File(data_dir.join("hallpass.db")));
+        };
         match setting.split_once("://") {
             None if setting == "memory" || setting == ":memory:" => Ok(Self::Memory),
             None if !setting.is_empty() && !setting.contains('=') => Ok(Self::File(setting.into())),
             Some(("postgres" | "postgresql", _)) => Ok(Self::Postgres(setting.to_owned())),
-            _ => Err(StartError::new("the database must be a file's path, `memory`, or a postgres:// URL")),
+            _ => Err(StartError::new(
+                "the database must be a file's path, `memory`, or a postgres:// URL",
+            )),
         }
     }
 }
@@ -64,7 +70,11 @@ impl fmt::Display for Location {
             Self::File(path) => write!(f, "SQLite at {}", path.display()),
             Self::Postgres(url) => match url::Url::parse(url) {
                 Ok(url) => {
-                    write!(f, "PostgreSQL at {}", url.index(Position::BeforeHost..Position::AfterPath))
+                    write!(
+                        f,
+                        "PostgreSQL at {}",
+                        url.index(Position::BeforeHost..Position::AfterPath)
+                    )
                 }
                 Err(_) => f.write_str("PostgreSQL"),
             },
@@ -81,7 +91,8 @@ impl Store {
             Location::File(path) => open_sqlite(Some(path), opening, Arc::clone(&changes)).await,
             Location::Postgres(url) => open_postgres(url, opening, Arc::clone(&changes)).await,
         };
-        let backend = backend.map_err(|fault| StartError::new(format!("cannot open {location}: {fault}")))?;
+        let backend =
+            backend.map_err(|fault| StartError::new(format!("cannot open {location}: {fault}")))?;
         Ok(Self {
             backend: Arc::new(backend),
             runtime: tokio::runtime::Handle::current(),
@@ -91,11 +102,17 @@ impl Store {
     }
 }
 
-async fn open_sqlite(path: Option<&Path>, opening: Opening, changes: Arc<Changes>) -> Result<Backend, Fault> {
+async fn open_sqlite(
+    path: Option<&Path>,
+    opening: Opening,
+    changes: Arc<Changes>,
+) -> Result<Backend, Fault> {
     let name = path.map_or(":memory:".into(), |path| path.to_string_lossy());
     let mut conn = AsyncSqlite::establish(&name).await?;
-    conn.batch_execute("PRAGMA busy_timeout = 4000; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")
-        .await?;
+    conn.batch_execute(
+        "PRAGMA busy_timeout = 4000; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
+    )
+    .await?;
     if opening == Opening::Migrated {
         conn = migrate(conn, SQLITE_MIGRATIONS)?;
         conn.batch_execute("PRAGMA journal_mode = WAL").await?;
@@ -103,21 +120,32 @@ async fn open_sqlite(path: Option<&Path>, opening: Opening, changes: Arc<Changes
     let mut readers = Vec::new();
     for _ in 0..path.map_or(0, |_| SQLITE_READERS) {
         let mut reader = AsyncSqlite::establish(&name).await?;
-        reader.batch_execute("PRAGMA busy_timeout = 4000; PRAGMA query_only = ON").await?;
+        reader
+            .batch_execute("PRAGMA busy_timeout = 4000; PRAGMA query_only = ON")
+            .await?;
         readers.push(Db::new(Link::Sqlite(reader)));
     }
     let readers = path.map(|_| SqliteReaders::start(readers));
-    Ok(Backend::Sqlite { writer: SqliteWriter::start(Db::new(Link::Sqlite(conn)), changes), readers })
+    Ok(Backend::Sqlite {
+        writer: SqliteWriter::start(Db::new(Link::Sqlite(conn)), changes),
+        readers,
+    })
 }
 
-async fn open_postgres(url: &str, opening: Opening, changes: Arc<Changes>) -> Result<Backend, Fault> {
+async fn open_postgres(
+    url: &str,
+    opening: Opening,
+    changes: Arc<Changes>,
+) -> Result<Backend, Fault> {
     let connector = Connector::new(url)?;
-    let (mut conn, pooled) = (connector.connect().await?, connector.pooled);
+    let mut conn = connector.connect().await?;
+    let pooled = connector.pooled;
     if opening == Opening::Migrated {
         // Nodes that start together take turns.
         let begin = "BEGIN; SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(hashtext('hallpass migrations'))";
         AnsiTransactionManager::begin_transaction_sql(&mut conn, begin).await?;
-        AnsiTransactionManager::commit_transaction(&mut migrate(conn, POSTGRES_MIGRATIONS)?).await?;
+        AnsiTransactionManager::commit_transaction(&mut migrate(conn, POSTGRES_MIGRATIONS)?)
+            .await?;
         tokio::spawn(super::peers::follow(connector.clone(), changes));
     }
     let mut config = ManagerConfig::<AsyncPgConnection>::default();
@@ -141,7 +169,11 @@ where
 {
     let mut harness = AsyncMigrationHarness::new(conn);
     let known = MigrationSource::<C::Backend>::migrations(&migrations)?;
-    let is_known = |version: &_| known.iter().any(|migration| migration.name().version() == *version);
+    let is_known = |version: &_| {
+        known
+            .iter()
+            .any(|migration| migration.name().version() == *version)
+    };
     if !harness.applied_migrations()?.iter().all(is_known) {
         return Err("a newer version of Hallpass wrote it; run that version or a later one".into());
     }

@@ -12,19 +12,32 @@ const LOCK: &str = "lock";
 
 impl Db {
     pub(super) async fn counter(&mut self, name: &str) -> Result<i64> {
-        query!(self, |conn| counters::table.find(name).select(counters::value).first(conn).await)
+        query!(self, |conn| counters::table
+            .find(name)
+            .select(counters::value)
+            .first(conn)
+            .await)
     }
 
     /// Locks the counter until the commit, so that values are handed out in commit order.
     pub(super) async fn increment(&mut self, name: &str) -> Result<i64> {
-        let update = diesel::update(counters::table.find(name)).set(counters::value.eq(counters::value + 1));
-        query!(self, |conn| update.returning(counters::value).get_result(conn).await)
+        let update =
+            diesel::update(counters::table.find(name)).set(counters::value.eq(counters::value + 1));
+        query!(self, |conn| update
+            .returning(counters::value)
+            .get_result(conn)
+            .await)
     }
 
     pub(super) async fn raise_counter(&mut self, name: &str, at_least: i64) -> Result<()> {
-        let lower = counters::table.find(name).filter(counters::value.lt(at_least));
-        query!(self, |conn| diesel::update(lower).set(counters::value.eq(at_least)).execute(conn).await)
-            .map(drop)
+        let lower = counters::table
+            .find(name)
+            .filter(counters::value.lt(at_least));
+        query!(self, |conn| diesel::update(lower)
+            .set(counters::value.eq(at_least))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Makes the transactions that call it take turns, for a rule that spans rows.

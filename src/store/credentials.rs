@@ -37,7 +37,10 @@ pub(crate) struct CredentialRecord {
 }
 
 impl Db {
-    pub(crate) async fn credentials_of(&mut self, service_id: &ServiceId) -> Result<Vec<CredentialRecord>> {
+    pub(crate) async fn credentials_of(
+        &mut self,
+        service_id: &ServiceId,
+    ) -> Result<Vec<CredentialRecord>> {
         query!(self, |conn| credentials::table
             .filter(credentials::service_id.eq(service_id))
             .load(conn)
@@ -46,8 +49,11 @@ impl Db {
 
     /// Those at a provider that are not current.
     pub(crate) async fn leftovers_at(&mut self, idp_id: &str) -> Result<Vec<CredentialRecord>> {
-        let leftovers =
-            credentials::table.filter(credentials::idp_id.eq(idp_id).and(credentials::due_at.is_not_null()));
+        let leftovers = credentials::table.filter(
+            credentials::idp_id
+                .eq(idp_id)
+                .and(credentials::due_at.is_not_null()),
+        );
         query!(self, |conn| leftovers.limit(1000).load(conn).await)
     }
 
@@ -57,19 +63,38 @@ impl Db {
         now: Timestamp,
         limit: i64,
     ) -> Result<Vec<ServiceId>> {
-        let due = credentials::table.filter(credentials::due_at.le(now)).order(credentials::due_at);
-        query!(self, |conn| due.select(credentials::service_id).limit(limit).load(conn).await)
+        let due = credentials::table
+            .filter(credentials::due_at.le(now))
+            .order(credentials::due_at);
+        query!(self, |conn| due
+            .select(credentials::service_id)
+            .limit(limit)
+            .load(conn)
+            .await)
     }
 
     pub(crate) async fn insert_credential(&mut self, record: &CredentialRecord) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(credentials::table).values(record).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(credentials::table)
+            .values(record)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Saves the record if its state is still `from`, and says whether it was.
-    pub(crate) async fn move_credential(&mut self, from: State, record: &CredentialRecord) -> Result<bool> {
-        let unmoved = credentials::table.find(&record.id).filter(credentials::state.eq(Json(from)));
-        Ok(query!(self, |conn| diesel::update(unmoved).set(record).execute(conn).await)? == 1)
+    pub(crate) async fn move_credential(
+        &mut self,
+        from: State,
+        record: &CredentialRecord,
+    ) -> Result<bool> {
+        let unmoved = credentials::table
+            .find(&record.id)
+            .filter(credentials::state.eq(Json(from)));
+        Ok(query!(self, |conn| diesel::update(unmoved)
+            .set(record)
+            .execute(conn)
+            .await)?
+            == 1)
     }
 
     /// Retires a service's current credential at `due_at`, along with any that was retiring already.
@@ -81,11 +106,21 @@ impl Db {
         let in_use = credentials::table
             .filter(credentials::service_id.eq(service_id))
             .filter(credentials::state.eq_any([Json(State::Current), Json(State::Retiring)]));
-        let retired = (credentials::state.eq(Json(State::Retiring)), credentials::due_at.eq(due_at));
-        query!(self, |conn| diesel::update(in_use).set(retired).execute(conn).await).map(drop)
+        let retired = (
+            credentials::state.eq(Json(State::Retiring)),
+            credentials::due_at.eq(due_at),
+        );
+        query!(self, |conn| diesel::update(in_use)
+            .set(retired)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn delete_credential(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(credentials::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(credentials::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

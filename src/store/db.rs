@@ -28,9 +28,8 @@ pub(super) fn failure(error: DieselError) -> Error {
         DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _) => {
             Code::Conflict.because("Another record already has that name. Choose another.")
         }
-        DieselError::DatabaseError(DatabaseErrorKind::ForeignKeyViolation, _) => {
-            Code::Conflict.because("A record that this one refers to has just been deleted. Start again.")
-        }
+        DieselError::DatabaseError(DatabaseErrorKind::ForeignKeyViolation, _) => Code::Conflict
+            .because("A record that this one refers to has just been deleted. Start again."),
         error if is_bug(&error) => Error::internal(error),
         error => outage(error),
     }
@@ -60,7 +59,9 @@ fn is_bug(error: &DieselError) -> bool {
         | DieselError::DeserializationError(_) => true,
         DieselError::DatabaseError(_, details) => {
             details.statement_position().is_some()
-                || SQLITE_FAULTS.iter().any(|fault| details.message().contains(fault))
+                || SQLITE_FAULTS
+                    .iter()
+                    .any(|fault| details.message().contains(fault))
         }
         _ => false,
     }
@@ -74,7 +75,10 @@ pub(crate) struct Db {
 
 impl Db {
     pub(super) fn new(link: Link) -> Self {
-        Self { link, changed: Vec::new() }
+        Self {
+            link,
+            changed: Vec::new(),
+        }
     }
 
     /// If so, a transaction need lock no row.

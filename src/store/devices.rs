@@ -40,14 +40,22 @@ impl Db {
     pub(crate) async fn insert_device(&mut self, device: &Device) -> Result<bool> {
         let held: i64 = query!(self, |conn| devices::table.count().get_result(conn).await)?;
         if held >= MAX_WAITING {
-            let oldest = devices::table.order(devices::expires_at).select(devices::grant_id);
-            let oldest: Vec<String> =
-                query!(self, |conn| oldest.limit(held - MAX_WAITING + 1).load(conn).await)?;
-            query!(self, |conn| diesel::delete(devices::table.filter(devices::grant_id.eq_any(oldest)))
-                .execute(conn)
+            let oldest = devices::table
+                .order(devices::expires_at)
+                .select(devices::grant_id);
+            let oldest: Vec<String> = query!(self, |conn| oldest
+                .limit(held - MAX_WAITING + 1)
+                .load(conn)
                 .await)?;
+            query!(self, |conn| diesel::delete(
+                devices::table.filter(devices::grant_id.eq_any(oldest))
+            )
+            .execute(conn)
+            .await)?;
         }
-        let insert = diesel::insert_into(devices::table).values(device).on_conflict_do_nothing();
+        let insert = diesel::insert_into(devices::table)
+            .values(device)
+            .on_conflict_do_nothing();
         Ok(query!(self, |conn| insert.execute(conn).await)? == 1)
     }
 
@@ -60,17 +68,22 @@ impl Db {
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_device(&mut self, device_code_digest: &[u8]) -> Result<Option<Device>> {
+    pub(crate) async fn lock_device(
+        &mut self,
+        device_code_digest: &[u8],
+    ) -> Result<Option<Device>> {
         let device = devices::table.filter(devices::device_code_digest.eq(device_code_digest));
         let touch = diesel::update(device).set(devices::polled_at.eq(devices::polled_at));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
     pub(crate) async fn save_device(&mut self, device: &Device) -> Result<()> {
-        query!(self, |conn| diesel::update(devices::table.find(&device.grant_id))
-            .set(device)
-            .execute(conn)
-            .await)
+        query!(self, |conn| diesel::update(
+            devices::table.find(&device.grant_id)
+        )
+        .set(device)
+        .execute(conn)
+        .await)
         .map(drop)
     }
 
@@ -81,9 +94,11 @@ impl Db {
         state: DeviceState,
         now: Timestamp,
     ) -> Result<bool> {
-        let open = devices::state.eq(Json(DeviceState::Waiting)).and(devices::expires_at.gt(now));
-        let decide =
-            diesel::update(devices::table.find(grant_id).filter(open)).set(devices::state.eq(Json(state)));
+        let open = devices::state
+            .eq(Json(DeviceState::Waiting))
+            .and(devices::expires_at.gt(now));
+        let decide = diesel::update(devices::table.find(grant_id).filter(open))
+            .set(devices::state.eq(Json(state)));
         Ok(query!(self, |conn| decide.execute(conn).await)? == 1)
     }
 }

@@ -19,25 +19,41 @@ impl Db {
     }
 
     pub(crate) async fn document_rule(&mut self, id: &str) -> Result<Option<DocumentRule>> {
-        query!(self, |conn| document_rules::table.find(id).first(conn).await.optional())
+        query!(self, |conn| document_rules::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     pub(crate) async fn list_document_rules(&mut self, page: &Page) -> Result<Paged<DocumentRule>> {
-        let rows = query!(self, |conn| paged!(document_rules::table.into_boxed(), document_rules, page)
-            .load(conn)
-            .await)?;
+        let rows = query!(self, |conn| paged!(
+            document_rules::table.into_boxed(),
+            document_rules,
+            page
+        )
+        .load(conn)
+        .await)?;
         Ok(page.cut(rows, |rule: &DocumentRule| (rule.created_at.0, &rule.id)))
     }
 
     pub(crate) async fn put_document_rule(&mut self, rule: &DocumentRule) -> Result<()> {
         self.changed.push(Change::Catalog);
         let insert = diesel::insert_into(document_rules::table).values(rule);
-        query!(self, |conn| insert.on_conflict(document_rules::id).do_update().set(rule).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| insert
+            .on_conflict(document_rules::id)
+            .do_update()
+            .set(rule)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn delete_document_rule(&mut self, id: &str) -> Result<()> {
         self.changed.push(Change::Catalog);
-        query!(self, |conn| diesel::delete(document_rules::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(document_rules::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -44,11 +44,16 @@ pub(super) const HISTORY: [&str; 3] = ["audit_events", "tallies", "refusals"];
 /// What is under way means nothing to another installation, or later.
 pub(super) const TRANSIENT: [&str; 3] = ["pending_requests", "devices", "work_locks"];
 const MIGRATIONS: &str = "__diesel_schema_migrations";
-pub(super) const NUMBERED: [(&str, &str); 3] =
-    [("audit_events", "id"), ("refusals", "position"), ("signal_events", "position")];
+pub(super) const NUMBERED: [(&str, &str); 3] = [
+    ("audit_events", "id"),
+    ("refusals", "position"),
+    ("signal_events", "position"),
+];
 /// Each with its version. They are the same on both databases.
-const DATA_MIGRATIONS: [(&str, &str); 1] =
-    [("0004", include_str!("../../migrations/sqlite/0004_provenance_from_audit/up.sql"))];
+const DATA_MIGRATIONS: [(&str, &str); 1] = [(
+    "0004",
+    include_str!("../../migrations/sqlite/0004_provenance_from_audit/up.sql"),
+)];
 /// Small, since a badge can have 700 KB.
 const BATCH: usize = 200;
 
@@ -81,15 +86,26 @@ impl Table {
             ))
         };
         let find = |name: &String| {
-            self.columns.iter().find(|(own, _)| own == name).cloned().ok_or_else(|| unknown(name))
+            self.columns
+                .iter()
+                .find(|(own, _)| own == name)
+                .cloned()
+                .ok_or_else(|| unknown(name))
         };
-        Ok(Self { name: self.name, columns: names.iter().map(find).collect::<Result<_>>()? })
+        Ok(Self {
+            name: self.name,
+            columns: names.iter().map(find).collect::<Result<_>>()?,
+        })
     }
 }
 
 impl Db {
     fn choose<'a>(&self, sqlite: &'a str, postgres: &'a str) -> &'a str {
-        if matches!(self.link, Link::Sqlite(_)) { sqlite } else { postgres }
+        if matches!(self.link, Link::Sqlite(_)) {
+            sqlite
+        } else {
+            postgres
+        }
     }
 
     async fn lines(&mut self, sql: &str) -> Result<Vec<Line>> {
@@ -107,7 +123,8 @@ impl Db {
 
     /// From here to [`Db::end_snapshot`], reads see one moment.
     pub(crate) async fn begin_snapshot(&mut self) -> Result<()> {
-        self.execute(self.choose("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")).await
+        self.execute(self.choose("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+            .await
     }
 
     pub(crate) async fn end_snapshot(&mut self) -> Result<()> {
@@ -136,7 +153,12 @@ impl Db {
             "This is not a Hallpass database."
         );
         if let Some(unknown) = present.iter().find(|name| {
-            !TABLES.iter().chain(&HISTORY).chain(&TRANSIENT).chain([&MIGRATIONS]).any(|known| known == name)
+            !TABLES
+                .iter()
+                .chain(&HISTORY)
+                .chain(&TRANSIENT)
+                .chain([&MIGRATIONS])
+                .any(|known| known == name)
         }) {
             return Err(Code::InvalidRequest.because(format!(
                 "The database has a table {} that this version does not know.",
@@ -144,7 +166,11 @@ impl Db {
             )));
         }
         let mut tables = Vec::new();
-        for name in TABLES.into_iter().chain(HISTORY).filter(|name| present.iter().any(|own| own == name)) {
+        for name in TABLES
+            .into_iter()
+            .chain(HISTORY)
+            .filter(|name| present.iter().any(|own| own == name))
+        {
             let describe = self.choose(
                 "SELECT name || ' ' || lower(type) AS line FROM pragma_table_info('?') ORDER BY cid",
                 "SELECT column_name || ' ' || data_type AS line FROM information_schema.columns \
@@ -155,13 +181,19 @@ impl Db {
                 .iter()
                 .filter_map(|line| line.split_once(' '))
                 .map(|(name, kind)| (name.to_owned(), kind.to_owned()));
-            tables.push(Table { name, columns: columns.collect() });
+            tables.push(Table {
+                name,
+                columns: columns.collect(),
+            });
         }
         Ok(tables)
     }
 
     pub(crate) async fn count_rows(&mut self, table: &Table) -> Result<u64> {
-        let count = self.texts(&format!("SELECT COUNT(*) AS line FROM {}", table.name)).await?.pop();
+        let count = self
+            .texts(&format!("SELECT COUNT(*) AS line FROM {}", table.name))
+            .await?
+            .pop();
         count.unwrap_or_default().parse().map_err(Error::internal)
     }
 
@@ -174,17 +206,28 @@ impl Db {
         let cell = |(name, kind): &(String, String)| match kind.as_str() {
             "blob" => format!("iif({name} IS NULL, NULL, lower(hex({name})))"),
             "bytea" => format!("encode({name}, 'hex')"),
-            "boolean" => {
-                self.choose("json(CASE ? WHEN 1 THEN 'true' WHEN 0 THEN 'false' END)", "?").replace('?', name)
-            }
+            "boolean" => self
+                .choose(
+                    "json(CASE ? WHEN 1 THEN 'true' WHEN 0 THEN 'false' END)",
+                    "?",
+                )
+                .replace('?', name),
             _ => name.clone(),
         };
-        let (cells, name) = (table.columns.iter().map(cell).collect::<Vec<_>>().join(", "), table.name);
+        let cells = table
+            .columns
+            .iter()
+            .map(cell)
+            .collect::<Vec<_>>()
+            .join(", ");
+        let name = table.name;
         let on_sqlite = matches!(self.link, Link::Sqlite(_));
         if !on_sqlite {
-            let rows =
-                format!("SELECT 0::bigint AS position, json_build_array({cells})::text AS line FROM {name}");
-            self.execute(&format!("DECLARE dump_{name} NO SCROLL CURSOR FOR {rows}")).await?;
+            let rows = format!(
+                "SELECT 0::bigint AS position, json_build_array({cells})::text AS line FROM {name}"
+            );
+            self.execute(&format!("DECLARE dump_{name} NO SCROLL CURSOR FOR {rows}"))
+                .await?;
         }
         let mut after = i64::MIN + 1;
         loop {
@@ -196,20 +239,33 @@ impl Db {
             };
             let lines = self.lines(&next).await?;
             lines.iter().try_for_each(|row| each_row(&row.line))?;
-            let Some(last) = lines.last() else { return Ok(()) };
+            let Some(last) = lines.last() else {
+                return Ok(());
+            };
             after = last.position;
         }
     }
 
     /// Whether no server has ever started on it.
     pub(crate) async fn is_unused(&mut self) -> Result<bool> {
-        Ok(query!(self, |conn| vault::table.count().get_result::<i64>(conn).await)? == 0)
+        Ok(query!(self, |conn| vault::table
+            .count()
+            .get_result::<i64>(conn)
+            .await)?
+            == 0)
     }
 
     /// The counters stay, since a later version may have more of them than a backup has.
     pub(crate) async fn empty_all_tables(&mut self) -> Result<()> {
-        let all = TRANSIENT.into_iter().chain(HISTORY).chain(TABLES.into_iter().skip(1).rev());
-        self.execute(&all.map(|name| format!("DELETE FROM {name};")).collect::<String>()).await
+        let all = TRANSIENT
+            .into_iter()
+            .chain(HISTORY)
+            .chain(TABLES.into_iter().skip(1).rev());
+        self.execute(
+            &all.map(|name| format!("DELETE FROM {name};"))
+                .collect::<String>(),
+        )
+        .await
     }
 
     /// `rows` is a JSON array of rows.
@@ -222,18 +278,29 @@ impl Db {
                 .replace('#', &at.to_string())
                 .replace('?', kind),
         };
-        let cells = table.columns.iter().enumerate().map(cell).collect::<Vec<_>>().join(", ");
-        let (source, names) = (
-            self.choose("json_each(?)", "json_array_elements(CAST($1 AS json))"),
-            table.column_names().join(", "),
-        );
+        let cells = table
+            .columns
+            .iter()
+            .enumerate()
+            .map(cell)
+            .collect::<Vec<_>>()
+            .join(", ");
+        let source = self.choose("json_each(?)", "json_array_elements(CAST($1 AS json))");
+        let names = table.column_names().join(", ");
         let upsert = if table.name == "counters" {
             "WHERE true ON CONFLICT (name) DO UPDATE SET value = excluded.value"
         } else {
             ""
         };
-        let insert = format!("INSERT INTO {} ({names}) SELECT {cells} FROM {source} {upsert}", table.name);
-        query!(self, |conn| diesel::sql_query(&insert).bind::<Text, _>(rows).execute(conn).await).map(drop)
+        let insert = format!(
+            "INSERT INTO {} ({names}) SELECT {cells} FROM {source} {upsert}",
+            table.name
+        );
+        query!(self, |conn| diesel::sql_query(&insert)
+            .bind::<Text, _>(rows)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// After loading a backup of an older schema: runs the later migrations that only derive data.

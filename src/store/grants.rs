@@ -85,7 +85,11 @@ pub(crate) struct GrantFilter {
 
 impl Db {
     pub(crate) async fn grant(&mut self, id: &GrantId) -> Result<Option<Grant>> {
-        query!(self, |conn| grants::table.find(id).first(conn).await.optional())
+        query!(self, |conn| grants::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
@@ -94,7 +98,10 @@ impl Db {
             return self.grant(id).await;
         }
         let touch = diesel::update(grants::table.find(id)).set(grants::revoked.eq(grants::revoked));
-        query!(self, |conn| Prepared(touch.returning(grants::all_columns)).get_result(conn).await.optional())
+        query!(self, |conn| Prepared(touch.returning(grants::all_columns))
+            .get_result(conn)
+            .await
+            .optional())
     }
 
     /// As [`Db::lock_grant`]. Simultaneous redemptions of a code take turns here.
@@ -111,14 +118,24 @@ impl Db {
         tenant: &TenantId,
         now: Timestamp,
     ) -> Result<Vec<Grant>> {
-        let own = grants::table.filter(grants::user_id.eq(user_id).and(grants::tenant_id.eq(tenant)));
+        let own = grants::table.filter(
+            grants::user_id
+                .eq(user_id)
+                .and(grants::tenant_id.eq(tenant)),
+        );
         let live = own.filter(grants::revoked.eq(false).and(grants::expires_at.gt(now)));
-        query!(self, |conn| diesel::update(live).set(grants::revoked.eq(false)).get_results(conn).await)
+        query!(self, |conn| diesel::update(live)
+            .set(grants::revoked.eq(false))
+            .get_results(conn)
+            .await)
     }
 
     pub(crate) async fn put_grant(&mut self, grant: &Grant) -> Result<()> {
-        let upsert =
-            diesel::insert_into(grants::table).values(grant).on_conflict(grants::id).do_update().set(grant);
+        let upsert = diesel::insert_into(grants::table)
+            .values(grant)
+            .on_conflict(grants::id)
+            .do_update()
+            .set(grant);
         query!(self, |conn| upsert.execute(conn).await).map(drop)
     }
 
@@ -129,7 +146,9 @@ impl Db {
         now: Timestamp,
         expires_at: Timestamp,
     ) -> Result<()> {
-        (grant.generation, grant.last_used_at, grant.expires_at) = (grant.generation + 1, now, expires_at);
+        grant.generation = grant.generation + 1;
+        grant.last_used_at = now;
+        grant.expires_at = expires_at;
         let next = (
             grants::generation.eq(grant.generation),
             grants::last_used_at.eq(now),
@@ -144,12 +163,16 @@ impl Db {
     /// so a cascade that came after the log's lock could deadlock with it.
     pub(crate) async fn delete_grants(&mut self, filter: &GrantFilter) -> Result<()> {
         query!(self, |conn| {
-            let query =
-                filtered!(diesel::delete(grants::table).into_boxed(), &filter.user_id, |id| grants::user_id
-                    .eq(id));
+            let query = filtered!(
+                diesel::delete(grants::table).into_boxed(),
+                &filter.user_id,
+                |id| grants::user_id.eq(id)
+            );
             let query = filtered!(query, &filter.client_id, |id| grants::client_id.eq(id));
             let query = filtered!(query, &filter.resource_id, |id| grants::resource_id.eq(id));
-            filtered!(query, &filter.tenant, |id| grants::tenant_id.eq(id)).execute(conn).await
+            filtered!(query, &filter.tenant, |id| grants::tenant_id.eq(id))
+                .execute(conn)
+                .await
         })
         .map(drop)
     }
@@ -175,12 +198,19 @@ impl Db {
                 .inner_join(clients::table)
                 .inner_join(tenants::table)
                 .filter(
-                    grants::generation.gt(0).and(grants::revoked.eq(false)).and(grants::expires_at.gt(now)),
+                    grants::generation
+                        .gt(0)
+                        .and(grants::revoked.eq(false))
+                        .and(grants::expires_at.gt(now)),
                 )
                 .filter(grants::user_stamp.eq(users::stamp))
                 .filter(grants::client_stamp.eq(clients::stamp))
                 .filter(grants::tenant_stamp.eq(tenants::stamp))
-                .select((grants::all_columns, users::all_columns, clients::all_columns))
+                .select((
+                    grants::all_columns,
+                    users::all_columns,
+                    clients::all_columns,
+                ))
                 .into_boxed();
             let query = filtered!(query, &filter.id, |id| grants::id.eq(id));
             let query = filtered!(query, &filter.user_id, |id| grants::user_id.eq(id));
@@ -195,11 +225,17 @@ impl Db {
                 let apps = apps
                     .filter(starts_with!(apps.field(clients::name_key), start))
                     .select(apps.field(clients::id));
-                grants::user_id.eq_any(people).or(grants::client_id.eq_any(apps))
+                grants::user_id
+                    .eq_any(people)
+                    .or(grants::client_id.eq_any(apps))
             });
             paged!(query, grants, page).load(conn).await
         })?;
         let grants = page.cut(rows, |(grant, ..)| (grant.created_at.0, &grant.id));
-        Ok(grants.map(|(grant, user, client)| NamedGrant { grant, user, client }))
+        Ok(grants.map(|(grant, user, client)| NamedGrant {
+            grant,
+            user,
+            client,
+        }))
     }
 }

@@ -8,7 +8,9 @@ use super::prelude::*;
 use super::{Json, Page, Paged};
 use crate::protocol::network::ChosenBy;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum IdpKind {
@@ -33,26 +35,46 @@ pub(crate) struct Idp {
 
 impl Db {
     pub(crate) async fn idp(&mut self, id: &str) -> Result<Option<Idp>> {
-        query!(self, |conn| idps::table.find(id).first(conn).await.optional())
+        query!(self, |conn| idps::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
-    pub(crate) async fn list_idps(&mut self, tenant: Option<&TenantId>, page: &Page) -> Result<Paged<Idp>> {
+    pub(crate) async fn list_idps(
+        &mut self,
+        tenant: Option<&TenantId>,
+        page: &Page,
+    ) -> Result<Paged<Idp>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(idps::table.into_boxed(), tenant, |id| idps::tenant_id.eq(id));
+            let query = filtered!(idps::table.into_boxed(), tenant, |id| idps::tenant_id
+                .eq(id));
             paged!(query, idps, page).load(conn).await
         })?;
         Ok(page.cut(rows, |idp: &Idp| (idp.created_at.0, &idp.id)))
     }
 
     pub(crate) async fn insert_idp(&mut self, idp: &Idp) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(idps::table).values(idp).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::insert_into(idps::table)
+            .values(idp)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn save_idp(&mut self, idp: &Idp) -> Result<()> {
-        query!(self, |conn| diesel::update(idps::table.find(&idp.id)).set(idp).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::update(idps::table.find(&idp.id))
+            .set(idp)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn delete_idp(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(idps::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(idps::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -56,12 +56,22 @@ impl Db {
             .optional())
     }
 
-    pub(crate) async fn initial_access_token(&mut self, id: &str) -> Result<Option<InitialAccessToken>> {
-        query!(self, |conn| tokens::table.find(id).first(conn).await.optional())
+    pub(crate) async fn initial_access_token(
+        &mut self,
+        id: &str,
+    ) -> Result<Option<InitialAccessToken>> {
+        query!(self, |conn| tokens::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
-    pub(crate) async fn lock_initial_access_token(&mut self, id: &str) -> Result<Option<InitialAccessToken>> {
+    pub(crate) async fn lock_initial_access_token(
+        &mut self,
+        id: &str,
+    ) -> Result<Option<InitialAccessToken>> {
         let touch = diesel::update(tokens::table.find(id)).set(tokens::revoked.eq(tokens::revoked));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
@@ -72,23 +82,39 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<InitialAccessToken>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(tokens::table.into_boxed(), &filter.tenant, |id| tokens::tenant_id.eq(id));
+            let query = filtered!(tokens::table.into_boxed(), &filter.tenant, |id| {
+                tokens::tenant_id.eq(id)
+            });
             let query = filtered!(query, filter.live_at, |now| tokens::expires_at.gt(now));
             let query = query.filter(tokens::revoked.eq_any([false, filter.include_revoked]));
-            let query = filtered!(query, &filter.search, |start| starts_with!(tokens::name_key, start));
+            let query = filtered!(query, &filter.search, |start| starts_with!(
+                tokens::name_key,
+                start
+            ));
             paged!(query, tokens, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |token: &InitialAccessToken| (token.created_at.0, &token.id)))
+        Ok(page.cut(rows, |token: &InitialAccessToken| {
+            (token.created_at.0, &token.id)
+        }))
     }
 
-    pub(crate) async fn put_initial_access_token(&mut self, token: &InitialAccessToken) -> Result<()> {
-        let upsert =
-            diesel::insert_into(tokens::table).values(token).on_conflict(tokens::id).do_update().set(token);
+    pub(crate) async fn put_initial_access_token(
+        &mut self,
+        token: &InitialAccessToken,
+    ) -> Result<()> {
+        let upsert = diesel::insert_into(tokens::table)
+            .values(token)
+            .on_conflict(tokens::id)
+            .do_update()
+            .set(token);
         query!(self, |conn| upsert.execute(conn).await).map(drop)
     }
 
     pub(crate) async fn delete_initial_access_token(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(tokens::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(tokens::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Deletes the expired, the revoked and the used-up, and counts them.
@@ -97,12 +123,17 @@ impl Db {
         tenant: Option<&TenantId>,
         now: Timestamp,
     ) -> Result<usize> {
-        let used_up = tokens::max_uses.gt(0).and(tokens::usage_count.ge(tokens::max_uses));
-        let spent = tokens::table.filter(tokens::revoked.or(tokens::expires_at.le(now)).or(used_up));
+        let used_up = tokens::max_uses
+            .gt(0)
+            .and(tokens::usage_count.ge(tokens::max_uses));
+        let spent =
+            tokens::table.filter(tokens::revoked.or(tokens::expires_at.le(now)).or(used_up));
         query!(self, |conn| {
-            filtered!(diesel::delete(spent).into_boxed(), tenant, |id| tokens::tenant_id.eq(id))
-                .execute(conn)
-                .await
+            filtered!(diesel::delete(spent).into_boxed(), tenant, |id| {
+                tokens::tenant_id.eq(id)
+            })
+            .execute(conn)
+            .await
         })
     }
 }

@@ -25,7 +25,10 @@ impl SpawnBlocking for Inline {
 }
 
 /// Runs a future that uses an [`AsyncSqlite`].
-pub(super) fn spawn(runtime: &tokio::runtime::Handle, future: impl Future<Output = ()> + Send + 'static) {
+pub(super) fn spawn(
+    runtime: &tokio::runtime::Handle,
+    future: impl Future<Output = ()> + Send + 'static,
+) {
     let handle = runtime.clone();
     runtime.spawn_blocking(move || handle.block_on(future));
 }

@@ -35,12 +35,20 @@ impl Db {
     pub(crate) async fn put_signing_key(&mut self, key: &StoredKey) -> Result<()> {
         self.changed.push(Change::Catalog);
         let insert = diesel::insert_into(signing_keys::table).values(key);
-        query!(self, |conn| insert.on_conflict(signing_keys::id).do_update().set(key).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| insert
+            .on_conflict(signing_keys::id)
+            .do_update()
+            .set(key)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn delete_signing_key(&mut self, id: &str) -> Result<()> {
         self.changed.push(Change::Catalog);
-        query!(self, |conn| diesel::delete(signing_keys::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(signing_keys::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

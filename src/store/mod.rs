@@ -21,10 +21,14 @@ macro_rules! query {
 /// Narrows a boxed query to one [`Page`], newest first.
 macro_rules! paged {
     ($query:expr, $table:ident, $page:expr) => {{
-        let mut query = $query.order(($table::created_at.desc(), $table::id.desc())).limit($page.limit + 1);
+        let mut query = $query
+            .order(($table::created_at.desc(), $table::id.desc()))
+            .limit($page.limit + 1);
         if let Some((created_at, id)) = &$page.before {
             let older = $table::created_at.lt(created_at).or($table::id.lt(id));
-            query = query.filter($table::created_at.le(created_at)).filter(older);
+            query = query
+                .filter($table::created_at.le(created_at))
+                .filter(older);
         }
         query
     }};
@@ -168,7 +172,8 @@ impl Store {
     pub(crate) async fn catch_up(&self) -> Result<()> {
         if self.is_shared() {
             let asked_at = std::time::Instant::now();
-            self.changes.learn(self.read(async |db| db.update().await).await?);
+            self.changes
+                .learn(self.read(async |db| db.update().await).await?);
             self.changes.confirm(asked_at);
         }
         Ok(())
@@ -192,7 +197,12 @@ impl Store {
         self.run_within(TIMEOUT, mode, closure).await
     }
 
-    async fn run_within(&self, timeout: Duration, mode: Mode, closure: Erased<()>) -> Result<Output> {
+    async fn run_within(
+        &self,
+        timeout: Duration,
+        mode: Mode,
+        closure: Erased<()>,
+    ) -> Result<Output> {
         let (job, answer) = Job::new(closure, self.admit()?);
         self.spawn(job, mode == Mode::Write, timeout);
         within(timeout, answer).await
@@ -201,12 +211,17 @@ impl Store {
     fn admit(&self) -> Result<tokio::sync::OwnedSemaphorePermit> {
         Arc::clone(&self.operations)
             .try_acquire_owned()
-            .map_err(|_| Error::unavailable("The database has too much waiting work. Try again in a moment."))
+            .map_err(|_| {
+                Error::unavailable("The database has too much waiting work. Try again in a moment.")
+            })
     }
 
     fn spawn(&self, job: Job, writes: bool, timeout: Duration) {
         match &*self.backend {
-            Backend::Sqlite { readers: Some(readers), .. } if !writes => {
+            Backend::Sqlite {
+                readers: Some(readers),
+                ..
+            } if !writes => {
                 readers.enqueue(job);
             }
             Backend::Sqlite { writer, .. } => writer.enqueue(job),
@@ -214,7 +229,8 @@ impl Store {
                 let changes = writes.then(|| Arc::clone(&self.changes));
                 let run = transaction::run_on_postgres(pool.clone(), job, changes, *pooled);
                 // A connection that has gone silent must not keep its place in the pool.
-                self.runtime.spawn(async move { tokio::time::timeout(timeout + TIMEOUT, run).await.ok() });
+                self.runtime
+                    .spawn(async move { tokio::time::timeout(timeout + TIMEOUT, run).await.ok() });
             }
         }
     }

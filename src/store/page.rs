@@ -22,32 +22,50 @@ pub(crate) struct Paged<T> {
 
 impl Page {
     pub(crate) fn first(limit: i64) -> Self {
-        Self { limit, before: None }
+        Self {
+            limit,
+            before: None,
+        }
     }
 
     /// From the parameters `limit` and `cursor`.
     pub(crate) fn read(params: &Params) -> Result<Self> {
-        Self::at(params.whole_number("limit")?.unwrap_or(DEFAULT_LIMIT), params.get("cursor")?)
+        Self::at(
+            params.whole_number("limit")?.unwrap_or(DEFAULT_LIMIT),
+            params.get("cursor")?,
+        )
     }
 
     pub(crate) fn at(limit: i64, cursor: Option<&str>) -> Result<Self> {
-        require!((1..=MAX_LIMIT).contains(&limit), InvalidRequest, "`limit` must be 1 to {MAX_LIMIT}.");
+        require!(
+            (1..=MAX_LIMIT).contains(&limit),
+            InvalidRequest,
+            "`limit` must be 1 to {MAX_LIMIT}."
+        );
         let decode = |cursor: &str| {
             let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok()?;
             let (created_at, id) = text.split_once(' ').filter(|_| !text.contains('\0'))?;
             Some((created_at.parse().ok()?, id.to_owned()))
         };
-        let refuse = || Code::InvalidRequest.because("`cursor` must be the `next` of an earlier answer.");
-        let before = cursor.map(|cursor| decode(cursor).ok_or_else(refuse)).transpose()?;
+        let refuse =
+            || Code::InvalidRequest.because("`cursor` must be the `next` of an earlier answer.");
+        let before = cursor
+            .map(|cursor| decode(cursor).ok_or_else(refuse))
+            .transpose()?;
         Ok(Self { limit, before })
     }
 
     /// Makes a page of `rows`, which has one row too many if there is a next page.
-    pub(super) fn cut<T>(&self, mut rows: Vec<T>, position: impl Fn(&T) -> (i64, &str)) -> Paged<T> {
+    pub(super) fn cut<T>(
+        &self,
+        mut rows: Vec<T>,
+        position: impl Fn(&T) -> (i64, &str),
+    ) -> Paged<T> {
         let more = rows.len() as i64 > self.limit;
         rows.truncate(self.limit as usize);
         let last = rows.last().filter(|_| more).map(position);
-        let next = last.map(|(created_at, id)| BASE64_URL_SAFE_NO_PAD.encode(format!("{created_at} {id}")));
+        let next = last
+            .map(|(created_at, id)| BASE64_URL_SAFE_NO_PAD.encode(format!("{created_at} {id}")));
         Paged { items: rows, next }
     }
 }
@@ -58,6 +76,9 @@ impl<T> Paged<T> {
     }
 
     pub(crate) fn map<U>(self, convert: impl FnMut(T) -> U) -> Paged<U> {
-        Paged { items: self.items.into_iter().map(convert).collect(), next: self.next }
+        Paged {
+            items: self.items.into_iter().map(convert).collect(),
+            next: self.next,
+        }
     }
 }

@@ -21,7 +21,9 @@ const CLIENTS_EPOCH: &str = "clients_epoch";
 impl Db {
     /// The last thing that a transaction does, so that the counters' locks are held briefly and taken in one order.
     pub(super) async fn notify_peers(&mut self) -> Result<Option<PeerUpdate>> {
-        let (mut catalog, mut log, mut clients) = (false, false, Vec::new());
+        let mut catalog = false;
+        let mut log = false;
+        let mut clients = Vec::new();
         for change in &self.changed {
             match change {
                 Change::Catalog => catalog = true,
@@ -36,9 +38,21 @@ impl Db {
         }
         clients.dedup();
         let update = PeerUpdate {
-            log: if log { Some(self.log_head().await?) } else { None },
-            catalog: if catalog { Some(self.increment(CATALOG_EPOCH).await?) } else { None },
-            clients: if clients.is_empty() { None } else { Some(self.increment(CLIENTS_EPOCH).await?) },
+            log: if log {
+                Some(self.log_head().await?)
+            } else {
+                None
+            },
+            catalog: if catalog {
+                Some(self.increment(CATALOG_EPOCH).await?)
+            } else {
+                None
+            },
+            clients: if clients.is_empty() {
+                None
+            } else {
+                Some(self.increment(CLIENTS_EPOCH).await?)
+            },
             client: clients.pop().flatten().filter(|_| clients.is_empty()),
         };
         let notify = || {
@@ -57,7 +71,12 @@ impl Db {
 
 impl PeerUpdate {
     fn of(counters: Vec<(String, i64)>) -> Self {
-        let value = |wanted: &str| counters.iter().find(|(name, _)| name == wanted).map(|(_, value)| *value);
+        let value = |wanted: &str| {
+            counters
+                .iter()
+                .find(|(name, _)| name == wanted)
+                .map(|(_, value)| *value)
+        };
         Self {
             catalog: value(CATALOG_EPOCH),
             clients: value(CLIENTS_EPOCH),
@@ -96,13 +115,20 @@ async fn follow_once(
     let poll = async {
         let mut is_first = true;
         loop {
-            let listen = if is_first && !connector.pooled { "LISTEN hallpass;" } else { "" };
-            let (asked_at, sql) = (Instant::now(), format!("{listen} SELECT name, value FROM counters"));
+            let listen = if is_first && !connector.pooled {
+                "LISTEN hallpass;"
+            } else {
+                ""
+            };
+            let asked_at = Instant::now();
+            let sql = format!("{listen} SELECT name, value FROM counters");
             let rows = tokio::time::timeout(POLL_TIMEOUT, client.simple_query(&sql))
                 .await
                 .map_err(|_| "it does not answer")??;
             let counter = |message: &SimpleQueryMessage| match message {
-                SimpleQueryMessage::Row(row) => Some((row.get(0)?.to_owned(), row.get(1)?.parse().ok()?)),
+                SimpleQueryMessage::Row(row) => {
+                    Some((row.get(0)?.to_owned(), row.get(1)?.parse().ok()?))
+                }
                 _ => None,
             };
             let update = PeerUpdate::of(rows.iter().filter_map(counter).collect());

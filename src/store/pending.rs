@@ -12,14 +12,20 @@ impl Db {
         sealed: &str,
         expires_at: Timestamp,
     ) -> Result<()> {
-        let held: i64 = query!(self, |conn| pending_requests::table.count().get_result(conn).await)?;
+        let held: i64 = query!(self, |conn| pending_requests::table
+            .count()
+            .get_result(conn)
+            .await)?;
         if held >= MAX_PENDING {
             let oldest = pending_requests::table
                 .order(pending_requests::expires_at)
                 .select(pending_requests::id_digest);
-            let oldest: Vec<Vec<u8>> =
-                query!(self, |conn| oldest.limit(held - MAX_PENDING + 1).load(conn).await)?;
-            let surplus = pending_requests::table.filter(pending_requests::id_digest.eq_any(oldest));
+            let oldest: Vec<Vec<u8>> = query!(self, |conn| oldest
+                .limit(held - MAX_PENDING + 1)
+                .load(conn)
+                .await)?;
+            let surplus =
+                pending_requests::table.filter(pending_requests::id_digest.eq_any(oldest));
             query!(self, |conn| diesel::delete(surplus).execute(conn).await)?;
         }
         let row = (
@@ -27,12 +33,21 @@ impl Db {
             pending_requests::sealed.eq(sealed),
             pending_requests::expires_at.eq(expires_at),
         );
-        query!(self, |conn| diesel::insert_into(pending_requests::table).values(row).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(pending_requests::table)
+            .values(row)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
-    pub(crate) async fn take_request(&mut self, id_digest: &[u8], now: Timestamp) -> Result<Option<String>> {
-        let live = pending_requests::table.find(id_digest).filter(pending_requests::expires_at.gt(now));
+    pub(crate) async fn take_request(
+        &mut self,
+        id_digest: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<String>> {
+        let live = pending_requests::table
+            .find(id_digest)
+            .filter(pending_requests::expires_at.gt(now));
         query!(self, |conn| diesel::delete(live)
             .returning(pending_requests::sealed)
             .get_result(conn)

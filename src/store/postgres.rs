@@ -34,18 +34,25 @@ impl Connector {
         // The driver refuses what it does not know, so those parameters are taken out.
         let (address, query) = url.split_once('?').unwrap_or((url, ""));
         let (ours, theirs): (Vec<&str>, Vec<&str>) = query.split('&').partition(|pair| {
-            ["sslmode=", "sslrootcert=", "pgbouncer="].iter().any(|name| pair.starts_with(name))
+            ["sslmode=", "sslrootcert=", "pgbouncer="]
+                .iter()
+                .any(|name| pair.starts_with(name))
         });
         let option = |name: &str| {
-            ours.iter()
-                .find_map(|pair| crate::protocol::params::decode(pair.strip_prefix(name)?.as_bytes()).ok())
+            ours.iter().find_map(|pair| {
+                crate::protocol::params::decode(pair.strip_prefix(name)?.as_bytes()).ok()
+            })
         };
         let mut config: Config = format!("{address}?{}", theirs.join("&"))
             .trim_end_matches('?')
             .parse()
             .map_err(|error| with_causes(&error))?;
         let root = option("sslrootcert=");
-        let usual = if root.is_some() { Check::Chain } else { Check::Nothing };
+        let usual = if root.is_some() {
+            Check::Chain
+        } else {
+            Check::Nothing
+        };
         let (mode, check) = match option("sslmode=").as_deref() {
             Some("disable") => (SslMode::Disable, Check::Nothing),
             None | Some("allow" | "prefer") => (SslMode::Prefer, usual),
@@ -53,7 +60,9 @@ impl Connector {
             Some("verify-ca") => (SslMode::Require, Check::Chain),
             Some("verify-full") => (SslMode::Require, Check::ChainAndName),
             Some(_) => {
-                return Err("`sslmode` must be disable, prefer, require, verify-ca or verify-full".into());
+                return Err(
+                    "`sslmode` must be disable, prefer, require, verify-ca or verify-full".into(),
+                );
             }
         };
         config
@@ -64,7 +73,10 @@ impl Connector {
         if config.get_application_name().is_none() {
             config.application_name("hallpass");
         }
-        let tls = tls_config(check, root.filter(|root| root != "system").map(PathBuf::from))?;
+        let tls = tls_config(
+            check,
+            root.filter(|root| root != "system").map(PathBuf::from),
+        )?;
         Ok(Self {
             config,
             tls: MakeRustlsConnect::new(tls),
@@ -75,12 +87,22 @@ impl Connector {
     /// The stream must be polled for the client to work.
     pub(super) async fn raw(
         &self,
-    ) -> Result<(Client, impl Stream<Item = Result<AsyncMessage, tokio_postgres::Error>> + use<>), Fault>
-    {
-        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone())).await;
-        let (client, mut connection) =
-            connecting.map_err(|_| "no answer within 3 seconds")?.map_err(|error| with_causes(&error))?;
-        Ok((client, stream::poll_fn(move |context| connection.poll_message(context))))
+    ) -> Result<
+        (
+            Client,
+            impl Stream<Item = Result<AsyncMessage, tokio_postgres::Error>> + use<>,
+        ),
+        Fault,
+    > {
+        let connecting =
+            tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone())).await;
+        let (client, mut connection) = connecting
+            .map_err(|_| "no answer within 3 seconds")?
+            .map_err(|error| with_causes(&error))?;
+        Ok((
+            client,
+            stream::poll_fn(move |context| connection.poll_message(context)),
+        ))
     }
 
     pub(super) async fn connect(&self) -> ConnectionResult<AsyncPgConnection> {
@@ -98,7 +120,9 @@ impl Connector {
             }
             Ok(conn)
         };
-        connect.await.map_err(|fault: Fault| ConnectionError::BadConnection(fault.to_string()))
+        connect
+            .await
+            .map_err(|fault: Fault| ConnectionError::BadConnection(fault.to_string()))
     }
 }
 
@@ -111,22 +135,31 @@ enum Check {
 
 fn tls_config(check: Check, root_file: Option<PathBuf>) -> Result<ClientConfig, Fault> {
     let provider = Arc::new(aws_lc_rs::default_provider());
-    let builder =
-        ClientConfig::builder_with_provider(Arc::clone(&provider)).with_safe_default_protocol_versions()?;
+    let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
+        .with_safe_default_protocol_versions()?;
     let verifier: Arc<dyn ServerCertVerifier> = match (check, root_file) {
         (Check::Nothing, _) => Arc::new(AnyName(provider.signature_verification_algorithms, None)),
         // Anyone can get a certificate from a public root, so there the name always counts.
         (_, None) => Arc::new(rustls_platform_verifier::Verifier::new(provider)?),
         (_, Some(path)) => {
-            let (mut roots, pem) = (RootCertStore::empty(), crate::text_file::read(&path, 4 << 20)?);
-            roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+            let mut roots = RootCertStore::empty();
+            let pem = crate::text_file::read(&path, 4 << 20)?;
+            roots.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(pem.as_bytes()).flatten(),
+            );
             if check == Check::ChainAndName {
                 return Ok(builder.with_root_certificates(roots).with_no_client_auth());
             }
-            Arc::new(AnyName(provider.signature_verification_algorithms, Some(roots)))
+            Arc::new(AnyName(
+                provider.signature_verification_algorithms,
+                Some(roots),
+            ))
         }
     };
-    Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+    Ok(builder
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_no_client_auth())
 }
 
 /// Below `sslmode=verify-full`, a certificate needs only to come from these roots, if there are any.

@@ -32,7 +32,9 @@ pub(crate) struct RefusalFilter {
 impl Db {
     /// The oldest makes room.
     pub(crate) async fn insert_refusal(&mut self, refusal: &Refusal) -> Result<()> {
-        let insert = diesel::insert_into(refusals::table).values(refusal).returning(refusals::position);
+        let insert = diesel::insert_into(refusals::table)
+            .values(refusal)
+            .returning(refusals::position);
         let position: i64 = query!(self, |conn| insert.get_result(conn).await)?;
         let surplus = refusals::table.filter(refusals::position.le(position - MOST_KEPT));
         query!(self, |conn| diesel::delete(surplus).execute(conn).await).map(drop)
@@ -44,14 +46,23 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<Refusal>> {
         let rows = query!(self, |conn| {
-            let query = refusals::table.select((refusals::position, Refusal::as_select())).into_boxed();
-            let query = filtered!(query, &page.before, |before| refusals::position.lt(before.0));
+            let query = refusals::table
+                .select((refusals::position, Refusal::as_select()))
+                .into_boxed();
+            let query = filtered!(query, &page.before, |before| refusals::position
+                .lt(before.0));
             let query = filtered!(query, &filter.request_id, |id| refusals::request_id.eq(id));
             let query = filtered!(query, &filter.client_id, |id| refusals::client_id.eq(id));
             let query = filtered!(query, &filter.tenant, |id| refusals::tenant_id.eq(id));
             let query = filtered!(query, filter.stage, |stage| refusals::stage.eq(Json(stage)));
-            query.order(refusals::position.desc()).limit(page.limit + 1).load(conn).await
+            query
+                .order(refusals::position.desc())
+                .limit(page.limit + 1)
+                .load(conn)
+                .await
         })?;
-        Ok(page.cut(rows, |(position, _): &(i64, Refusal)| (*position, "")).map(|(_, refusal)| refusal))
+        Ok(page
+            .cut(rows, |(position, _): &(i64, Refusal)| (*position, ""))
+            .map(|(_, refusal)| refusal))
     }
 }

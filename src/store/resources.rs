@@ -30,22 +30,32 @@ impl Resource {
 
 impl Db {
     pub(crate) async fn all_resources(&mut self) -> Result<Vec<Resource>> {
-        query!(self, |conn| resources::table.order((resources::created_at, resources::id)).load(conn).await)
+        query!(self, |conn| resources::table
+            .order((resources::created_at, resources::id))
+            .load(conn)
+            .await)
     }
 
     pub(crate) async fn resource(&mut self, id: &ResourceId) -> Result<Option<Resource>> {
-        query!(self, |conn| resources::table.find(id).first(conn).await.optional())
+        query!(self, |conn| resources::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
     pub(crate) async fn lock_resource(&mut self, id: &ResourceId) -> Result<Option<Resource>> {
-        let touch =
-            diesel::update(resources::table.find(id)).set(resources::disabled.eq(resources::disabled));
+        let touch = diesel::update(resources::table.find(id))
+            .set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
     /// As [`Db::lock_resource`], for the resource whose credentials this client is.
-    pub(crate) async fn lock_resource_of_client(&mut self, client_id: &ClientId) -> Result<Option<Resource>> {
+    pub(crate) async fn lock_resource_of_client(
+        &mut self,
+        client_id: &ClientId,
+    ) -> Result<Option<Resource>> {
         let resource = resources::table.filter(resources::client_id.eq(client_id));
         let touch = diesel::update(resource).set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
@@ -57,16 +67,24 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<Resource>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(resources::table.into_boxed(), only, |ids| resources::id.eq_any(ids));
+            let query = filtered!(resources::table.into_boxed(), only, |ids| resources::id
+                .eq_any(ids));
             paged!(query, resources, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |resource: &Resource| (resource.created_at.0, &resource.id)))
+        Ok(page.cut(rows, |resource: &Resource| {
+            (resource.created_at.0, &resource.id)
+        }))
     }
 
     pub(crate) async fn put_resource(&mut self, resource: &Resource) -> Result<()> {
         self.changed.push(Change::Catalog);
         let insert = diesel::insert_into(resources::table).values(resource);
-        query!(self, |conn| insert.on_conflict(resources::id).do_update().set(resource).execute(conn).await)?;
+        query!(self, |conn| insert
+            .on_conflict(resources::id)
+            .do_update()
+            .set(resource)
+            .execute(conn)
+            .await)?;
         let own_uris = resource_uris::table.filter(resource_uris::resource_id.eq(&resource.id));
         query!(self, |conn| diesel::delete(own_uris).execute(conn).await)?;
         for uri in resource.spec.uris() {
@@ -74,7 +92,9 @@ impl Db {
                 resource_uris::uri_key.eq(UriKey::parse(uri)?.text()),
                 resource_uris::resource_id.eq(&resource.id),
             );
-            let insert = diesel::insert_into(resource_uris::table).values(row).on_conflict_do_nothing();
+            let insert = diesel::insert_into(resource_uris::table)
+                .values(row)
+                .on_conflict_do_nothing();
             let inserted = query!(self, |conn| insert.execute(conn).await)?;
             require!(
                 inserted == 1,
@@ -83,12 +103,16 @@ impl Db {
                 quoted(uri)
             );
         }
-        self.note_access_ttl(resource.spec.access_ttl.unwrap_or_default()).await
+        self.note_access_ttl(resource.spec.access_ttl.unwrap_or_default())
+            .await
     }
 
     /// Takes its grants, API keys and signal streams with it.
     pub(crate) async fn delete_resource(&mut self, id: &ResourceId) -> Result<()> {
         self.changed.push(Change::Catalog);
-        query!(self, |conn| diesel::delete(resources::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(resources::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -32,16 +32,23 @@ impl Db {
                 revocations::entry.eq(Json(entry)),
                 revocations::expires_at.eq(entry.expires_at.unwrap_or(Timestamp::MAX)),
             );
-            query!(self, |conn| diesel::insert_into(revocations::table).values(row).execute(conn).await)?;
+            query!(self, |conn| diesel::insert_into(revocations::table)
+                .values(row)
+                .execute(conn)
+                .await)?;
         }
         Ok(())
     }
 
     /// The entries of every audience with `after < seq <= through`, in order.
     pub(crate) async fn log_between(&mut self, after: i64, through: i64) -> Result<Vec<Addressed>> {
-        let rows =
-            revocations::table.filter(revocations::seq.between(after + 1, through)).order(revocations::seq);
-        query!(self, |conn| rows.select((revocations::audience, revocations::entry)).load(conn).await)
+        let rows = revocations::table
+            .filter(revocations::seq.between(after + 1, through))
+            .order(revocations::seq);
+        query!(self, |conn| rows
+            .select((revocations::audience, revocations::entry))
+            .load(conn)
+            .await)
     }
 
     /// The first `limit` of one resource's entries with `after < seq <= through` that expire after `live_at`.
@@ -68,10 +75,13 @@ impl Db {
         // Apart, each is one step in an index.
         let latest = |audience| {
             let own = revocations::table.filter(revocations::audience.eq(audience));
-            own.order(revocations::seq.desc()).select(revocations::seq).single_value()
+            own.order(revocations::seq.desc())
+                .select(revocations::seq)
+                .single_value()
         };
         let both = diesel::select((latest(audience), latest(EVERYONE)));
-        let (own, shared): (Option<i64>, Option<i64>) = query!(self, |conn| both.get_result(conn).await)?;
+        let (own, shared): (Option<i64>, Option<i64>) =
+            query!(self, |conn| both.get_result(conn).await)?;
         Ok(own.max(shared).unwrap_or(0))
     }
 
@@ -86,7 +96,9 @@ impl Db {
     /// Gives the verdict that a verifier would.
     pub(crate) async fn is_revoked(&mut self, credential: &Credential) -> Result<bool> {
         let ids: Vec<&str> = denylist::names(credential).map(|(_, id, _)| id).collect();
-        let naming = revocations::table.filter(revocations::subject.eq_any(ids)).select(revocations::entry);
+        let naming = revocations::table
+            .filter(revocations::subject.eq_any(ids))
+            .select(revocations::entry);
         let entries: Vec<Json<Entry>> = query!(self, |conn| naming.load(conn).await)?;
         let mut denylist = Denylist::default();
         denylist.extend(entries.into_iter().map(|entry| entry.0));
@@ -95,9 +107,15 @@ impl Db {
 
     /// Records that a user or a client has access at a resource. Its row must be locked.
     pub(crate) async fn record_audience(&mut self, subject: &str, audience: &str) -> Result<()> {
-        let insert = diesel::insert_into(subject_audiences::table)
-            .values((subject_audiences::subject.eq(subject), subject_audiences::audience.eq(audience)));
-        query!(self, |conn| insert.on_conflict_do_nothing().execute(conn).await).map(drop)
+        let insert = diesel::insert_into(subject_audiences::table).values((
+            subject_audiences::subject.eq(subject),
+            subject_audiences::audience.eq(audience),
+        ));
+        query!(self, |conn| insert
+            .on_conflict_do_nothing()
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn audiences(&mut self, subject: &str) -> Result<Vec<String>> {

@@ -20,14 +20,19 @@ impl StoreRuntime {
             .enable_all()
             .build()
             .map_err(StartError::new)?;
-        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+        Ok(Self {
+            handle: runtime.handle().clone(),
+            runtime: Some(runtime),
+        })
     }
 }
 
 impl Drop for StoreRuntime {
     fn drop(&mut self) {
         match self.runtime.take() {
-            Some(runtime) if tokio::runtime::Handle::try_current().is_ok() => runtime.shutdown_background(),
+            Some(runtime) if tokio::runtime::Handle::try_current().is_ok() => {
+                runtime.shutdown_background()
+            }
             Some(runtime) => runtime.shutdown_timeout(Duration::from_secs(DRAIN_SECONDS)),
             None => {}
         }

@@ -11,7 +11,11 @@ impl Db {
         tenant: &TenantId,
         discard_at: Option<Timestamp>,
     ) -> Result<()> {
-        let row = (secrets::name.eq(name), secrets::tenant_id.eq(tenant), secrets::discard_at.eq(discard_at));
+        let row = (
+            secrets::name.eq(name),
+            secrets::tenant_id.eq(tenant),
+            secrets::discard_at.eq(discard_at),
+        );
         query!(self, |conn| diesel::insert_into(secrets::table)
             .values(row)
             .on_conflict_do_nothing()
@@ -29,28 +33,49 @@ impl Db {
         .map(drop)
     }
 
-    pub(crate) async fn discard_secrets_of(&mut self, tenant: &TenantId, at: Timestamp) -> Result<()> {
+    pub(crate) async fn discard_secrets_of(
+        &mut self,
+        tenant: &TenantId,
+        at: Timestamp,
+    ) -> Result<()> {
         let update = diesel::update(secrets::table.filter(secrets::tenant_id.eq(tenant)))
             .set(secrets::discard_at.eq(at));
         query!(self, |conn| update.execute(conn).await).map(drop)
     }
 
-    pub(crate) async fn secrets_to_discard(&mut self, now: Timestamp, limit: i64) -> Result<Vec<String>> {
-        let due = secrets::table.filter(secrets::discard_at.le(now)).select(secrets::name);
+    pub(crate) async fn secrets_to_discard(
+        &mut self,
+        now: Timestamp,
+        limit: i64,
+    ) -> Result<Vec<String>> {
+        let due = secrets::table
+            .filter(secrets::discard_at.le(now))
+            .select(secrets::name);
         query!(self, |conn| due.limit(limit).load(conn).await)
     }
 
     /// Those that are kept, and are in the database.
     pub(crate) async fn embedded_secrets(&mut self, limit: i64) -> Result<Vec<String>> {
-        let kept = secrets::table.filter(secrets::name.eq(vault::name).and(secrets::discard_at.is_null()));
+        let kept = secrets::table.filter(
+            secrets::name
+                .eq(vault::name)
+                .and(secrets::discard_at.is_null()),
+        );
         let embedded = vault::table
             .filter(vault::name.between("tenants/", "tenants0"))
             .filter(diesel::dsl::exists(kept));
-        query!(self, |conn| embedded.select(vault::name).limit(limit).load(conn).await)
+        query!(self, |conn| embedded
+            .select(vault::name)
+            .limit(limit)
+            .load(conn)
+            .await)
     }
 
     pub(crate) async fn forget_secret(&mut self, name: &str) -> Result<()> {
         self.delete_sealed(name).await?;
-        query!(self, |conn| diesel::delete(secrets::table.find(name)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(secrets::table.find(name))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -9,7 +9,17 @@ use super::{Json, Page, Paged};
 use crate::protocol::network::ChosenBy;
 
 #[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    VariantNames,
+    EnumString,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -72,7 +82,11 @@ pub(crate) struct ServiceFilter {
 
 impl Db {
     pub(crate) async fn service(&mut self, id: &ServiceId) -> Result<Option<Service>> {
-        query!(self, |conn| services::table.find(id).first(conn).await.optional())
+        query!(self, |conn| services::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// By its id, its client here, or its client at its provider. A provider can repeat another's client id,
@@ -98,7 +112,8 @@ impl Db {
 
     /// Reads the row, and keeps other writers from it until the commit.
     pub(crate) async fn lock_service(&mut self, id: &ServiceId) -> Result<Option<Service>> {
-        let touch = diesel::update(services::table.find(id)).set(services::own_keys.eq(services::own_keys));
+        let touch =
+            diesel::update(services::table.find(id)).set(services::own_keys.eq(services::own_keys));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
@@ -108,18 +123,29 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<Service>> {
         let rows = query!(self, |conn| {
-            let query =
-                filtered!(services::table.into_boxed(), &filter.tenant, |id| services::tenant_id.eq(id));
+            let query = filtered!(services::table.into_boxed(), &filter.tenant, |id| {
+                services::tenant_id.eq(id)
+            });
             let query = filtered!(query, &filter.idp_id, |id| services::idp_id.eq(id));
-            let query = filtered!(query, &filter.search, |start| starts_with!(services::name_key, start));
+            let query = filtered!(query, &filter.search, |start| starts_with!(
+                services::name_key,
+                start
+            ));
             paged!(query, services, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |service: &Service| (service.created_at.0, &service.id)))
+        Ok(page.cut(rows, |service: &Service| {
+            (service.created_at.0, &service.id)
+        }))
     }
 
-    pub(crate) async fn services_to_rotate(&mut self, now: Timestamp, limit: i64) -> Result<Vec<Service>> {
-        let due =
-            services::table.filter(services::next_rotation_at.le(now)).order(services::next_rotation_at);
+    pub(crate) async fn services_to_rotate(
+        &mut self,
+        now: Timestamp,
+        limit: i64,
+    ) -> Result<Vec<Service>> {
+        let due = services::table
+            .filter(services::next_rotation_at.le(now))
+            .order(services::next_rotation_at);
         query!(self, |conn| due.limit(limit).load(conn).await)
     }
 

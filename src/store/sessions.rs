@@ -21,7 +21,11 @@ pub(crate) struct Session {
 }
 
 impl Db {
-    pub(crate) async fn session(&mut self, secret_digest: &[u8], now: Timestamp) -> Result<Option<Session>> {
+    pub(crate) async fn session(
+        &mut self,
+        secret_digest: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<Session>> {
         let live = sessions::table
             .filter(sessions::secret_digest.eq(secret_digest))
             .filter(sessions::expires_at.gt(now));
@@ -36,7 +40,11 @@ impl Db {
         now: Timestamp,
         limit: i64,
     ) -> Result<Vec<Session>> {
-        let own = sessions::table.filter(sessions::user_id.eq(user_id).and(sessions::user_stamp.eq(stamp)));
+        let own = sessions::table.filter(
+            sessions::user_id
+                .eq(user_id)
+                .and(sessions::user_stamp.eq(stamp)),
+        );
         let live = own
             .filter(sessions::expires_at.gt(now))
             .order((sessions::created_at.desc(), sessions::id))
@@ -45,24 +53,42 @@ impl Db {
     }
 
     pub(crate) async fn insert_session(&mut self, session: &Session) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(sessions::table).values(session).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(sessions::table)
+            .values(session)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Gives one session another proof, and ends the user's others, which did not meet it.
-    pub(crate) async fn keep_only_session(&mut self, session: &Session, proof: &Proof) -> Result<()> {
-        let others =
-            sessions::table.filter(sessions::user_id.eq(&session.user_id).and(sessions::id.ne(&session.id)));
+    pub(crate) async fn keep_only_session(
+        &mut self,
+        session: &Session,
+        proof: &Proof,
+    ) -> Result<()> {
+        let others = sessions::table.filter(
+            sessions::user_id
+                .eq(&session.user_id)
+                .and(sessions::id.ne(&session.id)),
+        );
         query!(self, |conn| diesel::delete(others).execute(conn).await)?;
-        let update = diesel::update(sessions::table.find(&session.id)).set(sessions::proof.eq(Json(proof)));
+        let update =
+            diesel::update(sessions::table.find(&session.id)).set(sessions::proof.eq(Json(proof)));
         query!(self, |conn| update.execute(conn).await).map(drop)
     }
 
     /// Ends the user's sessions that began at this tenant's provider.
-    pub(crate) async fn end_provider_sessions(&mut self, user_id: &UserId, tenant: &TenantId) -> Result<()> {
+    pub(crate) async fn end_provider_sessions(
+        &mut self,
+        user_id: &UserId,
+        tenant: &TenantId,
+    ) -> Result<()> {
         let own = sessions::table.filter(sessions::user_id.eq(user_id));
         let own: Vec<Session> = query!(self, |conn| own.load(conn).await)?;
-        for session in own.iter().filter(|session| session.proof.provider_tenant() == Some(tenant)) {
+        for session in own
+            .iter()
+            .filter(|session| session.proof.provider_tenant() == Some(tenant))
+        {
             self.end_session(&session.secret_digest).await?;
         }
         Ok(())
@@ -74,7 +100,10 @@ impl Db {
         user_id: &UserId,
         expires_at: Timestamp,
     ) -> Result<()> {
-        let terms = (provider_sessions::user_id.eq(user_id), provider_sessions::expires_at.eq(expires_at));
+        let terms = (
+            provider_sessions::user_id.eq(user_id),
+            provider_sessions::expires_at.eq(expires_at),
+        );
         let insert = diesel::insert_into(provider_sessions::table)
             .values((provider_sessions::id_digest.eq(id_digest), terms));
         query!(self, |conn| insert
@@ -86,8 +115,13 @@ impl Db {
         .map(drop)
     }
 
-    pub(crate) async fn user_id_by_provider_session(&mut self, id_digest: &[u8]) -> Result<Option<UserId>> {
-        let user_id = provider_sessions::table.find(id_digest).select(provider_sessions::user_id);
+    pub(crate) async fn user_id_by_provider_session(
+        &mut self,
+        id_digest: &[u8],
+    ) -> Result<Option<UserId>> {
+        let user_id = provider_sessions::table
+            .find(id_digest)
+            .select(provider_sessions::user_id);
         query!(self, |conn| user_id.first(conn).await.optional())
     }
 

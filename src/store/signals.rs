@@ -35,16 +35,26 @@ pub(crate) struct QueuedSignal {
 
 impl Db {
     pub(crate) async fn signal_stream(&mut self, id: &str) -> Result<Option<SignalStream>> {
-        query!(self, |conn| signal_streams::table.find(id).first(conn).await.optional())
+        query!(self, |conn| signal_streams::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// The streams of these resources, or of all.
-    pub(crate) async fn signal_streams(&mut self, audiences: Option<&[String]>) -> Result<Vec<SignalStream>> {
+    pub(crate) async fn signal_streams(
+        &mut self,
+        audiences: Option<&[String]>,
+    ) -> Result<Vec<SignalStream>> {
         query!(self, |conn| {
-            let query =
-                filtered!(signal_streams::table.into_boxed(), audiences, |uris| signal_streams::audience
-                    .eq_any(uris));
-            query.order((signal_streams::created_at, signal_streams::id)).load(conn).await
+            let query = filtered!(signal_streams::table.into_boxed(), audiences, |uris| {
+                signal_streams::audience.eq_any(uris)
+            });
+            query
+                .order((signal_streams::created_at, signal_streams::id))
+                .load(conn)
+                .await
         })
     }
 
@@ -58,7 +68,9 @@ impl Db {
             let query = filtered!(query, resource_id, |id| signal_streams::resource_id.eq(id));
             paged!(query, signal_streams, page).load(conn).await
         })?;
-        Ok(page.cut(rows, |stream: &SignalStream| (stream.created_at.0, &stream.id)))
+        Ok(page.cut(rows, |stream: &SignalStream| {
+            (stream.created_at.0, &stream.id)
+        }))
     }
 
     pub(crate) async fn put_signal_stream(&mut self, stream: &SignalStream) -> Result<()> {
@@ -74,7 +86,10 @@ impl Db {
     }
 
     pub(crate) async fn delete_signal_stream(&mut self, id: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(signal_streams::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(signal_streams::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// The enabled push streams that have events waiting.
@@ -89,8 +104,15 @@ impl Db {
     }
 
     /// Takes a stream that is due, until `until`. False if it is not due, as when another node has it.
-    pub(crate) async fn claim_push(&mut self, id: &str, now: Timestamp, until: Timestamp) -> Result<bool> {
-        let due = signal_streams::table.find(id).filter(signal_streams::next_push_at.le(now));
+    pub(crate) async fn claim_push(
+        &mut self,
+        id: &str,
+        now: Timestamp,
+        until: Timestamp,
+    ) -> Result<bool> {
+        let due = signal_streams::table
+            .find(id)
+            .filter(signal_streams::next_push_at.le(now));
         Ok(query!(self, |conn| diesel::update(due)
             .set(signal_streams::next_push_at.eq(until))
             .execute(conn)
@@ -98,11 +120,22 @@ impl Db {
             == 1)
     }
 
-    pub(crate) async fn schedule_push(&mut self, id: &str, failures: i64, at: Timestamp) -> Result<()> {
+    pub(crate) async fn schedule_push(
+        &mut self,
+        id: &str,
+        failures: i64,
+        at: Timestamp,
+    ) -> Result<()> {
         self.changed.push(Change::Signals);
-        let next = (signal_streams::failures.eq(failures), signal_streams::next_push_at.eq(at));
-        query!(self, |conn| diesel::update(signal_streams::table.find(id)).set(next).execute(conn).await)
-            .map(drop)
+        let next = (
+            signal_streams::failures.eq(failures),
+            signal_streams::next_push_at.eq(at),
+        );
+        query!(self, |conn| diesel::update(signal_streams::table.find(id))
+            .set(next)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn enqueue_signal(
@@ -119,8 +152,11 @@ impl Db {
             signal_events::claims.eq(Json(claims)),
             signal_events::created_at.eq(now),
         );
-        query!(self, |conn| diesel::insert_into(signal_events::table).values(row).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(signal_events::table)
+            .values(row)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Oldest first.
@@ -140,12 +176,18 @@ impl Db {
     }
 
     /// Removes these events of a stream, or all.
-    pub(crate) async fn dequeue_signals(&mut self, stream_id: &str, jtis: Option<&[String]>) -> Result<()> {
+    pub(crate) async fn dequeue_signals(
+        &mut self,
+        stream_id: &str,
+        jtis: Option<&[String]>,
+    ) -> Result<()> {
         let queue = signal_events::table.filter(signal_events::stream_id.eq(stream_id));
         query!(self, |conn| {
-            filtered!(diesel::delete(queue).into_boxed(), jtis, |jtis| signal_events::jti.eq_any(jtis))
-                .execute(conn)
-                .await
+            filtered!(diesel::delete(queue).into_boxed(), jtis, |jtis| {
+                signal_events::jti.eq_any(jtis)
+            })
+            .execute(conn)
+            .await
         })
         .map(drop)
     }
@@ -153,13 +195,18 @@ impl Db {
     /// Drops a stream's oldest events beyond `keep`, and counts them.
     pub(super) async fn trim_signals(&mut self, stream_id: &str, keep: i64) -> Result<usize> {
         let queue = || signal_events::table.filter(signal_events::stream_id.eq(stream_id));
-        let surplus =
-            queue().order(signal_events::position.desc()).offset(keep).select(signal_events::position);
-        let Some(newest): Option<i64> = query!(self, |conn| surplus.first(conn).await.optional())? else {
+        let surplus = queue()
+            .order(signal_events::position.desc())
+            .offset(keep)
+            .select(signal_events::position);
+        let Some(newest): Option<i64> = query!(self, |conn| surplus.first(conn).await.optional())?
+        else {
             return Ok(0);
         };
-        query!(self, |conn| diesel::delete(queue().filter(signal_events::position.le(newest)))
-            .execute(conn)
-            .await)
+        query!(self, |conn| diesel::delete(
+            queue().filter(signal_events::position.le(newest))
+        )
+        .execute(conn)
+        .await)
     }
 }

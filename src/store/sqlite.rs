@@ -33,7 +33,10 @@ impl Queue {
 
 impl SqliteReaders {
     pub(super) fn start(connections: Vec<Db>) -> Self {
-        let queue = Arc::new(Queue { jobs: Mutex::default(), waiting: Semaphore::new(0) });
+        let queue = Arc::new(Queue {
+            jobs: Mutex::default(),
+            waiting: Semaphore::new(0),
+        });
         for mut db in connections {
             let queue = Arc::clone(&queue);
             inline::spawn(&Handle::current(), async move {
@@ -68,13 +71,15 @@ impl SqliteWriter {
             let mut batch = Vec::new();
             while jobs.recv_many(&mut batch, MAX_BATCH).await > 0 {
                 let mut done = Vec::with_capacity(batch.len());
-                let committed = commit_together(&mut db, std::mem::take(&mut batch), &mut done).await;
+                let committed =
+                    commit_together(&mut db, std::mem::take(&mut batch), &mut done).await;
                 if committed.is_err() {
                     // SQLite may have rolled back already.
                     db.execute("ROLLBACK").await.ok();
                 }
                 changes.publish(db.changed.drain(..));
-                done.into_iter().for_each(|job| job.answer(committed.clone()));
+                done.into_iter()
+                    .for_each(|job| job.answer(committed.clone()));
             }
         });
         Self(sender)
@@ -90,7 +95,11 @@ async fn commit_together(db: &mut Db, batch: Vec<Job>, done: &mut Vec<Done>) -> 
     for job in batch {
         db.execute(&format!("{pending_sql} SAVEPOINT job")).await?;
         let job = job.run(db).await;
-        pending_sql = if job.succeeded { "RELEASE job;" } else { "ROLLBACK TO job; RELEASE job;" };
+        pending_sql = if job.succeeded {
+            "RELEASE job;"
+        } else {
+            "ROLLBACK TO job; RELEASE job;"
+        };
         done.push(job);
     }
     db.execute(&format!("{pending_sql} COMMIT")).await

@@ -24,19 +24,24 @@ impl Db {
     /// False if the subscriber holds no lease to renew. A lease is never shortened: its holder may rely on it.
     pub(crate) async fn renew_lease(&mut self, subscriber: &Subscriber) -> Result<bool> {
         self.changed.push(Change::Leases);
-        let (held, renewed) = (subscribers::lease_expires_at, subscriber.lease_expires_at);
-        let update = diesel::update(subscribers::table.find((&subscriber.audience, &subscriber.instance)))
-            .set((
-                subscribers::applied_seq.eq(subscriber.applied_seq),
-                subscribers::acknowledged_at.eq(subscriber.acknowledged_at),
-                held.eq(case_when::<_, _, BigInt>(held.gt(renewed), held).otherwise(renewed)),
-            ));
+        let held = subscribers::lease_expires_at;
+        let renewed = subscriber.lease_expires_at;
+        let update =
+            diesel::update(subscribers::table.find((&subscriber.audience, &subscriber.instance)))
+                .set((
+                    subscribers::applied_seq.eq(subscriber.applied_seq),
+                    subscribers::acknowledged_at.eq(subscriber.acknowledged_at),
+                    held.eq(case_when::<_, _, BigInt>(held.gt(renewed), held).otherwise(renewed)),
+                ));
         Ok(query!(self, |conn| Prepared(update).execute(conn).await)? == 1)
     }
 
     pub(crate) async fn insert_lease(&mut self, subscriber: &Subscriber) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(subscribers::table).values(subscriber).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::insert_into(subscribers::table)
+            .values(subscriber)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn count_leases(&mut self, audience: &str) -> Result<i64> {
@@ -49,8 +54,12 @@ impl Db {
 
     pub(crate) async fn release_lease(&mut self, audience: &str, instance: &str) -> Result<()> {
         self.changed.push(Change::Leases);
-        query!(self, |conn| diesel::delete(subscribers::table.find((audience, instance))).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::delete(
+            subscribers::table.find((audience, instance))
+        )
+        .execute(conn)
+        .await)
+        .map(drop)
     }
 
     /// The holders of unexpired leases on these resources, or on any.
@@ -60,9 +69,14 @@ impl Db {
         now: Timestamp,
     ) -> Result<Vec<Subscriber>> {
         query!(self, |conn| {
-            let query = subscribers::table.filter(subscribers::lease_expires_at.gt(now)).into_boxed();
+            let query = subscribers::table
+                .filter(subscribers::lease_expires_at.gt(now))
+                .into_boxed();
             let query = filtered!(query, audiences, |uris| subscribers::audience.eq_any(uris));
-            query.order((subscribers::audience, subscribers::instance)).load(conn).await
+            query
+                .order((subscribers::audience, subscribers::instance))
+                .load(conn)
+                .await
         })
     }
 }

@@ -11,9 +11,16 @@ const MAX_QUEUED_SIGNALS: i64 = 10_000;
 macro_rules! sweep {
     ($db:ident, $table:ident, $key:ident: $type:ty, $time:ident < $cutoff:expr) => {{
         let expired = || $table::table.filter($table::$time.lt($cutoff));
-        let keys: Vec<$type> =
-            query!($db, |conn| expired().select($table::$key).limit(BATCH).load(conn).await)?;
-        query!($db, |conn| diesel::delete(expired().filter($table::$key.eq_any(keys))).execute(conn).await)?
+        let keys: Vec<$type> = query!($db, |conn| expired()
+            .select($table::$key)
+            .limit(BATCH)
+            .load(conn)
+            .await)?;
+        query!($db, |conn| diesel::delete(
+            expired().filter($table::$key.eq_any(keys))
+        )
+        .execute(conn)
+        .await)?
     }};
 }
 
@@ -41,7 +48,8 @@ impl Db {
             sweep!(self, subscribers, instance: String, lease_expires_at < now),
             sweep!(self, signal_events, position: i64, created_at < now - Seconds::days(7)),
             sweep!(self, audit_events, id: i64, at < now - audit_retention),
-            self.delete_unclaimed_clients(now - unclaimed_ttl, now, BATCH).await?,
+            self.delete_unclaimed_clients(now - unclaimed_ttl, now, BATCH)
+                .await?,
             sweep!(self, badges, id: String, expires_at < now - Seconds::days(30)),
             sweep!(self, work_locks, name: String, expires_at < now - Seconds::days(1)),
             self.sweep_badge_keys(now).await?,
@@ -61,12 +69,17 @@ impl Db {
     }
 
     async fn sweep_log(&mut self, now: Timestamp) -> Result<usize> {
-        let expired =
-            revocations::table.filter(revocations::expires_at.lt(now)).select(revocations::seq).limit(BATCH);
+        let expired = revocations::table
+            .filter(revocations::expires_at.lt(now))
+            .select(revocations::seq)
+            .limit(BATCH);
         let seqs: Vec<i64> = query!(self, |conn| expired.load(conn).await)?;
-        self.raise_counter(LOG_FLOOR, seqs.iter().copied().max().unwrap_or(0)).await?;
-        query!(self, |conn| diesel::delete(revocations::table.filter(revocations::seq.eq_any(seqs)))
-            .execute(conn)
-            .await)
+        self.raise_counter(LOG_FLOOR, seqs.iter().copied().max().unwrap_or(0))
+            .await?;
+        query!(self, |conn| diesel::delete(
+            revocations::table.filter(revocations::seq.eq_any(seqs))
+        )
+        .execute(conn)
+        .await)
     }
 }

@@ -19,7 +19,14 @@ pub(crate) struct Tenant {
 
 impl Tenant {
     pub(crate) fn new(id: TenantId, name: String, stamp: Stamp, now: Timestamp) -> Self {
-        Self { id, name, rules: Json::default(), stamp, disabled: false, created_at: now }
+        Self {
+            id,
+            name,
+            rules: Json::default(),
+            stamp,
+            disabled: false,
+            created_at: now,
+        }
     }
 }
 
@@ -29,7 +36,11 @@ impl Db {
     }
 
     pub(crate) async fn tenant(&mut self, id: &TenantId) -> Result<Option<Tenant>> {
-        query!(self, |conn| tenants::table.find(id).first(conn).await.optional())
+        query!(self, |conn| tenants::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// Reads the row, and keeps other writers from it until the commit.
@@ -44,7 +55,8 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<Tenant>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(tenants::table.into_boxed(), only, |ids| tenants::id.eq_any(ids));
+            let query = filtered!(tenants::table.into_boxed(), only, |ids| tenants::id
+                .eq_any(ids));
             paged!(query, tenants, page).load(conn).await
         })?;
         Ok(page.cut(rows, |tenant: &Tenant| (tenant.created_at.0, &tenant.id)))
@@ -53,28 +65,47 @@ impl Db {
     /// False if the id is taken.
     pub(crate) async fn insert_tenant(&mut self, tenant: &Tenant) -> Result<bool> {
         self.changed.push(Change::Catalog);
-        let insert = diesel::insert_into(tenants::table).values(tenant).on_conflict_do_nothing();
+        let insert = diesel::insert_into(tenants::table)
+            .values(tenant)
+            .on_conflict_do_nothing();
         Ok(query!(self, |conn| insert.execute(conn).await)? == 1)
     }
 
     pub(crate) async fn save_tenant(&mut self, tenant: &Tenant) -> Result<()> {
         self.changed.push(Change::Catalog);
-        query!(self, |conn| diesel::update(tenants::table.find(&tenant.id)).set(tenant).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::update(tenants::table.find(&tenant.id))
+            .set(tenant)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Files the refusals and counts of an earlier tenant with this id under another name.
-    pub(crate) async fn rename_tenant_history(&mut self, id: &TenantId, new_name: &str) -> Result<()> {
+    pub(crate) async fn rename_tenant_history(
+        &mut self,
+        id: &TenantId,
+        new_name: &str,
+    ) -> Result<()> {
         let refusals = diesel::update(refusals::table.filter(refusals::tenant_id.eq(id)));
-        query!(self, |conn| refusals.set(refusals::tenant_id.eq(new_name)).execute(conn).await)?;
-        let counters = diesel::update(activity_counters::table.filter(activity_counters::tenant_id.eq(id)));
-        query!(self, |conn| counters.set(activity_counters::tenant_id.eq(new_name)).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| refusals
+            .set(refusals::tenant_id.eq(new_name))
+            .execute(conn)
+            .await)?;
+        let counters =
+            diesel::update(activity_counters::table.filter(activity_counters::tenant_id.eq(id)));
+        query!(self, |conn| counters
+            .set(activity_counters::tenant_id.eq(new_name))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// Takes its clients, services, grants, keys and memberships with it.
     pub(crate) async fn delete_tenant(&mut self, id: &TenantId) -> Result<()> {
         self.changed.extend([Change::Catalog, Change::AllClients]);
-        query!(self, |conn| diesel::delete(tenants::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(tenants::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

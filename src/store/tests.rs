@@ -18,10 +18,17 @@ fn in_schema() -> Columns {
             Some((_, rest)) => rest.split('"').next().unwrap(),
             None => table.split_whitespace().next().unwrap(),
         };
-        for (column, kind) in
-            table.split('}').next().unwrap().lines().filter_map(|line| line.trim().split_once(" -> "))
+        for (column, kind) in table
+            .split('}')
+            .next()
+            .unwrap()
+            .lines()
+            .filter_map(|line| line.trim().split_once(" -> "))
         {
-            columns.insert((name.to_owned(), column.to_owned()), kind.trim_end_matches(',').to_owned());
+            columns.insert(
+                (name.to_owned(), column.to_owned()),
+                kind.trim_end_matches(',').to_owned(),
+            );
         }
     }
     columns
@@ -29,7 +36,9 @@ fn in_schema() -> Columns {
 
 /// Each column that a database's migrations create, with its definition.
 fn definitions(database: &str) -> Columns {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("migrations").join(database);
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("migrations")
+        .join(database);
     let mut columns = Columns::new();
     for migration in std::fs::read_dir(folder).unwrap() {
         let sql = std::fs::read_to_string(migration.unwrap().path().join("up.sql")).unwrap();
@@ -37,13 +46,27 @@ fn definitions(database: &str) -> Columns {
         for line in sql.lines().map(str::trim) {
             match line.split_whitespace().collect::<Vec<_>>().as_slice() {
                 ["CREATE", "TABLE", name, ..] => table = Some(*name),
-                ["ALTER", "TABLE", name, "ADD", "COLUMN", column, definition @ ..] => {
-                    columns.insert(((*name).to_owned(), (*column).to_owned()), definition.join(" "));
+                [
+                    "ALTER",
+                    "TABLE",
+                    name,
+                    "ADD",
+                    "COLUMN",
+                    column,
+                    definition @ ..,
+                ] => {
+                    columns.insert(
+                        ((*name).to_owned(), (*column).to_owned()),
+                        definition.join(" "),
+                    );
                 }
                 [column, definition @ ..] if column.starts_with(char::is_lowercase) => {
-                    columns.extend(
-                        table.map(|name| ((name.to_owned(), (*column).to_owned()), definition.join(" "))),
-                    );
+                    columns.extend(table.map(|name| {
+                        (
+                            (name.to_owned(), (*column).to_owned()),
+                            definition.join(" "),
+                        )
+                    }));
                 }
                 _ if line.ends_with(';') => table = None,
                 _ => {}
@@ -62,7 +85,11 @@ fn diesel_type(definition: &str) -> String {
         other => other,
     };
     let is_required = definition.contains("NOT NULL") || definition.contains("PRIMARY KEY");
-    if is_required { kind.to_owned() } else { format!("Nullable<{kind}>") }
+    if is_required {
+        kind.to_owned()
+    } else {
+        format!("Nullable<{kind}>")
+    }
 }
 
 #[test]
@@ -85,7 +112,8 @@ fn a_backup_knows_every_table_and_every_sequence() {
     assert_eq!(listed.map(str::to_owned).collect::<BTreeSet<_>>(), tables);
 
     let mut numbered = definitions("postgres");
-    numbered.retain(|_, definition| definition.contains("SERIAL") || definition.contains("IDENTITY"));
+    numbered
+        .retain(|_, definition| definition.contains("SERIAL") || definition.contains("IDENTITY"));
     let listed = NUMBERED.map(|(table, column)| (table.to_owned(), column.to_owned()));
     assert_eq!(BTreeSet::from(listed), numbered.into_keys().collect());
 }
@@ -94,10 +122,16 @@ fn a_backup_knows_every_table_and_every_sequence() {
 fn a_change_of_the_master_key_reaches_every_sealed_column() {
     let schema = in_schema();
     // `pending_requests.sealed` is text, under another key.
-    let sealed =
-        schema.iter().filter(|((_, column), kind)| column.contains("sealed") && kind.contains("Binary"));
-    let sealed: BTreeSet<_> = sealed.map(|((table, column), _)| (table.as_str(), column.as_str())).collect();
-    assert_eq!(sealed, Place::VARIANTS.iter().map(|place| place.column()).collect());
+    let sealed = schema
+        .iter()
+        .filter(|((_, column), kind)| column.contains("sealed") && kind.contains("Binary"));
+    let sealed: BTreeSet<_> = sealed
+        .map(|((table, column), _)| (table.as_str(), column.as_str()))
+        .collect();
+    assert_eq!(
+        sealed,
+        Place::VARIANTS.iter().map(|place| place.column()).collect()
+    );
 }
 
 #[test]
@@ -105,9 +139,12 @@ fn every_table_whose_rows_expire_is_swept() {
     // Admins see these after they have expired, and delete them.
     let kept = ["admin_tokens", "initial_access_tokens"];
     let sweep = include_str!("sweep.rs");
-    for (table, _) in in_schema().into_keys().filter(|(_, column)| column.ends_with("expires_at")) {
-        let is_swept =
-            sweep.contains(&format!("self, {table},")) || sweep.contains(&format!("{table}::table"));
+    for (table, _) in in_schema()
+        .into_keys()
+        .filter(|(_, column)| column.ends_with("expires_at"))
+    {
+        let is_swept = sweep.contains(&format!("self, {table},"))
+            || sweep.contains(&format!("{table}::table"));
         assert!(is_swept || kept.contains(&table.as_str()), "{table}");
     }
 }

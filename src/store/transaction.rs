@@ -31,11 +31,16 @@ impl Job {
         closure: Erased<()>,
         permit: OwnedSemaphorePermit,
     ) -> (Self, oneshot::Receiver<Result<Output>>) {
-        let ((sender, receiver), span) = (oneshot::channel(), tracing::Span::current());
+        let (sender, receiver) = oneshot::channel();
+        let span = tracing::Span::current();
         let job = Self(Box::new(move |db| {
             Box::pin(async move {
-                let result = AssertUnwindSafe(closure((), db)).catch_unwind().instrument(span).await;
-                let result = result.unwrap_or_else(|_| Err(Error::internal("a database operation panicked")));
+                let result = AssertUnwindSafe(closure((), db))
+                    .catch_unwind()
+                    .instrument(span)
+                    .await;
+                let result = result
+                    .unwrap_or_else(|_| Err(Error::internal("a database operation panicked")));
                 Done {
                     // A caller that has had its 503 will try again, and must not find its code or token used up.
                     succeeded: result.is_ok() && !sender.is_closed(),
@@ -76,15 +81,24 @@ pub(super) async fn run_on_postgres(
         Err(_) => return drop(pool.retain(|_, _| false)),
     };
     if changes.is_none() && !behind_pooler {
-        return job.run(&mut Db::new(Link::Postgres(Box::new(pooled)))).await.answer(Ok(()));
+        return job
+            .run(&mut Db::new(Link::Postgres(Box::new(pooled))))
+            .await
+            .answer(Ok(()));
     }
     if let Err(cause) = AnsiTransactionManager::begin_transaction_sql(&mut *pooled, BEGIN).await {
         return tracing::error!(%cause, "cannot begin a transaction");
     }
     let mut db = Db::new(Link::Postgres(Box::new(pooled)));
     let done = job.run(&mut db).await;
-    let update = if done.succeeded { db.notify_peers().await } else { Ok(None) };
-    let Link::Postgres(pooled) = &mut db.link else { return };
+    let update = if done.succeeded {
+        db.notify_peers().await
+    } else {
+        Ok(None)
+    };
+    let Link::Postgres(pooled) = &mut db.link else {
+        return;
+    };
     let ended = match done.succeeded && update.is_ok() {
         true => AnsiTransactionManager::commit_transaction(&mut ***pooled).await,
         false => AnsiTransactionManager::rollback_transaction(&mut ***pooled).await,

@@ -45,7 +45,9 @@ pub(crate) struct Membership {
 impl Membership {
     /// Whether it is linked to an identity that `provider` may no longer know the person by.
     pub(crate) fn needs_relinking(&self, provider: &SsoProvider) -> bool {
-        self.sso_issuer.as_ref().is_some_and(|namespace| *namespace != provider.namespace())
+        self.sso_issuer
+            .as_ref()
+            .is_some_and(|namespace| *namespace != provider.namespace())
     }
 }
 
@@ -71,7 +73,9 @@ impl DerefMut for User {
 
 impl User {
     pub(crate) fn tenant_ids(&self) -> impl Iterator<Item = &TenantId> {
-        self.memberships.iter().map(|membership| &membership.tenant_id)
+        self.memberships
+            .iter()
+            .map(|membership| &membership.tenant_id)
     }
 
     pub(crate) fn belongs_to(&self, tenant: &TenantId) -> bool {
@@ -79,11 +83,16 @@ impl User {
     }
 
     pub(crate) fn membership(&self, tenant: &TenantId) -> Option<&Membership> {
-        self.memberships.iter().find(|membership| membership.tenant_id == *tenant)
+        self.memberships
+            .iter()
+            .find(|membership| membership.tenant_id == *tenant)
     }
 
     pub(crate) fn only_tenant(&self) -> Option<&str> {
-        self.tenant_ids().next().map(TenantId::as_str).filter(|_| self.memberships.len() == 1)
+        self.tenant_ids()
+            .next()
+            .map(TenantId::as_str)
+            .filter(|_| self.memberships.len() == 1)
     }
 
     /// Whether nothing about them concerns another tenant, or the server.
@@ -111,15 +120,23 @@ pub(crate) struct UserFilter {
 impl Db {
     /// The row is read last, so that a new role never comes with the stamp from before it.
     pub(crate) async fn user(&mut self, id: &UserId) -> Result<Option<User>> {
-        let theirs = memberships::table.filter(memberships::user_id.eq(id)).order(memberships::tenant_id);
+        let theirs = memberships::table
+            .filter(memberships::user_id.eq(id))
+            .order(memberships::tenant_id);
         let memberships = query!(self, |conn| theirs.load(conn).await)?;
-        let row = query!(self, |conn| users::table.find(id).first(conn).await.optional())?;
+        let row = query!(self, |conn| users::table
+            .find(id)
+            .first(conn)
+            .await
+            .optional())?;
         Ok(row.map(|row| User { row, memberships }))
     }
 
     pub(crate) async fn user_by_name(&mut self, username_key: &str) -> Result<Option<User>> {
-        let rows =
-            query!(self, |conn| users::table.filter(users::username_key.eq(username_key)).load(conn).await)?;
+        let rows = query!(self, |conn| users::table
+            .filter(users::username_key.eq(username_key))
+            .load(conn)
+            .await)?;
         Ok(self.with_memberships(rows).await?.pop())
     }
 
@@ -133,11 +150,19 @@ impl Db {
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(issuer))
             .filter(memberships::sso_subject.eq(subject));
-        query!(self, |conn| linked.select(memberships::user_id).first(conn).await.optional())
+        query!(self, |conn| linked
+            .select(memberships::user_id)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// How many of a tenant's accounts are linked to identities in this namespace.
-    pub(crate) async fn count_linked_users(&mut self, tenant: &TenantId, namespace: &str) -> Result<i64> {
+    pub(crate) async fn count_linked_users(
+        &mut self,
+        tenant: &TenantId,
+        namespace: &str,
+    ) -> Result<i64> {
         let linked = memberships::table
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(namespace));
@@ -145,12 +170,20 @@ impl Db {
     }
 
     /// Keeps the subjects of a tenant's linked accounts, under another namespace.
-    pub(crate) async fn move_links(&mut self, tenant: &TenantId, from: &str, to: &str) -> Result<()> {
+    pub(crate) async fn move_links(
+        &mut self,
+        tenant: &TenantId,
+        from: &str,
+        to: &str,
+    ) -> Result<()> {
         let linked = memberships::table
             .filter(memberships::tenant_id.eq(tenant))
             .filter(memberships::sso_issuer.eq(from));
-        query!(self, |conn| diesel::update(linked).set(memberships::sso_issuer.eq(to)).execute(conn).await)
-            .map(drop)
+        query!(self, |conn| diesel::update(linked)
+            .set(memberships::sso_issuer.eq(to))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     /// The memberships of a tenant's disabled accounts that have this subject, this username or this email.
@@ -175,7 +208,9 @@ impl Db {
 
     /// The id and the username of those that exist.
     pub(crate) async fn usernames(&mut self, ids: &[String]) -> Result<Vec<(String, String)>> {
-        let named = users::table.filter(users::id.eq_any(ids)).select((users::id, users::username));
+        let named = users::table
+            .filter(users::id.eq_any(ids))
+            .select((users::id, users::username));
         query!(self, |conn| named.load(conn).await)
     }
 
@@ -186,12 +221,23 @@ impl Db {
         Ok(self.with_memberships(rows).await?.pop())
     }
 
-    pub(crate) async fn list_users(&mut self, filter: &UserFilter, page: &Page) -> Result<Paged<User>> {
+    pub(crate) async fn list_users(
+        &mut self,
+        filter: &UserFilter,
+        page: &Page,
+    ) -> Result<Paged<User>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(users::table.into_boxed(), &filter.tenant, |tenant| users::id.eq_any(
-                memberships::table.filter(memberships::tenant_id.eq(tenant)).select(memberships::user_id)
+            let query = filtered!(users::table.into_boxed(), &filter.tenant, |tenant| {
+                users::id.eq_any(
+                    memberships::table
+                        .filter(memberships::tenant_id.eq(tenant))
+                        .select(memberships::user_id),
+                )
+            });
+            let query = filtered!(query, &filter.search, |start| starts_with!(
+                users::username_key,
+                start
             ));
-            let query = filtered!(query, &filter.search, |start| starts_with!(users::username_key, start));
             paged!(query, users, page).load(conn).await
         })?;
         let users = self.with_memberships(rows).await?;
@@ -199,27 +245,47 @@ impl Db {
     }
 
     pub(crate) async fn count_server_admins(&mut self) -> Result<i64> {
-        let admins = users::table.filter(users::admin).filter(users::disabled.eq(false));
+        let admins = users::table
+            .filter(users::admin)
+            .filter(users::disabled.eq(false));
         query!(self, |conn| admins.count().get_result(conn).await)
     }
 
     async fn with_memberships(&mut self, rows: Vec<UserRow>) -> Result<Vec<User>> {
         let ids: Vec<&str> = rows.iter().map(|row| row.id.as_str()).collect();
-        let theirs =
-            memberships::table.filter(memberships::user_id.eq_any(ids)).order(memberships::tenant_id);
+        let theirs = memberships::table
+            .filter(memberships::user_id.eq_any(ids))
+            .order(memberships::tenant_id);
         let all: Vec<Membership> = query!(self, |conn| theirs.load(conn).await)?;
-        let own =
-            |row: &UserRow| all.iter().filter(|membership| membership.user_id == row.id).cloned().collect();
-        Ok(rows.into_iter().map(|row| User { memberships: own(&row), row }).collect())
+        let own = |row: &UserRow| {
+            all.iter()
+                .filter(|membership| membership.user_id == row.id)
+                .cloned()
+                .collect()
+        };
+        Ok(rows
+            .into_iter()
+            .map(|row| User {
+                memberships: own(&row),
+                row,
+            })
+            .collect())
     }
 
     pub(crate) async fn insert_user(&mut self, user: &User) -> Result<()> {
-        query!(self, |conn| diesel::insert_into(users::table).values(&user.row).execute(conn).await)?;
+        query!(self, |conn| diesel::insert_into(users::table)
+            .values(&user.row)
+            .execute(conn)
+            .await)?;
         self.save_memberships(user).await
     }
 
     pub(crate) async fn save_user(&mut self, row: &UserRow) -> Result<()> {
-        query!(self, |conn| diesel::update(users::table.find(&row.id)).set(row).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::update(users::table.find(&row.id))
+            .set(row)
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn save_memberships(&mut self, user: &User) -> Result<()> {
@@ -236,6 +302,9 @@ impl Db {
 
     pub(crate) async fn delete_user(&mut self, id: &UserId) -> Result<()> {
         self.forget_audiences(id).await?;
-        query!(self, |conn| diesel::delete(users::table.find(id)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(users::table.find(id))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -13,18 +13,35 @@ pub(crate) enum Owner<'a> {
 
 impl Db {
     pub(crate) async fn sealed(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
-        query!(self, |conn| vault::table.find(name).select(vault::sealed).first(conn).await.optional())
+        query!(self, |conn| vault::table
+            .find(name)
+            .select(vault::sealed)
+            .first(conn)
+            .await
+            .optional())
     }
 
     /// What the vault holds under `name`, which is `sealed` if it held nothing.
     pub(crate) async fn sealed_or_insert(&mut self, name: &str, sealed: &[u8]) -> Result<Vec<u8>> {
-        let insert =
-            diesel::insert_into(vault::table).values((vault::name.eq(name), vault::sealed.eq(sealed)));
-        query!(self, |conn| insert.on_conflict_do_nothing().execute(conn).await)?;
-        query!(self, |conn| vault::table.find(name).select(vault::sealed).first(conn).await)
+        let insert = diesel::insert_into(vault::table)
+            .values((vault::name.eq(name), vault::sealed.eq(sealed)));
+        query!(self, |conn| insert
+            .on_conflict_do_nothing()
+            .execute(conn)
+            .await)?;
+        query!(self, |conn| vault::table
+            .find(name)
+            .select(vault::sealed)
+            .first(conn)
+            .await)
     }
 
-    pub(crate) async fn put_sealed(&mut self, name: &str, owner: Owner<'_>, sealed: &[u8]) -> Result<()> {
+    pub(crate) async fn put_sealed(
+        &mut self,
+        name: &str,
+        owner: Owner<'_>,
+        sealed: &[u8],
+    ) -> Result<()> {
         let (user, tenant) = match owner {
             Owner::User(id) => (Some(id), None),
             Owner::Tenant(id) => (None, Some(id)),
@@ -36,8 +53,15 @@ impl Db {
             vault::user_id.eq(user),
             vault::tenant_id.eq(tenant),
         );
-        let upsert = diesel::insert_into(vault::table).values(row).on_conflict(vault::name).do_update();
-        query!(self, |conn| upsert.set(vault::sealed.eq(sealed)).execute(conn).await).map(drop)
+        let upsert = diesel::insert_into(vault::table)
+            .values(row)
+            .on_conflict(vault::name)
+            .do_update();
+        query!(self, |conn| upsert
+            .set(vault::sealed.eq(sealed))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 
     pub(crate) async fn lock_sealed(&mut self, name: &str) -> Result<()> {
@@ -49,6 +73,9 @@ impl Db {
     }
 
     pub(crate) async fn delete_sealed(&mut self, name: &str) -> Result<()> {
-        query!(self, |conn| diesel::delete(vault::table.find(name)).execute(conn).await).map(drop)
+        query!(self, |conn| diesel::delete(vault::table.find(name))
+            .execute(conn)
+            .await)
+        .map(drop)
     }
 }

@@ -11,12 +11,17 @@ impl Db {
         now: Timestamp,
         until: Timestamp,
     ) -> Result<bool> {
-        let lapsed = work_locks::table
-            .find(name)
-            .filter(work_locks::expires_at.le(now).or(work_locks::holder.eq(holder)));
+        let lapsed = work_locks::table.find(name).filter(
+            work_locks::expires_at
+                .le(now)
+                .or(work_locks::holder.eq(holder)),
+        );
         query!(self, |conn| diesel::delete(lapsed).execute(conn).await)?;
-        let row =
-            (work_locks::name.eq(name), work_locks::holder.eq(holder), work_locks::expires_at.eq(until));
+        let row = (
+            work_locks::name.eq(name),
+            work_locks::holder.eq(holder),
+            work_locks::expires_at.eq(until),
+        );
         Ok(query!(self, |conn| diesel::insert_into(work_locks::table)
             .values(row)
             .on_conflict_do_nothing()
@@ -35,7 +40,9 @@ impl Db {
     }
 
     pub(crate) async fn release_work_lock(&mut self, name: &str, holder: &str) -> Result<()> {
-        let held = work_locks::table.find(name).filter(work_locks::holder.eq(holder));
+        let held = work_locks::table
+            .find(name)
+            .filter(work_locks::holder.eq(holder));
         query!(self, |conn| diesel::delete(held).execute(conn).await).map(drop)
     }
 }

@@ -27,21 +27,35 @@ impl AccessEnded {
         transfer: Option<Arc<dyn Transfer>>,
     ) -> Self {
         let (sender, ended) = oneshot::channel();
-        let watcher = Watcher { credential, transfer, since: shared.clock.timestamp(), ended: sender };
+        let watcher = Watcher {
+            credential,
+            transfer,
+            since: shared.clock.timestamp(),
+            ended: sender,
+        };
         let mut state = shared.state.lock();
         state.last_watcher += 1;
         let id = state.last_watcher;
         // The resource may have changed since the credential was checked.
-        let is_taken =
-            state.resource.as_ref().is_none_or(|resource| watcher.is_allowed_by(resource.profile()));
-        let outcome =
-            state.admit(&watcher.credential, &shared.clock).err().or((!is_taken).then_some(NO_LONGER_TAKEN));
+        let is_taken = state
+            .resource
+            .as_ref()
+            .is_none_or(|resource| watcher.is_allowed_by(resource.profile()));
+        let outcome = state
+            .admit(&watcher.credential, &shared.clock)
+            .err()
+            .or((!is_taken).then_some(NO_LONGER_TAKEN));
         match outcome {
             Some(why) => watcher.end(why),
             None => drop(state.watchers.insert(id, watcher)),
         }
         drop(state);
-        Self { shared, id, ended, outcome }
+        Self {
+            shared,
+            id,
+            ended,
+            outcome,
+        }
     }
 }
 
@@ -51,9 +65,8 @@ impl Future for AccessEnded {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Refusal> {
         let outcome = match self.outcome {
             Some(outcome) => outcome,
-            None => {
-                std::task::ready!(Pin::new(&mut self.ended).poll(context)).unwrap_or(Refusal::Unavailable)
-            }
+            None => std::task::ready!(Pin::new(&mut self.ended).poll(context))
+                .unwrap_or(Refusal::Unavailable),
         };
         Poll::Ready(*self.outcome.insert(outcome))
     }

@@ -46,21 +46,27 @@ impl FromRequest for Caller {
 }
 
 fn verifier_of(request: &HttpRequest) -> actix_web::Result<&Verifier> {
-    request
-        .app_data()
-        .ok_or_else(|| ErrorInternalServerError("the app has no Verifier; add one with App::app_data"))
+    request.app_data().ok_or_else(|| {
+        ErrorInternalServerError("the app has no Verifier; add one with App::app_data")
+    })
 }
 
 impl Verifier {
     /// The answer to a refused request: its status, its challenge and a JSON body.
     pub fn refuse(&self, request: &HttpRequest, refusal: Refusal) -> HttpResponse {
-        let mut response =
-            HttpResponse::build(StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::UNAUTHORIZED));
-        match self.resource_at(request, request.path()).and_then(|resource| resource.challenge(refusal)) {
+        let mut response = HttpResponse::build(
+            StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::UNAUTHORIZED),
+        );
+        match self
+            .resource_at(request, request.path())
+            .and_then(|resource| resource.challenge(refusal))
+        {
             Some(challenge) => response.insert_header((header::WWW_AUTHENTICATE, challenge)),
             None => response.insert_header((header::RETRY_AFTER, 1)),
         };
-        response.insert_header((header::CACHE_CONTROL, "no-store")).json(refusal.body())
+        response
+            .insert_header((header::CACHE_CONTROL, "no-store"))
+            .json(refusal.body())
     }
 
     /// A handler for `/.well-known/oauth-protected-resource`, and for the same followed by the resource's path.
@@ -86,15 +92,28 @@ impl Verifier {
         })
     }
 
-    pub(crate) async fn verify_actix_request(&self, request: &HttpRequest) -> Result<Caller, Refusal> {
-        let headers = request.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-        self.verify_request(request.method().as_str(), request.path(), headers).await
+    pub(crate) async fn verify_actix_request(
+        &self,
+        request: &HttpRequest,
+    ) -> Result<Caller, Refusal> {
+        let headers = request
+            .headers()
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_bytes()));
+        self.verify_request(request.method().as_str(), request.path(), headers)
+            .await
     }
 
     /// The host only chooses among the registered URIs, so it does not matter that a caller can forge it.
     pub(crate) fn resource_at(&self, request: &HttpRequest, path: &str) -> Option<Resource> {
-        let authorization =
-            request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-        Some(self.resource()?.as_called(request.connection_info().host(), path).answering(authorization))
+        let authorization = request
+            .headers()
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok());
+        Some(
+            self.resource()?
+                .as_called(request.connection_info().host(), path)
+                .answering(authorization),
+        )
     }
 }

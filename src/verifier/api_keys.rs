@@ -12,12 +12,20 @@ use crate::protocol::time::Timestamp;
 
 /// For keys that have not proved good, so that wrong ones cannot make us flood the server.
 const CALLS_PER_SECOND: u32 = 20;
-const UNKNOWN: Refusal = Refusal::Invalid("the API key is not known here, has expired or was revoked");
+const UNKNOWN: Refusal =
+    Refusal::Invalid("the API key is not known here, has expired or was revoked");
 
 impl ApiKeys {
-    pub(super) async fn look_up(&self, shared: &Shared, key: &str) -> Result<Arc<Credential>, Refusal> {
+    pub(super) async fn look_up(
+        &self,
+        shared: &Shared,
+        key: &str,
+    ) -> Result<Arc<Credential>, Refusal> {
         let random = key.strip_prefix(API_KEY_PREFIX).unwrap_or_default();
-        if random.len() != 43 || !random.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+        if random.len() != 43
+            || !random
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
         {
             return Err(UNKNOWN);
         }
@@ -32,7 +40,8 @@ impl ApiKeys {
         // Simultaneous requests with one key wait here for the first one's answer.
         let _turn = turns.lock().await;
         let (asked_at, era, counted) = {
-            let (mut answers, now) = (self.0.lock(), shared.clock.timestamp());
+            let mut answers = self.0.lock();
+            let now = shared.clock.timestamp();
             if let Some(answer) = answers.fresh(&digest, now) {
                 return answer;
             }
@@ -48,7 +57,11 @@ impl ApiKeys {
         })?;
 
         let mut answers = self.0.lock();
-        let until = if era == answers.era { asked_at + API_KEY_CACHE_SECONDS } else { Timestamp::EPOCH };
+        let until = if era == answers.era {
+            asked_at + API_KEY_CACHE_SECONDS
+        } else {
+            Timestamp::EPOCH
+        };
         let claims = answer.claims.filter(|claims| {
             answer.active && claims.key_id.is_some() && claims.iss == shared.issuer.as_str()
         });
@@ -69,29 +82,46 @@ impl ApiKeys {
         let mut answers = self.0.lock();
         answers.era += 1;
         answers.wrong.clear();
-        answers.good.iter_mut().for_each(|(_, (_, until))| *until = Timestamp::EPOCH);
+        answers
+            .good
+            .iter_mut()
+            .for_each(|(_, (_, until))| *until = Timestamp::EPOCH);
     }
 }
 
 impl Answers {
-    fn fresh(&mut self, digest: &Digest, now: Timestamp) -> Option<Result<Arc<Credential>, Refusal>> {
+    fn fresh(
+        &mut self,
+        digest: &Digest,
+        now: Timestamp,
+    ) -> Option<Result<Arc<Credential>, Refusal>> {
         let good = self
             .good
             .get(digest)
             .filter(|(_, until)| now < *until)
             .map(|(credential, _)| Ok(Arc::clone(credential)));
-        good.or_else(|| self.wrong.get(digest).filter(|until| now < **until).map(|_| Err(UNKNOWN)))
+        good.or_else(|| {
+            self.wrong
+                .get(digest)
+                .filter(|until| now < **until)
+                .map(|_| Err(UNKNOWN))
+        })
     }
 
     fn turns_for(&mut self, digest: Digest) -> Arc<tokio::sync::Mutex<()>> {
         self.asking.retain(|_, turns| turns.strong_count() > 0);
-        let turns = self.asking.get(&digest).and_then(Weak::upgrade).unwrap_or_default();
+        let turns = self
+            .asking
+            .get(&digest)
+            .and_then(Weak::upgrade)
+            .unwrap_or_default();
         self.asking.insert(digest, Arc::downgrade(&turns));
         turns
     }
 
     fn count_call(&mut self, now: Instant) -> Result<(), Refusal> {
-        self.window.take_if(|(began, _)| now >= *began + Duration::from_secs(1));
+        self.window
+            .take_if(|(began, _)| now >= *began + Duration::from_secs(1));
         let (_, calls) = self.window.get_or_insert((now, 0));
         if *calls >= CALLS_PER_SECOND {
             return Err(Refusal::RateLimited);

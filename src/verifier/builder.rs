@@ -44,19 +44,30 @@ impl Builder {
 
     /// How this process appears in receipts. At most 120 characters are kept.
     pub fn name(self, name: impl AsRef<str>) -> Self {
-        let printable =
-            name.as_ref().chars().filter(|c| c.is_ascii_graphic() || c.is_alphanumeric() || *c == ' ');
-        Self { name: Some(printable.take(120).collect()), ..self }
+        let printable = name
+            .as_ref()
+            .chars()
+            .filter(|c| c.is_ascii_graphic() || c.is_alphanumeric() || *c == ' ');
+        Self {
+            name: Some(printable.take(120).collect()),
+            ..self
+        }
     }
 
     /// Where to reach the server, if not at its issuer URL.
     pub fn server_url(self, url: impl Into<String>) -> Self {
-        Self { server_url: Some(url.into()), ..self }
+        Self {
+            server_url: Some(url.into()),
+            ..self
+        }
     }
 
     /// Root certificates to trust beside the system's, as PEM.
     pub fn root_certificates(self, pem: impl Into<Vec<u8>>) -> Self {
-        Self { roots: pem.into(), ..self }
+        Self {
+            roots: pem.into(),
+            ..self
+        }
     }
 
     /// The clock by which tokens and leases expire.
@@ -88,7 +99,10 @@ impl Builder {
         tasks.spawn_on(feed::follow(Arc::clone(&shared)), &runtime);
         tasks.spawn_on(lease::renew(Arc::clone(&shared)), &runtime);
         tasks.spawn_on(lease::watch(Arc::clone(&shared)), &runtime);
-        Ok(Verifier { shared, tasks: Arc::new(Mutex::new(tasks)) })
+        Ok(Verifier {
+            shared,
+            tasks: Arc::new(Mutex::new(tasks)),
+        })
     }
 }
 
@@ -115,8 +129,9 @@ impl Server {
             // No roots to load, and no proxy to show the secret to.
             http = http.tls_certs_only([]).no_proxy();
         } else {
-            http =
-                http.tls_certs_merge(Certificate::from_pem_bundle(&options.roots).map_err(StartError::new)?);
+            http = http.tls_certs_merge(
+                Certificate::from_pem_bundle(&options.roots).map_err(StartError::new)?,
+            );
         }
         Ok(Self {
             // Under the server's own keep-alive time, so that no request is sent on a connection that it is closing.

@@ -58,7 +58,14 @@ pub(super) struct Answers {
 
 impl Default for ApiKeys {
     fn default() -> Self {
-        let (good, wrong) = (LruCache::sparse(MAX_KEYS), LruCache::sparse(MAX_KEYS));
-        Self(Mutex::new(Answers { good, wrong, asking: HashMap::new(), window: None, era: 0 }))
+        let good = LruCache::sparse(MAX_KEYS);
+        let wrong = LruCache::sparse(MAX_KEYS);
+        Self(Mutex::new(Answers {
+            good,
+            wrong,
+            asking: HashMap::new(),
+            window: None,
+            era: 0,
+        }))
     }
 }

@@ -64,7 +64,11 @@ impl Caller {
     ///
     /// [`Refusal::InsufficientScope`], whose challenge makes an MCP client ask its user for the scope.
     pub fn require_scope(&self, scope: &'static str) -> Result<(), Refusal> {
-        if self.has_scope(scope) { Ok(()) } else { Err(Refusal::InsufficientScope(scope)) }
+        if self.has_scope(scope) {
+            Ok(())
+        } else {
+            Err(Refusal::InsufficientScope(scope))
+        }
     }
 
     /// When the credential expires, in Unix seconds.

@@ -67,7 +67,10 @@ impl Verifier {
         scope: Option<&str>,
     ) -> Result<Exchanged, ExchangeError> {
         let form = [
-            ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+            (
+                "grant_type",
+                "urn:ietf:params:oauth:grant-type:token-exchange",
+            ),
             ("subject_token", token),
             ("subject_token_type", ACCESS_TOKEN_URN),
             ("resource", resource),
@@ -75,7 +78,10 @@ impl Verifier {
         ];
         let answer = self.shared.server.request_token(&form).await;
         answer.unwrap_or_else(|fault| {
-            Err(ExchangeError { code: OUTAGE.to_owned(), description: fault.to_string() })
+            Err(ExchangeError {
+                code: OUTAGE.to_owned(),
+                description: fault.to_string(),
+            })
         })
     }
 }

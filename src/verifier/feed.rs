@@ -29,13 +29,17 @@ impl Backoff {
     }
 
     pub(super) async fn wait(&mut self, shared: &Shared) {
-        shared.clock.sleep_until(shared.clock.instant() + self.0.mul_f64(rand::random_range(0.5..1.0))).await;
+        shared
+            .clock
+            .sleep_until(shared.clock.instant() + self.0.mul_f64(rand::random_range(0.5..1.0)))
+            .await;
         self.0 = (self.0 * 2).min(LONGEST_BACKOFF);
     }
 }
 
 pub(super) async fn follow(shared: Arc<Shared>) {
-    let (mut backoff, mut last_fault) = (Backoff::new(), String::new());
+    let mut backoff = Backoff::new();
+    let mut last_fault = String::new();
     loop {
         let mut was_ready = false;
         let Err(fault) = follow_once(&shared, &mut was_ready).await;
@@ -50,7 +54,10 @@ pub(super) async fn follow(shared: Arc<Shared>) {
     }
 }
 
-async fn follow_once(shared: &Shared, was_ready: &mut bool) -> Result<std::convert::Infallible, Fault> {
+async fn follow_once(
+    shared: &Shared,
+    was_ready: &mut bool,
+) -> Result<std::convert::Infallible, Fault> {
     let position = shared.state.lock().position;
     let response = shared.server.stream(position).await?;
     shared.keys.refresh(shared).await?;
@@ -84,10 +91,13 @@ async fn follow_once(shared: &Shared, was_ready: &mut bool) -> Result<std::conve
 }
 
 fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Result<(), Fault> {
-    let (mut state, now) = (shared.state.lock(), shared.clock.timestamp());
+    let mut state = shared.state.lock();
+    let now = shared.clock.timestamp();
     if snapshot.as_ref().unwrap_or(&state.denylist).len() > MAX_DENYLIST {
         state.denylist.forget_expired(now);
-        return Err(Fault::Transient(format!("the denylist has more than {MAX_DENYLIST} entries")));
+        return Err(Fault::Transient(format!(
+            "the denylist has more than {MAX_DENYLIST} entries"
+        )));
     }
     let (position, is_news) = match event {
         Event::Snapshot(page) => {
@@ -110,7 +120,11 @@ fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Resu
                 state.start_over(snapshot, now);
             }
             shared.api_keys.forget_answers();
-            tracing::info!(resource = resource.uri, seq, "following the revocation feed");
+            tracing::info!(
+                resource = resource.uri,
+                seq,
+                "following the revocation feed"
+            );
             state.describe(resource);
             (seq, true)
         }

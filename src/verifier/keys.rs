@@ -20,12 +20,20 @@ impl Keys {
         Ok(())
     }
 
-    pub(super) async fn verify(&self, shared: &Shared, token: &str) -> Result<Arc<Credential>, Refusal> {
+    pub(super) async fn verify(
+        &self,
+        shared: &Shared,
+        token: &str,
+    ) -> Result<Arc<Credential>, Refusal> {
         let digest = sha256(token);
         if let Some(credential) = self.proved.lock().get(&digest) {
             return Ok(Arc::clone(credential));
         }
-        let verify = || self.set.read().verify_access_token(token, shared.issuer.as_str());
+        let verify = || {
+            self.set
+                .read()
+                .verify_access_token(token, shared.issuer.as_str())
+        };
         let mut verified = verify();
         if matches!(verified, Err(TokenFault::UnknownKey)) {
             // Boxed, so that every other request's future does not carry an HTTP request's state.
@@ -48,11 +56,19 @@ impl Keys {
             }
             // Recorded first, in case the caller hangs up during the fetch.
             let next_allowed = shared.clock.instant() + REFETCH_INTERVAL;
-            let (began, this) =
-                (Instant::now(), last.insert(Refetch { began: asked, next_allowed, succeeded: false }));
+            let began = Instant::now();
+            let this = last.insert(Refetch {
+                began: asked,
+                next_allowed,
+                succeeded: false,
+            });
             this.succeeded = self.refresh(shared).await.is_ok();
             this.began = began;
         }
-        if last.as_ref().is_some_and(|last| last.succeeded) { Ok(()) } else { Err(Refusal::Unavailable) }
+        if last.as_ref().is_some_and(|last| last.succeeded) {
+            Ok(())
+        } else {
+            Err(Refusal::Unavailable)
+        }
     }
 }

@@ -40,11 +40,15 @@ async fn acknowledge(shared: &Shared) -> Result<Duration, Fault> {
         let state = shared.state.lock();
         (state.position.filter(|_| !state.closed), state.era)
     };
-    let position = position.ok_or_else(|| Fault::Transient("the verifier is shutting down".to_owned()))?;
+    let position =
+        position.ok_or_else(|| Fault::Transient("the verifier is shutting down".to_owned()))?;
     // Counted from before the request, so that it ends here no later than in the server's records.
     let term = Term::starting_now(&shared.clock);
     let answer = shared.server.acknowledge(position).await?;
-    shared.state.lock().offer(era, answer.seq, term.lasting(answer.lease), &shared.clock);
+    shared
+        .state
+        .lock()
+        .offer(era, answer.seq, term.lasting(answer.lease), &shared.clock);
     shared.progress.send_replace(Progress::Working);
     Ok(Duration::from_secs(answer.lease.max(1).into()))
 }
@@ -54,7 +58,10 @@ pub(super) async fn watch(shared: Arc<Shared>) {
     loop {
         let lease = shared.state.lock().lease;
         // Looks each second at least, in case the wall clock ends the lease first.
-        let next_look = lease.map(|term| term.ends.min(shared.clock.instant() + Duration::from_secs(1)));
+        let next_look = lease.map(|term| {
+            term.ends
+                .min(shared.clock.instant() + Duration::from_secs(1))
+        });
         tokio::select! {
             _ = changes.changed() => {}
             Some(()) = futures_util::future::OptionFuture::from(next_look.map(|at| shared.clock.sleep_until(at))) => {}

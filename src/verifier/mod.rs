@@ -106,10 +106,12 @@ impl Verifier {
         path: &str,
         headers: impl IntoIterator<Item = (&'a str, &'a [u8])>,
     ) -> Result<Caller, Refusal> {
-        let (mut authorization, mut api_key, mut proofs) = (None, None, Vec::new());
+        let mut authorization = None;
+        let mut api_key = None;
+        let mut proofs = Vec::new();
         for (name, value) in headers {
-            let (is, value) =
-                (|own: &str| name.eq_ignore_ascii_case(own), std::str::from_utf8(value).unwrap_or_default());
+            let is = |own: &str| name.eq_ignore_ascii_case(own);
+            let value = std::str::from_utf8(value).unwrap_or_default();
             if is("authorization") {
                 authorization = authorization.or(Some(value));
             } else if is("x-api-key") {
@@ -121,17 +123,41 @@ impl Verifier {
         let Some(token) = dpop::token_in("DPoP", authorization) else {
             return self.verify_headers(authorization, api_key).await;
         };
-        let (resource, shared) = (self.leased_resource()?, &self.shared);
+        let resource = self.leased_resource()?;
+        let shared = &self.shared;
         let credential = shared.keys.verify(shared, token).await?;
-        let key = credential.claims.cnf.as_ref().map(|bound| bound.jkt.clone());
-        let key = key.ok_or(Refusal::Invalid("it is bound to no key; send it as `Bearer`"))?;
-        let (caller, profile) = (self.admit(&resource, credential)?, resource.profile());
-        let sites = profile.aliases.iter().chain([&profile.uri]).map(String::as_str).collect();
+        let key = credential
+            .claims
+            .cnf
+            .as_ref()
+            .map(|bound| bound.jkt.clone());
+        let key = key.ok_or(Refusal::Invalid(
+            "it is bound to no key; send it as `Bearer`",
+        ))?;
+        let caller = self.admit(&resource, credential)?;
+        let profile = resource.profile();
+        let sites = profile
+            .aliases
+            .iter()
+            .chain([&profile.uri])
+            .map(String::as_str)
+            .collect();
         let now = shared.clock.timestamp();
-        let proof = dpop::check(&proofs, &Target { method, sites, path, access_token: Some(token) }, now)
-            .map_err(Refusal::InvalidProof)?;
+        let proof = dpop::check(
+            &proofs,
+            &Target {
+                method,
+                sites,
+                path,
+                access_token: Some(token),
+            },
+            now,
+        )
+        .map_err(Refusal::InvalidProof)?;
         if proof.key != key {
-            return Err(Refusal::Invalid("it is bound to another key than that of the proof"));
+            return Err(Refusal::Invalid(
+                "it is bound to another key than that of the proof",
+            ));
         }
         shared.proofs.lock().spend(&proof, now).map(|()| caller)
     }
@@ -162,19 +188,23 @@ impl Verifier {
     ///
     /// The [`Refusal`] says how to answer.
     pub async fn verify(&self, credential: &str) -> Result<Caller, Refusal> {
-        let (resource, shared) = (self.leased_resource()?, &self.shared);
+        let resource = self.leased_resource()?;
+        let shared = &self.shared;
         let credential = match credential.starts_with(API_KEY_PREFIX) {
             true => Box::pin(shared.api_keys.look_up(shared, credential)).await?,
             false => shared.keys.verify(shared, credential).await?,
         };
         if credential.claims.cnf.is_some() {
-            return Err(Refusal::Invalid("it is bound to a key, and is no bearer token"));
+            return Err(Refusal::Invalid(
+                "it is bound to a key, and is no bearer token",
+            ));
         }
         self.admit(&resource, credential)
     }
 
     fn admit(&self, resource: &Resource, credential: Arc<Credential>) -> Result<Caller, Refusal> {
-        let (claims, shared) = (&credential.claims, &self.shared);
+        let claims = &credential.claims;
+        let shared = &self.shared;
         if let Some(objection) = resource.profile().objection_to(claims) {
             return Err(Refusal::Invalid(objection));
         }
@@ -205,7 +235,11 @@ impl Verifier {
     /// Aborts `transfer` if the caller's access ends while the result lives.
     #[cfg(feature = "server")]
     pub(crate) fn watch(&self, caller: &Caller, transfer: Arc<dyn Transfer>) -> AccessEnded {
-        AccessEnded::new(Arc::clone(&self.shared), caller.credential(), Some(transfer))
+        AccessEnded::new(
+            Arc::clone(&self.shared),
+            caller.credential(),
+            Some(transfer),
+        )
     }
 
     /// Stops accepting credentials, ends every caller's access, and gives the lease back.
@@ -213,7 +247,9 @@ impl Verifier {
         self.shared.state.lock().close();
         let _after_last_acknowledgement = self.shared.acknowledging.lock().await;
         self.tasks.lock().abort_all();
-        self.shared.progress.send_replace(Progress::Stopped("the verifier was shut down".to_owned()));
+        self.shared
+            .progress
+            .send_replace(Progress::Stopped("the verifier was shut down".to_owned()));
         if let Err(fault) = self.shared.server.release().await {
             tracing::warn!(%fault, "cannot give the lease back; receipts will list this process until it runs out");
         }
@@ -226,6 +262,10 @@ impl Verifier {
 
     fn leased_resource(&self) -> Result<Resource, Refusal> {
         let state = self.shared.state.lock();
-        state.resource.clone().filter(|_| state.holds_lease(&self.shared.clock)).ok_or(Refusal::Unavailable)
+        state
+            .resource
+            .clone()
+            .filter(|_| state.holds_lease(&self.shared.clock))
+            .ok_or(Refusal::Unavailable)
     }
 }

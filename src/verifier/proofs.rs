@@ -16,12 +16,18 @@ pub(super) struct SpentProofs {
 
 impl SpentProofs {
     pub(super) fn spend(&mut self, proof: &Proof, now: Timestamp) -> Result<(), Refusal> {
-        while let Some(&(_, id)) = self.by_end.first().filter(|(last_second, _)| *last_second < now) {
+        while let Some(&(_, id)) = self
+            .by_end
+            .first()
+            .filter(|(last_second, _)| *last_second < now)
+        {
             self.ids.remove(&id);
             self.by_end.pop_first();
         }
         if self.ids.contains(&proof.id) {
-            return Err(Refusal::InvalidProof("it has been used before; sign a new one for each request"));
+            return Err(Refusal::InvalidProof(
+                "it has been used before; sign a new one for each request",
+            ));
         }
         // Forgetting a live one would allow its replay.
         if self.ids.len() >= MAX_PROOFS {

@@ -36,7 +36,11 @@ impl Refusal {
     /// The HTTP status to answer with. An outage is 503 and never 401, which would send users to sign in again.
     pub fn status(self) -> u16 {
         match self {
-            Self::Missing | Self::Invalid(_) | Self::InvalidProof(_) | Self::Expired | Self::Revoked => 401,
+            Self::Missing
+            | Self::Invalid(_)
+            | Self::InvalidProof(_)
+            | Self::Expired
+            | Self::Revoked => 401,
             Self::InsufficientScope(_) => 403,
             Self::RateLimited => 429,
             Self::Unavailable => 503,

@@ -23,13 +23,20 @@ pub struct Resource {
 
 impl Resource {
     pub(super) fn new(profile: ResourceProfile) -> Self {
-        Self { profile: Arc::new(profile), alias: None, asked_with_dpop: false }
+        Self {
+            profile: Arc::new(profile),
+            alias: None,
+            asked_with_dpop: false,
+        }
     }
 
     /// Its challenges are then in the scheme of this `Authorization` header (RFC 9449 §7.2).
     #[must_use]
     pub fn answering(self, authorization: Option<&str>) -> Self {
-        Self { asked_with_dpop: dpop::token_in("DPoP", authorization).is_some(), ..self }
+        Self {
+            asked_with_dpop: dpop::token_in("DPoP", authorization).is_some(),
+            ..self
+        }
     }
 
     pub(crate) fn profile(&self) -> &ResourceProfile {
@@ -48,24 +55,35 @@ impl Resource {
         let fit = |candidate: &Self| {
             let url = Url::parse(candidate.public_uri()).ok()?;
             let own_path = url.path().trim_end_matches('/');
-            let covers =
-                path.strip_prefix(own_path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
-            let same_host = url[Position::BeforeHost..Position::AfterPort].eq_ignore_ascii_case(host);
+            let covers = path
+                .strip_prefix(own_path)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+            let same_host =
+                url[Position::BeforeHost..Position::AfterPort].eq_ignore_ascii_case(host);
             Some((same_host, covers.then_some(own_path.len())))
         };
         let aliases = (0..self.profile.aliases.len()).rev().map(Some);
-        let candidates = aliases.chain([None]).map(|alias| Self { alias, ..self.clone() });
+        let candidates = aliases.chain([None]).map(|alias| Self {
+            alias,
+            ..self.clone()
+        });
         candidates.max_by_key(fit).unwrap_or_else(|| self.clone())
     }
 
     pub(crate) fn public_uri(&self) -> &str {
-        self.alias.and_then(|alias| self.profile.aliases.get(alias)).unwrap_or(&self.profile.uri)
+        self.alias
+            .and_then(|alias| self.profile.aliases.get(alias))
+            .unwrap_or(&self.profile.uri)
     }
 
     /// Where clients look for [`Resource::metadata`] (RFC 9728 §3.1). Serve it there.
     pub fn metadata_url(&self) -> String {
         let url = |url: Url| {
-            format!("{}{METADATA_PATH}{}", &url[..Position::BeforePath], url.path().trim_end_matches('/'))
+            format!(
+                "{}{METADATA_PATH}{}",
+                &url[..Position::BeforePath],
+                url.path().trim_end_matches('/')
+            )
         };
         Url::parse(self.public_uri()).map(url).unwrap_or_default()
     }
@@ -87,7 +105,9 @@ impl Resource {
     pub fn challenge(&self, refusal: Refusal) -> Option<String> {
         match refusal {
             Refusal::RateLimited | Refusal::Unavailable => None,
-            Refusal::InsufficientScope(scope) => Some(self.challenge_for(Some(refusal.code()), scope)),
+            Refusal::InsufficientScope(scope) => {
+                Some(self.challenge_for(Some(refusal.code()), scope))
+            }
             _ => Some(self.challenge_for(
                 (refusal != Refusal::Missing).then(|| refusal.code()),
                 &self.profile.default_scopes.join(" "),
@@ -96,11 +116,16 @@ impl Resource {
     }
 
     pub(crate) fn challenge_for(&self, error: Option<&str>, scope: &str) -> String {
-        let error = error.map(|code| format!(r#"error="{code}", "#)).unwrap_or_default();
+        let error = error
+            .map(|code| format!(r#"error="{code}", "#))
+            .unwrap_or_default();
         let start = match self.asked_with_dpop || self.profile.require_dpop {
             true => format!(r#"DPoP {error}algs="{}", "#, dpop::ALGORITHMS.join(" ")),
             false => format!("Bearer {error}"),
         };
-        format!(r#"{start}resource_metadata="{}", scope="{scope}""#, self.metadata_url())
+        format!(
+            r#"{start}resource_metadata="{}", scope="{scope}""#,
+            self.metadata_url()
+        )
     }
 }

@@ -43,27 +43,44 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) async fn stream(&self, position: Option<i64>) -> Result<Response, Fault> {
-        let request = self.request(Method::GET, "/revocations/stream").header("accept", "text/event-stream");
-        let request = position.into_iter().fold(request, |request, seq| request.header("last-event-id", seq));
-        tokio::time::timeout(CALL_TIMEOUT, send(request)).await.map_err(Fault::transient)?
+        let request = self
+            .request(Method::GET, "/revocations/stream")
+            .header("accept", "text/event-stream");
+        let request = position
+            .into_iter()
+            .fold(request, |request, seq| request.header("last-event-id", seq));
+        tokio::time::timeout(CALL_TIMEOUT, send(request))
+            .await
+            .map_err(Fault::transient)?
     }
 
     pub(super) async fn acknowledge(&self, seq: i64) -> Result<Lease, Fault> {
-        let body = Acknowledgement { instance: self.instance.clone(), name: self.name.clone(), seq };
+        let body = Acknowledgement {
+            instance: self.instance.clone(),
+            name: self.name.clone(),
+            seq,
+        };
         call(self.request(Method::POST, "/revocations/ack").json(&body)).await
     }
 
     pub(super) async fn release(&self) -> Result<(), Fault> {
         send(
-            self.request(Method::DELETE, &format!("/revocations/ack/{}", self.instance))
-                .timeout(CALL_TIMEOUT),
+            self.request(
+                Method::DELETE,
+                &format!("/revocations/ack/{}", self.instance),
+            )
+            .timeout(CALL_TIMEOUT),
         )
         .await
         .map(drop)
     }
 
     pub(super) async fn introspect(&self, token: &str) -> Result<Introspection, Fault> {
-        call(self.request(Method::POST, "/oauth/introspect").form(&[("token", token)])).await
+        call(
+            self.request(Method::POST, "/oauth/introspect")
+                .form(&[("token", token)]),
+        )
+        .await
     }
 
     /// The inner error is the server's refusal. Not even a 401 here says anything about the lease.
@@ -71,12 +88,20 @@ impl Server {
         &self,
         form: &[(&str, &str)],
     ) -> Result<Result<T, E>, Fault> {
-        let request = self.request(Method::POST, "/oauth/token").form(form).timeout(CALL_TIMEOUT);
+        let request = self
+            .request(Method::POST, "/oauth/token")
+            .form(form)
+            .timeout(CALL_TIMEOUT);
         let response = request.send().await.map_err(Fault::transient)?;
         match response.status() {
             StatusCode::OK => read_json(response).await.map(Ok),
-            StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED => read_json(response).await.map(Err),
-            status => Err(Fault::Transient(format!("{} answered {status}", response.url()))),
+            StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED => {
+                read_json(response).await.map(Err)
+            }
+            status => Err(Fault::Transient(format!(
+                "{} answered {status}",
+                response.url()
+            ))),
         }
     }
 
@@ -87,7 +112,11 @@ impl Server {
             keys: Vec<serde_json::Value>,
         }
         let listed: Listed = call(self.http.get(format!("{}/oauth/jwks", self.base))).await?;
-        Ok(listed.keys.into_iter().filter_map(|key| serde_json::from_value(key).ok()).collect())
+        Ok(listed
+            .keys
+            .into_iter()
+            .filter_map(|key| serde_json::from_value(key).ok())
+            .collect())
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
@@ -117,7 +146,9 @@ async fn read_json<T: DeserializeOwned>(mut response: Response) -> Result<T, Fau
     while let Some(chunk) = response.chunk().await.map_err(Fault::transient)? {
         body.extend_from_slice(&chunk);
         if body.len() > MAX_ANSWER_BYTES {
-            return Err(Fault::Transient("the server's answer is larger than 1 MiB".to_owned()));
+            return Err(Fault::Transient(
+                "the server's answer is larger than 1 MiB".to_owned(),
+            ));
         }
     }
     serde_json::from_slice(&body).map_err(Fault::transient)

@@ -29,7 +29,10 @@ pub(super) struct Term {
 
 impl Term {
     pub(super) fn starting_now(clock: &Clock) -> Self {
-        Self { ends: clock.instant(), ends_at: clock.timestamp() + Seconds(1) }
+        Self {
+            ends: clock.instant(),
+            ends_at: clock.timestamp() + Seconds(1),
+        }
     }
 
     pub(super) fn lasting(self, seconds: u32) -> Self {
@@ -60,7 +63,10 @@ pub(super) struct Watcher {
 impl Watcher {
     pub(super) fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
         profile.objection_to(&self.credential.claims).is_none()
-            && self.transfer.as_ref().is_none_or(|transfer| transfer.is_allowed_by(profile))
+            && self
+                .transfer
+                .as_ref()
+                .is_none_or(|transfer| transfer.is_allowed_by(profile))
     }
 
     pub(super) fn end(self, why: Refusal) {
@@ -89,31 +95,44 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn holds_lease(&self, clock: &Clock) -> bool {
-        self.lease.is_some_and(|term| clock.instant() < term.ends && clock.timestamp() < term.ends_at)
+        self.lease
+            .is_some_and(|term| clock.instant() < term.ends && clock.timestamp() < term.ends_at)
     }
 
     pub(super) fn admit(&self, credential: &Credential, clock: &Clock) -> Result<(), Refusal> {
         if !self.holds_lease(clock) {
             return Err(Refusal::Unavailable);
         }
-        if self.denylist.refuses(credential) { Err(Refusal::Revoked) } else { Ok(()) }
+        if self.denylist.refuses(credential) {
+            Err(Refusal::Revoked)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn apply(&mut self, entry: Entry) {
         self.denylist.insert(entry);
         let denylist = &self.denylist;
-        end_access(&mut self.watchers, Refusal::Revoked, |watcher| denylist.refuses(&watcher.credential));
+        end_access(&mut self.watchers, Refusal::Revoked, |watcher| {
+            denylist.refuses(&watcher.credential)
+        });
     }
 
     pub(super) fn describe(&mut self, profile: ResourceProfile) {
-        let earlier = self.resource.as_ref().map(|resource| &resource.profile().restricted_scopes);
+        let earlier = self
+            .resource
+            .as_ref()
+            .map(|resource| &resource.profile().restricted_scopes);
         let is_new = |scope: &&String| earlier.is_some_and(|earlier| !earlier.contains(scope));
-        let newly_restricted: Vec<&String> = profile.restricted_scopes.iter().filter(is_new).collect();
+        let newly_restricted: Vec<&String> =
+            profile.restricted_scopes.iter().filter(is_new).collect();
         end_access(&mut self.watchers, NO_LONGER_TAKEN, |watcher| {
             // An API key does not expire as a token does, and only the server knows whether it keeps such a scope.
             let claims = &watcher.credential.claims;
-            let must_ask_again =
-                claims.key_id.is_some() && newly_restricted.iter().any(|scope| claims.scope.contains(scope));
+            let must_ask_again = claims.key_id.is_some()
+                && newly_restricted
+                    .iter()
+                    .any(|scope| claims.scope.contains(scope));
             must_ask_again || !watcher.is_allowed_by(&profile)
         });
         self.resource = Some(Resource::new(profile));
@@ -121,18 +140,28 @@ impl State {
 
     /// A snapshot lacks expired entries, so whoever they could have named must prove themselves again.
     pub(super) fn start_over(&mut self, snapshot: Denylist, now: Timestamp) {
-        end_access(&mut self.watchers, Refusal::Revoked, |watcher| snapshot.refuses(&watcher.credential));
-        end_access(&mut self.watchers, Refusal::Expired, |Watcher { credential, since, .. }| {
-            now >= credential.claims.exp
-                || (credential.claims.key_id.is_some() && now >= *since + API_KEY_CACHE_SECONDS)
+        end_access(&mut self.watchers, Refusal::Revoked, |watcher| {
+            snapshot.refuses(&watcher.credential)
         });
+        end_access(
+            &mut self.watchers,
+            Refusal::Expired,
+            |Watcher {
+                 credential, since, ..
+             }| {
+                now >= credential.claims.exp
+                    || (credential.claims.key_id.is_some() && now >= *since + API_KEY_CACHE_SECONDS)
+            },
+        );
         self.denylist = snapshot;
     }
 
     /// Returns whether that brought a lease into force.
     pub(super) fn advance(&mut self, position: i64, clock: &Clock) -> bool {
         self.position = Some(position);
-        let Some((_, term)) = self.offered.take_if(|(seq, _)| position >= *seq) else { return false };
+        let Some((_, term)) = self.offered.take_if(|(seq, _)| position >= *seq) else {
+            return false;
+        };
         self.end_access_if_lapsed(clock);
         self.lease = Some(term);
         true
@@ -153,7 +182,9 @@ impl State {
     }
 
     pub(super) fn forfeit_lease(&mut self) {
-        (self.lease, self.offered, self.era) = (None, None, self.era + 1);
+        self.lease = None;
+        self.offered = None;
+        self.era = self.era + 1;
         end_access(&mut self.watchers, Refusal::Unavailable, |_| true);
     }
 
@@ -163,7 +194,11 @@ impl State {
     }
 }
 
-fn end_access(watchers: &mut HashMap<u64, Watcher>, why: Refusal, applies: impl Fn(&Watcher) -> bool) {
+fn end_access(
+    watchers: &mut HashMap<u64, Watcher>,
+    why: Refusal,
+    applies: impl Fn(&Watcher) -> bool,
+) {
     for (_, watcher) in watchers.extract_if(|_, watcher| applies(watcher)) {
         watcher.end(why);
     }

@@ -8,41 +8,82 @@ async fn every_collection_creates_lists_reads_changes_and_deletes() {
     let collections = [
         ("/users", json!({"username": "bob"}), json!({"name": "Bob"})),
         ("/tenants", json!({"id": "acme"}), json!({"name": "Acme"})),
-        ("/resources", json!({"uri": "https://other.example/mcp"}), json!({"name": "Other"})),
-        ("/clients", json!({"redirect_uris": [CALLBACK]}), json!({"client_name": "Portal"})),
+        (
+            "/resources",
+            json!({"uri": "https://other.example/mcp"}),
+            json!({"name": "Other"}),
+        ),
+        (
+            "/clients",
+            json!({"redirect_uris": [CALLBACK]}),
+            json!({"client_name": "Portal"}),
+        ),
         ("/tokens", json!({}), json!({"description": "For CI"})),
         (
             "/document-rules",
             json!({"pattern": "app.example", "verdict": "allow"}),
             json!({"verdict": "verify"}),
         ),
-        ("/services", json!({"name": "Indexer"}), json!({"name": "Crawler"})),
-        ("/api-keys", json!({"user_id": world.user["id"], "resource": RESOURCE}), json!({"name": "Nightly"})),
-        ("/admin-tokens", json!({"name": "CI"}), json!({"name": "Deploys"})),
+        (
+            "/services",
+            json!({"name": "Indexer"}),
+            json!({"name": "Crawler"}),
+        ),
+        (
+            "/api-keys",
+            json!({"user_id": world.user["id"], "resource": RESOURCE}),
+            json!({"name": "Nightly"}),
+        ),
+        (
+            "/admin-tokens",
+            json!({"name": "CI"}),
+            json!({"name": "Deploys"}),
+        ),
     ];
     for (path, body, change) in collections {
         let created = world.create(path, body).await;
-        let one = format!("{path}/{}", text(created.get("id").unwrap_or(&created["client_id"])));
+        let one = format!(
+            "{path}/{}",
+            text(created.get("id").unwrap_or(&created["client_id"]))
+        );
         let stored = with(
             created,
             json!({"client_secret": null, "service_key": null, "registration_access_token": null, "registration_client_uri": null, "token": null, "key": null}),
         );
         let listed = async || {
-            world.read(path).await[path.replace('/', "").replace('-', "_")].as_array().unwrap().clone()
+            world.read(path).await[path.replace('/', "").replace('-', "_")]
+                .as_array()
+                .unwrap()
+                .clone()
         };
-        assert_eq!((world.read(&one).await, listed().await.contains(&stored)), (stored.clone(), true));
+        assert_eq!(
+            (world.read(&one).await, listed().await.contains(&stored)),
+            (stored.clone(), true)
+        );
 
-        world.admin("PATCH", &one, json!({"misspelt": true})).await.refused(400, "invalid_request");
+        world
+            .admin("PATCH", &one, json!({"misspelt": true}))
+            .await
+            .refused(400, "invalid_request");
         let changed = world.patch(&one, change.clone()).await;
-        assert_eq!((&changed, &world.read(&one).await), (&with(stored, change), &changed));
+        assert_eq!(
+            (&changed, &world.read(&one).await),
+            (&with(stored, change), &changed)
+        );
         let count = listed().await.len();
         assert_eq!(world.act("DELETE", &one).await["success"], true);
         assert_eq!(listed().await.len(), count - 1, "{path}");
         for method in ["GET", "DELETE"] {
-            world.admin(method, &format!("{path}/unknown"), Value::Null).await.refused(404, "not_found");
+            world
+                .admin(method, &format!("{path}/unknown"), Value::Null)
+                .await
+                .refused(404, "not_found");
         }
         let audited = world
-            .read(&format!("/audit?target={}&actor=admin-token:root", one.rsplit('/').next().unwrap()))
+            .read(&format!(
+                "/audit?target={}&actor=admin-token:root",
+                one.rsplit('/').next().unwrap()
+            ))
             .await;
         assert!(audited["count"].as_i64() >= Some(3), "{path}");
     }
@@ -52,20 +93,39 @@ async fn every_collection_creates_lists_reads_changes_and_deletes() {
 async fn lists_page_by_cursor_and_search_by_prefix() {
     let world = World::start().await;
     for index in 0..7 {
-        world.create("/users", json!({"username": format!("Page{index}")})).await;
+        world
+            .create("/users", json!({"username": format!("Page{index}")}))
+            .await;
         world.advance(index % 2);
     }
-    let (mut names, mut cursor) = (Vec::new(), Some(String::new()));
+    let mut names = Vec::new();
+    let mut cursor = Some(String::new());
     while let Some(next) = cursor {
-        let page = world.read(&format!("/users?limit=3&search=pAGE&cursor={next}")).await;
-        names.extend(page["users"].as_array().unwrap().iter().map(|user| text(&user["username"]).to_owned()));
+        let page = world
+            .read(&format!("/users?limit=3&search=pAGE&cursor={next}"))
+            .await;
+        names.extend(
+            page["users"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|user| text(&user["username"]).to_owned()),
+        );
         cursor = page["next"].as_str().map(str::to_owned);
     }
     names.sort();
-    assert_eq!(names, (0..7).map(|index| format!("Page{index}")).collect::<Vec<_>>());
+    assert_eq!(
+        names,
+        (0..7)
+            .map(|index| format!("Page{index}"))
+            .collect::<Vec<_>>()
+    );
     assert_eq!(world.read("/users?search=%25").await["count"], 0);
     for query in ["limit=0", "limit=1001", "cursor=!"] {
-        world.admin("GET", &format!("/users?{query}"), Value::Null).await.refused(400, "invalid_request");
+        world
+            .admin("GET", &format!("/users?{query}"), Value::Null)
+            .await
+            .refused(400, "invalid_request");
     }
 }
 
@@ -88,21 +148,41 @@ async fn bad_users_and_tenants_are_refused() {
     }
     assert!(
         !world
-            .admin("POST", "/users", json!({"username": "bob", "password": 31_415_926}))
+            .admin(
+                "POST",
+                "/users",
+                json!({"username": "bob", "password": 31_415_926})
+            )
             .await
             .refused(400, "invalid_request")
             .contains("31415926")
     );
-    world.admin("POST", "/users", json!({"username": " ALICE "})).await.refused(409, "conflict");
+    world
+        .admin("POST", "/users", json!({"username": " ALICE "}))
+        .await
+        .refused(409, "conflict");
     world
         .admin("PATCH", &world.user_path(""), json!({"password": PASSWORD}))
         .await
         .refused(400, "invalid_request");
-    world.admin("POST", "/tenants", json!({"id": "Not a slug"})).await.refused(400, "invalid_request");
-    world.admin("POST", "/tenants", json!({"id": "default"})).await.refused(409, "conflict");
-    world.admin("DELETE", "/tenants/default", Value::Null).await.refused(409, "conflict");
     world
-        .admin("POST", "/services", json!({"name": "Files", "kind": "mcp_server"}))
+        .admin("POST", "/tenants", json!({"id": "Not a slug"}))
+        .await
+        .refused(400, "invalid_request");
+    world
+        .admin("POST", "/tenants", json!({"id": "default"}))
+        .await
+        .refused(409, "conflict");
+    world
+        .admin("DELETE", "/tenants/default", Value::Null)
+        .await
+        .refused(409, "conflict");
+    world
+        .admin(
+            "POST",
+            "/services",
+            json!({"name": "Files", "kind": "mcp_server"}),
+        )
         .await
         .refused(400, "invalid_request");
     assert_eq!(world.read("/users").await["count"], 1);
@@ -135,7 +215,11 @@ async fn a_resource_needs_only_its_uri_and_a_bad_one_is_refused() {
     ];
     for change in bad {
         world
-            .admin("POST", "/resources", with(json!({"uri": "https://other.example/mcp"}), change))
+            .admin(
+                "POST",
+                "/resources",
+                with(json!({"uri": "https://other.example/mcp"}), change),
+            )
             .await
             .refused(400, "invalid_request");
     }
@@ -143,7 +227,10 @@ async fn a_resource_needs_only_its_uri_and_a_bad_one_is_refused() {
         json!({"uri": "https://MCP.example.com/mcp/"}),
         json!({"uri": "https://other.example/", "aliases": [RESOURCE]}),
     ] {
-        world.admin("POST", "/resources", taken).await.refused(409, "conflict");
+        world
+            .admin("POST", "/resources", taken)
+            .await
+            .refused(409, "conflict");
     }
     world
         .admin(
@@ -154,11 +241,18 @@ async fn a_resource_needs_only_its_uri_and_a_bad_one_is_refused() {
         .await
         .refused(400, "invalid_request");
     world
-        .admin("DELETE", &format!("/clients/{}", text(&world.resource["client_id"])), Value::Null)
+        .admin(
+            "DELETE",
+            &format!("/clients/{}", text(&world.resource["client_id"])),
+            Value::Null,
+        )
         .await
         .refused(409, "conflict");
     assert_eq!(
-        (&world.read("/resources").await["count"], &world.read("/clients").await["count"]),
+        (
+            &world.read("/resources").await["count"],
+            &world.read("/clients").await["count"]
+        ),
         (&json!(1), &json!(1))
     );
 }
@@ -168,16 +262,33 @@ async fn the_last_admin_cannot_be_removed() {
     let world = World::start().await;
     let mut paths = Vec::new();
     for name in ["first", "second"] {
-        paths.push(format!("/users/{}", text(&world.add_user(name, json!({"admin": true})).await["id"])));
+        paths.push(format!(
+            "/users/{}",
+            text(&world.add_user(name, json!({"admin": true})).await["id"])
+        ));
     }
     let replies = futures_util::future::join_all(
-        paths.iter().map(|path| world.admin("PATCH", path, json!({"admin": false}))),
+        paths
+            .iter()
+            .map(|path| world.admin("PATCH", path, json!({"admin": false}))),
     )
     .await;
-    let last = &paths[replies.iter().position(|reply| reply.status == 409).unwrap()];
-    assert_eq!(replies.iter().filter(|reply| reply.status == 200).count(), 1);
-    world.admin("PATCH", last, json!({"disabled": true})).await.refused(409, "conflict");
-    world.admin("DELETE", last, Value::Null).await.refused(409, "conflict");
+    let last = &paths[replies
+        .iter()
+        .position(|reply| reply.status == 409)
+        .unwrap()];
+    assert_eq!(
+        replies.iter().filter(|reply| reply.status == 200).count(),
+        1
+    );
+    world
+        .admin("PATCH", last, json!({"disabled": true}))
+        .await
+        .refused(409, "conflict");
+    world
+        .admin("DELETE", last, Value::Null)
+        .await
+        .refused(409, "conflict");
 }
 
 #[tokio::test]
@@ -185,9 +296,17 @@ async fn grants_and_the_audit_log_say_who_allowed_what() {
     let world = World::with("audit.retention = '1d'").await;
     let agent = world.agent().await;
     agent.connect().await;
-    let grant = &world.read(&format!("/grants?user_id={}", text(&world.user["id"]))).await["grants"][0];
+    let grant = &world
+        .read(&format!("/grants?user_id={}", text(&world.user["id"])))
+        .await["grants"][0];
     assert_eq!(
-        [&grant["username"], &grant["client_name"], &grant["resource"], &grant["scope"]].map(text),
+        [
+            &grant["username"],
+            &grant["client_name"],
+            &grant["resource"],
+            &grant["scope"]
+        ]
+        .map(text),
         ["alice", "Test agent", RESOURCE, "mcp"]
     );
     assert_eq!(world.read("/grants?client_id=other").await["count"], 0);
@@ -198,10 +317,26 @@ async fn grants_and_the_audit_log_say_who_allowed_what() {
     );
     let consent = &log["events"][0];
     assert_eq!(
-        (&consent["target"], text(&consent["address"]), text(&consent["actor"])),
-        (&grant["id"], "127.0.0.1", format!("user:{}", text(&world.user["id"])).as_str())
+        (
+            &consent["target"],
+            text(&consent["address"]),
+            text(&consent["actor"])
+        ),
+        (
+            &grant["id"],
+            "127.0.0.1",
+            format!("user:{}", text(&world.user["id"])).as_str()
+        )
     );
-    assert_eq!(world.read(&format!("/audit?cursor={}", text(&log["next"]))).await["count"], 2);
+    assert_eq!(
+        world
+            .read(&format!("/audit?cursor={}", text(&log["next"])))
+            .await["count"],
+        2
+    );
     world.advance(DAY + 60);
-    eventually("old events are swept", async || world.read("/audit").await["count"] == 0).await;
+    eventually("old events are swept", async || {
+        world.read("/audit").await["count"] == 0
+    })
+    .await;
 }

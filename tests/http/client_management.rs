@@ -3,18 +3,31 @@
 use crate::support::*;
 
 fn update(agent: &Agent, changes: Value) -> Value {
-    with(with(public_client(), json!({"client_id": agent.id()})), changes)
+    with(
+        with(public_client(), json!({"client_id": agent.id()})),
+        changes,
+    )
 }
 
 #[tokio::test]
 async fn only_a_clients_own_token_manages_it() {
     let world = World::start().await;
-    let (agent, other) = (world.agent().await, world.agent().await);
-    for token in [other.client["registration_access_token"].clone(), json!(ADMIN_TOKEN), json!("")] {
-        let intruder =
-            world.agent_of(with(agent.client.clone(), json!({"registration_access_token": token})));
+    let agent = world.agent().await;
+    let other = world.agent().await;
+    for token in [
+        other.client["registration_access_token"].clone(),
+        json!(ADMIN_TOKEN),
+        json!(""),
+    ] {
+        let intruder = world.agent_of(with(
+            agent.client.clone(),
+            json!({"registration_access_token": token}),
+        ));
         for method in ["GET", "PUT", "DELETE"] {
-            intruder.manage(method, update(&agent, json!({}))).await.refused(401, "invalid_token");
+            intruder
+                .manage(method, update(&agent, json!({})))
+                .await
+                .refused(401, "invalid_token");
         }
     }
     agent.manage("GET", Value::Null).await.ok();
@@ -25,10 +38,16 @@ async fn an_update_passes_the_same_checks_and_cannot_raise_the_clients_standing(
     let world = World::start().await;
     let agent = world.agent().await;
     agent
-        .manage("PUT", update(&agent, json!({"redirect_uris": ["http://app.example/"]})))
+        .manage(
+            "PUT",
+            update(&agent, json!({"redirect_uris": ["http://app.example/"]})),
+        )
         .await
         .refused(400, "invalid_redirect_uri");
-    agent.manage("PUT", update(&agent, json!({"client_id": "other"}))).await.refused(400, "invalid_request");
+    agent
+        .manage("PUT", update(&agent, json!({"client_id": "other"})))
+        .await
+        .refused(400, "invalid_request");
     agent
         .manage("PUT", update(&agent, json!({"client_secret": "chosen"})))
         .await
@@ -37,7 +56,10 @@ async fn an_update_passes_the_same_checks_and_cannot_raise_the_clients_standing(
     let wishes = json!({"token_endpoint_auth_method": "client_secret_post", "grant_types": ["authorization_code", "client_credentials"], "resources": [RESOURCE]});
     let raised = world.agent_of(agent.manage("PUT", update(&agent, wishes)).await.ok());
     assert_eq!(raised.client["grant_types"], json!(["authorization_code"]));
-    raised.own_token(json!({})).await.refused(400, "unauthorized_client");
+    raised
+        .own_token(json!({}))
+        .await
+        .refused(400, "unauthorized_client");
     assert!(
         world
             .browser()
@@ -47,9 +69,14 @@ async fn an_update_passes_the_same_checks_and_cannot_raise_the_clients_standing(
             .asks_for_consent()
     );
 
-    world.patch(&agent.admin_path(""), json!({"disabled": true})).await;
+    world
+        .patch(&agent.admin_path(""), json!({"disabled": true}))
+        .await;
     for method in ["PUT", "DELETE"] {
-        agent.manage(method, update(&agent, json!({"disabled": false}))).await.refused(401, "invalid_token");
+        agent
+            .manage(method, update(&agent, json!({"disabled": false})))
+            .await
+            .refused(401, "invalid_token");
     }
     assert_eq!(world.read(&agent.admin_path("")).await["disabled"], true);
 }
@@ -59,17 +86,32 @@ async fn consent_does_not_carry_over_to_a_new_redirect_uri() {
     let world = World::start().await;
     let agent = world.agent().await;
     let tokens = agent.connect().await;
-    agent.manage("PUT", update(&agent, json!({"client_name": "Renamed"}))).await.ok();
+    agent
+        .manage("PUT", update(&agent, json!({"client_name": "Renamed"})))
+        .await
+        .ok();
     let tokens = agent.refresh(&tokens).await.ok();
 
-    let (mut browser, code) = (world.browser(), agent.code().await);
-    let consent = browser.open_signed_in(&agent.authorize_url(json!({}))).await;
+    let mut browser = world.browser();
+    let code = agent.code().await;
+    let consent = browser
+        .open_signed_in(&agent.authorize_url(json!({})))
+        .await;
     agent
-        .manage("PUT", update(&agent, json!({"redirect_uris": [CALLBACK, "https://elsewhere.example/cb"]})))
+        .manage(
+            "PUT",
+            update(
+                &agent,
+                json!({"redirect_uris": [CALLBACK, "https://elsewhere.example/cb"]}),
+            ),
+        )
         .await
         .ok();
     agent.refresh(&tokens).await.refused(400, "invalid_grant");
-    agent.redeem(&code, json!({})).await.refused(400, "invalid_grant");
+    agent
+        .redeem(&code, json!({}))
+        .await
+        .refused(400, "invalid_grant");
     assert!(!world.is_active(&tokens["access_token"]).await);
     browser.approve(&consent).await.page(400, "was changed");
 }
@@ -91,7 +133,10 @@ async fn deleting_a_registration_revokes() {
     agent.manage("DELETE", Value::Null).await.expect(204);
     assert!(!world.is_active(&tokens["access_token"]).await);
     agent.refresh(&tokens).await.refused(401, "invalid_client");
-    agent.manage("GET", Value::Null).await.refused(401, "invalid_token");
+    agent
+        .manage("GET", Value::Null)
+        .await
+        .refused(401, "invalid_token");
 }
 
 #[tokio::test]
@@ -100,20 +145,36 @@ async fn a_rotated_secret_overlaps_with_the_old_one() {
     let old = world.machine(json!({})).await;
     assert_eq!(old.client["client_secret_expires_at"], 0);
     old.own_token(json!({})).await.ok();
-    let new =
-        world.agent_of(world.admin("POST", &old.admin_path("/rotate"), json!({"overlap": 60})).await.ok());
+    let new = world.agent_of(
+        world
+            .admin("POST", &old.admin_path("/rotate"), json!({"overlap": 60}))
+            .await
+            .ok(),
+    );
     world.advance(59);
     old.own_token(json!({})).await.ok();
     new.own_token(json!({})).await.ok();
     world.advance(1);
-    old.own_token(json!({})).await.refused(401, "invalid_client");
+    old.own_token(json!({}))
+        .await
+        .refused(401, "invalid_client");
 
-    let newest =
-        world.agent_of(world.admin("POST", &old.admin_path("/rotate"), json!({"overlap": 0})).await.ok());
-    new.own_token(json!({})).await.refused(401, "invalid_client");
+    let newest = world.agent_of(
+        world
+            .admin("POST", &old.admin_path("/rotate"), json!({"overlap": 0}))
+            .await
+            .ok(),
+    );
+    new.own_token(json!({}))
+        .await
+        .refused(401, "invalid_client");
     newest.own_token(json!({})).await.ok();
     world
-        .admin("POST", &world.agent().await.admin_path("/rotate"), json!({}))
+        .admin(
+            "POST",
+            &world.agent().await.admin_path("/rotate"),
+            json!({}),
+        )
         .await
         .refused(400, "invalid_request");
     world
@@ -131,37 +192,73 @@ async fn a_disabled_client_is_refused_at_once_and_can_be_enabled_again() {
         .admin("PATCH", &machine.admin_path(""), json!({"disable": true}))
         .await
         .refused(400, "invalid_request");
-    world.patch(&machine.admin_path(""), json!({"disabled": true})).await;
-    assert!(machine.own_token(json!({})).await.refused(401, "invalid_client").contains("disabled"));
-    world.patch(&machine.admin_path(""), json!({"disabled": false})).await;
-    assert!(world.is_active(&machine.own_token(json!({})).await.ok()["access_token"]).await);
+    world
+        .patch(&machine.admin_path(""), json!({"disabled": true}))
+        .await;
+    assert!(
+        machine
+            .own_token(json!({}))
+            .await
+            .refused(401, "invalid_client")
+            .contains("disabled")
+    );
+    world
+        .patch(&machine.admin_path(""), json!({"disabled": false}))
+        .await;
+    assert!(
+        world
+            .is_active(&machine.own_token(json!({})).await.ok()["access_token"])
+            .await
+    );
     assert!(!world.is_active(&before["access_token"]).await);
 }
 
 #[tokio::test]
 async fn an_update_neither_restores_a_grant_nor_escapes_consent() {
     let world = World::start().await;
-    let both =
-        json!({"redirect_uris": [CALLBACK], "grant_types": ["authorization_code", "client_credentials"]});
+    let both = json!({"redirect_uris": [CALLBACK], "grant_types": ["authorization_code", "client_credentials"]});
     let machine = world.machine(both.clone()).await;
-    world.patch(&machine.admin_path(""), json!({"grant_types": ["authorization_code"]})).await;
-    machine.manage("PUT", with(both, json!({"client_id": machine.id()}))).await.ok();
-    machine.own_token(json!({})).await.refused(400, "unauthorized_client");
+    world
+        .patch(
+            &machine.admin_path(""),
+            json!({"grant_types": ["authorization_code"]}),
+        )
+        .await;
+    machine
+        .manage("PUT", with(both, json!({"client_id": machine.id()})))
+        .await
+        .ok();
+    machine
+        .own_token(json!({}))
+        .await
+        .refused(400, "unauthorized_client");
 
     let public = world.agent_of(world.create("/clients", public_client()).await);
     public
-        .manage("PUT", update(&public, json!({"token_endpoint_auth_method": "client_secret_post"})))
+        .manage(
+            "PUT",
+            update(
+                &public,
+                json!({"token_endpoint_auth_method": "client_secret_post"}),
+            ),
+        )
         .await
         .refused(400, "invalid_client_metadata");
 }
 
 #[tokio::test]
 async fn a_stranger_cannot_write_without_end() {
-    let world = World::with(&format!("{LIMITED}\nrate_limit.client_changes_per_hour = 2")).await;
+    let world = World::with(&format!(
+        "{LIMITED}\nrate_limit.client_changes_per_hour = 2"
+    ))
+    .await;
     let agent = world.agent().await;
     let mut tokens = agent.connect().await;
     for status in [200, 200, 429] {
-        assert_eq!(agent.manage("PUT", update(&agent, json!({}))).await.status, status);
+        assert_eq!(
+            agent.manage("PUT", update(&agent, json!({}))).await.status,
+            status
+        );
         tokens = agent.refresh(&tokens).await.ok();
         assert_eq!(agent.revoke(&tokens["access_token"]).await.status, status);
     }

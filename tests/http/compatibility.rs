@@ -8,11 +8,17 @@ use crate::support::*;
 const PROSE: [&str; 3] = ["description", "summary", "version"];
 
 fn snapshots(file: &str) -> Vec<String> {
-    let folders = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/snapshots")).unwrap();
-    let folders: Vec<PathBuf> =
-        folders.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect();
+    let folders =
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/snapshots")).unwrap();
+    let folders: Vec<PathBuf> = folders
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.is_dir())
+        .collect();
     assert!(!folders.is_empty());
-    folders.iter().map(|folder| std::fs::read_to_string(folder.join(file)).unwrap()).collect()
+    folders
+        .iter()
+        .map(|folder| std::fs::read_to_string(folder.join(file)).unwrap())
+        .collect()
 }
 
 /// The places in `released` that `today` lacks or has changed.
@@ -26,18 +32,38 @@ fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
                 .flat_map(|(name, value)| losses(value, &today[name], &format!("{place}/{name}")))
                 .collect();
             // A field that has become required would break the requests that lack it.
-            let newly_required = today["required"].as_array().into_iter().flatten().filter(|name| {
-                !released["required"].as_array().is_some_and(|required| required.contains(name))
-            });
+            let newly_required =
+                today["required"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter(|name| {
+                        !released["required"]
+                            .as_array()
+                            .is_some_and(|required| required.contains(name))
+                    });
             lost.extend(newly_required.map(|name| format!("{place}/required/{name}")));
             return lost;
         }
         (Value::Array(items), _) => items.iter().all(|item| {
-            today.as_array().into_iter().flatten().any(|candidate| losses(item, candidate, place).is_empty())
+            today
+                .as_array()
+                .into_iter()
+                .flatten()
+                .any(|candidate| losses(item, candidate, place).is_empty())
         }),
-        _ => released == today || released.as_f64().is_some_and(|number| today.as_f64() == Some(number)),
+        _ => {
+            released == today
+                || released
+                    .as_f64()
+                    .is_some_and(|number| today.as_f64() == Some(number))
+        }
     };
-    if is_kept { Vec::new() } else { vec![format!("{place}: {released} is now {today}")] }
+    if is_kept {
+        Vec::new()
+    } else {
+        vec![format!("{place}: {released} is now {today}")]
+    }
 }
 
 #[test]
@@ -51,7 +77,10 @@ fn the_comparison_finds_a_lost_field_a_changed_type_and_a_new_requirement() {
         json!({"enum": ["b"]}),
         json!({"required": ["name"]}),
     ] {
-        assert_eq!(losses(&released, &with(released.clone(), change), "").len(), 1);
+        assert_eq!(
+            losses(&released, &with(released.clone(), change), "").len(),
+            1
+        );
     }
 }
 
@@ -74,7 +103,10 @@ async fn the_commands_are_a_superset_of_each_releases() {
             let help = finish(&mut hallpass(dir.path(), &arguments), "").await.ok();
             let words: Vec<&str> = help.split([' ', '\n', ',', '=', ']']).collect();
             for flag in flags.split_whitespace() {
-                assert!(words.contains(&flag), "`hallpass {command}` has lost {flag}");
+                assert!(
+                    words.contains(&flag),
+                    "`hallpass {command}` has lost {flag}"
+                );
             }
         }
     }

@@ -7,22 +7,39 @@ use jsonwebtoken::Algorithm;
 use crate::support::*;
 
 fn proof(key: &ClientKey, method: &str, url: &str, token: Option<&Value>) -> String {
-    let ath = token.map(|token| BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, text(token).as_bytes())));
-    let claims =
-        json!({"jti": rand::random::<u64>().to_string(), "htm": method, "htu": url, "iat": key.clock.now()});
-    key.sign(json!({"typ": "dpop+jwt", "jwk": key.jwks()["keys"][0]}), &with(claims, json!({"ath": ath})))
+    let ath =
+        token.map(|token| BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, text(token).as_bytes())));
+    let claims = json!({"jti": rand::random::<u64>().to_string(), "htm": method, "htu": url, "iat": key.clock.now()});
+    key.sign(
+        json!({"typ": "dpop+jwt", "jwk": key.jwks()["keys"][0]}),
+        &with(claims, json!({"ath": ath})),
+    )
 }
 
 async fn with_proof(agent: &Agent, proof: &str, form: &Value) -> Reply {
     let form = with(
         json!({"client_id": agent.id()}),
-        with(form.clone(), json!({"client_secret": agent.client["client_secret"]})),
+        with(
+            form.clone(),
+            json!({"client_secret": agent.client["client_secret"]}),
+        ),
     );
-    send(http().post(format!("{}/oauth/token", agent.base)).header("dpop", proof).form(&fields(&form))).await
+    send(
+        http()
+            .post(format!("{}/oauth/token", agent.base))
+            .header("dpop", proof)
+            .form(&fields(&form)),
+    )
+    .await
 }
 
 async fn by_key(agent: &Agent, key: &ClientKey, form: &Value) -> Reply {
-    with_proof(agent, &proof(key, "POST", &format!("{}/oauth/token", agent.base), None), form).await
+    with_proof(
+        agent,
+        &proof(key, "POST", &format!("{}/oauth/token", agent.base), None),
+        form,
+    )
+    .await
 }
 
 async fn redemption(agent: &Agent, changes: Value) -> Value {
@@ -36,42 +53,70 @@ fn refresh(tokens: &Value) -> Value {
 #[tokio::test]
 async fn a_public_clients_code_and_refresh_token_need_its_key_and_each_proof_works_once() {
     let world = World::start().await;
-    let (agent, [key, other]) =
-        (world.agent().await, [(); 2].map(|()| ClientKey::new(Algorithm::ES256, &world.clock)));
-    let tokens = by_key(&agent, &key, &redemption(&agent, json!({})).await).await.ok();
+    let agent = world.agent().await;
+    let [key, other] = [(); 2].map(|()| ClientKey::new(Algorithm::ES256, &world.clock));
+    let tokens = by_key(&agent, &key, &redemption(&agent, json!({})).await)
+        .await
+        .ok();
     let known = world.introspect(&tokens["access_token"]).await;
     assert!(tokens["token_type"] == "DPoP" && known["token_type"] == "DPoP");
     agent.refresh(&tokens).await.refused(400, "invalid_grant");
-    by_key(&agent, &other, &refresh(&tokens)).await.refused(400, "invalid_grant");
+    by_key(&agent, &other, &refresh(&tokens))
+        .await
+        .refused(400, "invalid_grant");
 
     let url = format!("{}/oauth/token", world.base);
-    let (stale, elsewhere) = (proof(&key, "POST", &url, None), proof(&key, "POST", RESOURCE, None));
+    let stale = proof(&key, "POST", &url, None);
+    let elsewhere = proof(&key, "POST", RESOURCE, None);
     world.advance(61);
     for bad in [stale, elsewhere, proof(&key, "GET", &url, None)] {
-        with_proof(&agent, &bad, &refresh(&tokens)).await.refused(400, "invalid_dpop_proof");
+        with_proof(&agent, &bad, &refresh(&tokens))
+            .await
+            .refused(400, "invalid_dpop_proof");
     }
     let good = proof(&key, "POST", &url, None);
     let tokens = with_proof(&agent, &good, &refresh(&tokens)).await.ok();
-    with_proof(&agent, &good, &refresh(&tokens)).await.refused(400, "invalid_dpop_proof");
+    with_proof(&agent, &good, &refresh(&tokens))
+        .await
+        .refused(400, "invalid_dpop_proof");
 
     let bound = redemption(&agent, json!({"dpop_jkt": known["cnf"]["jkt"]})).await;
-    by_key(&agent, &other, &bound).await.refused(400, "invalid_grant");
+    by_key(&agent, &other, &bound)
+        .await
+        .refused(400, "invalid_grant");
     by_key(&agent, &key, &bound).await.ok();
     let confidential = world.confidential_agent().await;
-    let tokens = by_key(&confidential, &key, &redemption(&confidential, json!({})).await).await.ok();
+    let tokens = by_key(
+        &confidential,
+        &key,
+        &redemption(&confidential, json!({})).await,
+    )
+    .await
+    .ok();
     by_key(&confidential, &other, &refresh(&tokens)).await.ok();
 }
 
 #[tokio::test]
 async fn a_bound_token_is_no_bearer_token_at_the_guard_or_at_userinfo() {
-    let (world, upstream) = (World::start().await, StandIn::http().await);
+    let world = World::start().await;
+    let upstream = StandIn::http().await;
     upstream.serve("/mcp", 200, &[], &json!({}));
-    let (agent, [key, other]) =
-        (world.agent().await, [(); 2].map(|()| ClientKey::new(Algorithm::EdDSA, &world.clock)));
-    let tokens = by_key(&agent, &key, &redemption(&agent, json!({"scope": "openid mcp"})).await).await.ok();
-    let (guard, token, userinfo) =
-        (world.guard(&upstream).await, &tokens["access_token"], format!("{}/oauth/userinfo", world.base));
-    for (url, htu) in [(format!("{}/mcp", guard.url), RESOURCE), (userinfo.clone(), userinfo.as_str())] {
+    let agent = world.agent().await;
+    let [key, other] = [(); 2].map(|()| ClientKey::new(Algorithm::EdDSA, &world.clock));
+    let tokens = by_key(
+        &agent,
+        &key,
+        &redemption(&agent, json!({"scope": "openid mcp"})).await,
+    )
+    .await
+    .ok();
+    let guard = world.guard(&upstream).await;
+    let token = &tokens["access_token"];
+    let userinfo = format!("{}/oauth/userinfo", world.base);
+    for (url, htu) in [
+        (format!("{}/mcp", guard.url), RESOURCE),
+        (userinfo.clone(), userinfo.as_str()),
+    ] {
         let call = async |scheme: &str, proof: &str| {
             send(
                 http()
@@ -83,11 +128,19 @@ async fn a_bound_token_is_no_bearer_token_at_the_guard_or_at_userinfo() {
         };
         let good = proof(&key, "GET", htu, Some(token));
         call("Bearer", &good).await.refused(401, "invalid_token");
-        call("DPoP", &proof(&other, "GET", htu, Some(token))).await.refused(401, "invalid_token");
-        call("DPoP", &proof(&key, "GET", htu, None)).await.refused(401, "invalid_dpop_proof");
+        call("DPoP", &proof(&other, "GET", htu, Some(token)))
+            .await
+            .refused(401, "invalid_token");
+        call("DPoP", &proof(&key, "GET", htu, None))
+            .await
+            .refused(401, "invalid_dpop_proof");
         call("DPoP", &good).await.ok();
         let replay = call("DPoP", &good).await;
-        assert!(replay.header("www-authenticate").starts_with(r#"DPoP error="invalid_dpop_proof", algs="#));
+        assert!(
+            replay
+                .header("www-authenticate")
+                .starts_with(r#"DPoP error="invalid_dpop_proof", algs="#)
+        );
     }
     assert!(upstream.requests("/mcp")[0]["headers"]["dpop"].is_null());
 }
@@ -95,45 +148,83 @@ async fn a_bound_token_is_no_bearer_token_at_the_guard_or_at_userinfo() {
 #[tokio::test]
 async fn a_bound_token_is_no_bearer_token_at_shared_signals() {
     let world = World::start().await;
-    let (receiver, key) =
-        (world.agent_of(world.resource.clone()), ClientKey::new(Algorithm::ES256, &world.clock));
-    let tokens = by_key(&receiver, &key, &json!({"grant_type": "client_credentials"})).await.ok();
+    let receiver = world.agent_of(world.resource.clone());
+    let key = ClientKey::new(Algorithm::ES256, &world.clock);
+    let tokens = by_key(
+        &receiver,
+        &key,
+        &json!({"grant_type": "client_credentials"}),
+    )
+    .await
+    .ok();
     assert_eq!(tokens["token_type"], "DPoP");
-    let request = world.request("GET", "/ssf/stream").bearer_auth(text(&tokens["access_token"]));
+    let request = world
+        .request("GET", "/ssf/stream")
+        .bearer_auth(text(&tokens["access_token"]));
     send(request).await.refused(401, "invalid_token");
 }
 
 #[tokio::test]
 async fn a_resource_or_a_client_can_require_it_and_a_refusal_spends_nothing() {
     let world = World::start().await;
-    let (bearer, key) = (world.token().await, ClientKey::new(Algorithm::ES256, &world.clock));
-    let strict = world.agent_with(json!({"dpop_bound_access_tokens": true})).await;
-    strict.redeem(&strict.code().await, json!({})).await.refused(400, "invalid_dpop_proof");
+    let bearer = world.token().await;
+    let key = ClientKey::new(Algorithm::ES256, &world.clock);
+    let strict = world
+        .agent_with(json!({"dpop_bound_access_tokens": true}))
+        .await;
+    strict
+        .redeem(&strict.code().await, json!({}))
+        .await
+        .refused(400, "invalid_dpop_proof");
     world.change_resource(json!({"require_dpop": true})).await;
-    assert!(!world.is_active(&bearer).await && world.verifier().await.verify(text(&bearer)).await.is_err());
+    assert!(
+        !world.is_active(&bearer).await
+            && world.verifier().await.verify(text(&bearer)).await.is_err()
+    );
     let agent = world.agent().await;
     let form = redemption(&agent, json!({})).await;
-    agent.post("/oauth/token", form.clone()).await.refused(400, "invalid_dpop_proof");
+    agent
+        .post("/oauth/token", form.clone())
+        .await
+        .refused(400, "invalid_dpop_proof");
     by_key(&agent, &key, &form).await.ok();
-    world.machine(json!({})).await.own_token(json!({})).await.refused(400, "invalid_dpop_proof");
+    world
+        .machine(json!({}))
+        .await
+        .own_token(json!({}))
+        .await
+        .refused(400, "invalid_dpop_proof");
 }
 
 #[tokio::test]
 async fn a_thief_who_binds_a_stolen_refresh_token_still_loses_it_at_the_replay() {
     let world = World::start().await;
-    let (agent, thief) = (world.agent().await, ClientKey::new(Algorithm::ES256, &world.clock));
+    let agent = world.agent().await;
+    let thief = ClientKey::new(Algorithm::ES256, &world.clock);
     let tokens = agent.connect().await;
     let stolen = by_key(&agent, &thief, &refresh(&tokens)).await.ok();
     agent.refresh(&tokens).await.refused(400, "invalid_grant");
-    by_key(&agent, &thief, &refresh(&stolen)).await.refused(400, "invalid_grant");
+    by_key(&agent, &thief, &refresh(&stolen))
+        .await
+        .refused(400, "invalid_grant");
 }
 
 #[tokio::test]
 async fn a_stranger_cannot_have_proofs_stored_without_end() {
-    let world = World::with(&format!("{LIMITED}\nrate_limit.client_failures_per_minute = 1")).await;
-    let (agent, key) = (world.agent().await, ClientKey::new(Algorithm::ES256, &world.clock));
-    by_key(&agent, &key, &redemption(&agent, json!({})).await).await.ok();
+    let world = World::with(&format!(
+        "{LIMITED}\nrate_limit.client_failures_per_minute = 1"
+    ))
+    .await;
+    let agent = world.agent().await;
+    let key = ClientKey::new(Algorithm::ES256, &world.clock);
+    by_key(&agent, &key, &redemption(&agent, json!({})).await)
+        .await
+        .ok();
     let junk = refresh(&json!({"refresh_token": "junk"}));
-    by_key(&agent, &key, &junk).await.refused(400, "invalid_grant");
-    by_key(&agent, &key, &junk).await.refused(429, "rate_limited");
+    by_key(&agent, &key, &junk)
+        .await
+        .refused(400, "invalid_grant");
+    by_key(&agent, &key, &junk)
+        .await
+        .refused(429, "rate_limited");
 }

@@ -7,20 +7,29 @@ const GRANT: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 async fn enterprise() -> (World, Provider, Agent) {
     let world = World::with(&may_fetch()).await;
     let provider = Provider::of(&world, "default").await;
-    world.patch("/tenants/default", json!({"enterprise_grants": true})).await;
-    let client =
-        json!({"grant_types": [GRANT, "authorization_code", "refresh_token"], "redirect_uris": [CALLBACK]});
+    world
+        .patch("/tenants/default", json!({"enterprise_grants": true}))
+        .await;
+    let client = json!({"grant_types": [GRANT, "authorization_code", "refresh_token"], "redirect_uris": [CALLBACK]});
     let agent = world.agent_of(world.create("/clients", client).await);
     (world, provider, agent)
 }
 
 fn assertion(world: &World, provider: &Provider, agent: &Agent, changes: Value) -> String {
     let usual = json!({"aud": world.base, "client_id": agent.id(), "resource": RESOURCE, "scope": "mcp api", "jti": rand::random::<u64>().to_string()});
-    provider.key.sign(json!({"typ": "oauth-id-jag+jwt"}), &with(provider.claims(world, usual), changes))
+    provider.key.sign(
+        json!({"typ": "oauth-id-jag+jwt"}),
+        &with(provider.claims(world, usual), changes),
+    )
 }
 
 async fn present(agent: &Agent, assertion: &str, more: Value) -> Reply {
-    agent.post("/oauth/token", with(json!({"grant_type": GRANT, "assertion": assertion}), more)).await
+    agent
+        .post(
+            "/oauth/token",
+            with(json!({"grant_type": GRANT, "assertion": assertion}), more),
+        )
+        .await
 }
 
 #[tokio::test]
@@ -31,19 +40,32 @@ async fn an_assertion_makes_one_grant_until_it_expires_or_is_revoked() {
         present(&agent, &jwt, json!({})),
         present(&agent, &jwt, json!({"scope": "api mcp:full"}))
     );
-    let (first, second) = (first.ok(), second.ok());
+    let first = first.ok();
+    let second = second.ok();
     assert!(first["refresh_token"].is_null() && first["resource"] == RESOURCE);
-    assert_eq!((&first["scope"], &second["scope"]), (&json!("mcp api"), &json!("api")));
+    assert_eq!(
+        (&first["scope"], &second["scope"]),
+        (&json!("mcp api"), &json!("api"))
+    );
     let grant = claims(&first["access_token"])["sid"].clone();
     assert_eq!(claims(&second["access_token"])["sid"], grant);
-    world.act("DELETE", &format!("/grants/{}", text(&grant))).await;
+    world
+        .act("DELETE", &format!("/grants/{}", text(&grant)))
+        .await;
     assert!(!world.is_active(&second["access_token"]).await);
-    present(&agent, &jwt, json!({})).await.refused(400, "invalid_grant");
+    present(&agent, &jwt, json!({}))
+        .await
+        .refused(400, "invalid_grant");
 
     let jwt = assertion(&world, &provider, &agent, json!({}));
     present(&agent, &jwt, json!({})).await.ok();
     world.advance(150);
-    assert!(present(&agent, &jwt, json!({})).await.refused(400, "invalid_grant").contains("expired"));
+    assert!(
+        present(&agent, &jwt, json!({}))
+            .await
+            .refused(400, "invalid_grant")
+            .contains("expired")
+    );
 }
 
 #[tokio::test]
@@ -55,14 +77,22 @@ async fn the_rules_of_signing_in_hold_and_a_deleted_user_does_not_come_back() {
     let user = format!("/users/{}", text(&claims(&tokens["access_token"])["sub"]));
     for (member, barred) in [("agent_access", false), ("disabled", true)] {
         world.patch(&user, json!({member: barred})).await;
-        present(&agent, &fresh(), json!({})).await.refused(400, "invalid_grant");
+        present(&agent, &fresh(), json!({}))
+            .await
+            .refused(400, "invalid_grant");
         world.patch(&user, json!({member: !barred})).await;
         present(&agent, &fresh(), json!({})).await.ok();
     }
     world.act("DELETE", &user).await;
-    present(&agent, &first, json!({})).await.refused(400, "invalid_grant");
-    world.patch("/tenants/default", json!({"enterprise_grants": false})).await;
-    present(&agent, &fresh(), json!({})).await.refused(400, "invalid_grant");
+    present(&agent, &first, json!({}))
+        .await
+        .refused(400, "invalid_grant");
+    world
+        .patch("/tenants/default", json!({"enterprise_grants": false}))
+        .await;
+    present(&agent, &fresh(), json!({}))
+        .await
+        .refused(400, "invalid_grant");
 }
 
 #[tokio::test]
@@ -83,26 +113,44 @@ async fn every_fault_of_an_assertion_is_refused() {
         (json!({"nbf": now + 31}), "not valid yet"),
         (json!({"cnf": {"jkt": "a key"}}), "bound"),
     ] {
-        let refusal = present(&agent, &assertion(&world, &provider, &agent, change), json!({}))
-            .await
-            .refused(400, "invalid_grant");
+        let refusal = present(
+            &agent,
+            &assertion(&world, &provider, &agent, change),
+            json!({}),
+        )
+        .await
+        .refused(400, "invalid_grant");
         assert!(refusal.contains(says), "{says}: {refusal}");
     }
     let good = assertion(&world, &provider, &agent, json!({}));
     let mut forger = ClientKey::new(provider.key.algorithm, &world.clock);
     forger.kid.clone_from(&provider.key.kid);
     for (key, typ) in [(&provider.key, "JWT"), (&forger, "oauth-id-jag+jwt")] {
-        present(&agent, &key.sign(json!({"typ": typ}), &claims(&json!(good))), json!({}))
-            .await
-            .refused(400, "invalid_grant");
-    }
-    let other = world.create("/resources", json!({"uri": "https://other.example.com"})).await;
-    present(&agent, &good, json!({"resource": other["uri"]})).await.refused(400, "invalid_target");
-    present(&agent, &good, json!({"scope": "mcp:full"})).await.refused(400, "invalid_scope");
-    let stranger = world.agent_with(json!({"grant_types": ["authorization_code", GRANT], "token_endpoint_auth_method": "client_secret_post"})).await;
-    present(&stranger, &assertion(&world, &provider, &stranger, json!({})), json!({}))
+        present(
+            &agent,
+            &key.sign(json!({"typ": typ}), &claims(&json!(good))),
+            json!({}),
+        )
         .await
-        .refused(400, "unauthorized_client");
+        .refused(400, "invalid_grant");
+    }
+    let other = world
+        .create("/resources", json!({"uri": "https://other.example.com"}))
+        .await;
+    present(&agent, &good, json!({"resource": other["uri"]}))
+        .await
+        .refused(400, "invalid_target");
+    present(&agent, &good, json!({"scope": "mcp:full"}))
+        .await
+        .refused(400, "invalid_scope");
+    let stranger = world.agent_with(json!({"grant_types": ["authorization_code", GRANT], "token_endpoint_auth_method": "client_secret_post"})).await;
+    present(
+        &stranger,
+        &assertion(&world, &provider, &stranger, json!({})),
+        json!({}),
+    )
+    .await
+    .refused(400, "unauthorized_client");
     present(&agent, &good, json!({})).await.ok();
 }
 
@@ -111,13 +159,24 @@ async fn a_tenants_admin_cannot_choose_whose_assertions_count() {
     let (world, provider, _) = enterprise().await;
     let token = world.admin_token(json!({"tenant": "default"})).await;
     assert_eq!(
-        provider.set_up(&world, &token, json!({"name": "Renamed"})).await.ok()["enterprise_grants"],
+        provider
+            .set_up(&world, &token, json!({"name": "Renamed"}))
+            .await
+            .ok()["enterprise_grants"],
         true
     );
     let other = Provider::start(&world, "default").await;
-    assert_eq!(other.set_up(&world, &token, json!({})).await.ok()["enterprise_grants"], false);
+    assert_eq!(
+        other.set_up(&world, &token, json!({})).await.ok()["enterprise_grants"],
+        false
+    );
     world
-        .admin_as(&token, "PATCH", "/tenants/default", json!({"enterprise_grants": true}))
+        .admin_as(
+            &token,
+            "PATCH",
+            "/tenants/default",
+            json!({"enterprise_grants": true}),
+        )
         .await
         .refused(403, "access_denied");
 }
@@ -125,7 +184,13 @@ async fn a_tenants_admin_cannot_choose_whose_assertions_count() {
 #[tokio::test]
 async fn a_new_key_that_cannot_be_fetched_is_an_outage_and_no_refusal() {
     let (world, mut provider, agent) = enterprise().await;
-    present(&agent, &assertion(&world, &provider, &agent, json!({})), json!({})).await.ok();
+    present(
+        &agent,
+        &assertion(&world, &provider, &agent, json!({})),
+        json!({}),
+    )
+    .await
+    .ok();
     provider.key = ClientKey::new(provider.key.algorithm, &world.clock);
     provider.host.serve("/jwks", 500, &[], &json!({}));
     let jwt = assertion(&world, &provider, &agent, json!({}));

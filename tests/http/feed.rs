@@ -10,8 +10,13 @@ async fn make_entries(world: &World, count: usize) -> Vec<i64> {
     let path = world.machine(json!({})).await.admin_path("/revoke");
     let mut seqs = Vec::new();
     while seqs.len() < count {
-        let answers = join_all((0..(count - seqs.len()).min(20)).map(|_| world.act("POST", &path))).await;
-        seqs.extend(answers.iter().map(|answer| answer["revocation"]["seq"].as_i64().unwrap()));
+        let answers =
+            join_all((0..(count - seqs.len()).min(20)).map(|_| world.act("POST", &path))).await;
+        seqs.extend(
+            answers
+                .iter()
+                .map(|answer| answer["revocation"]["seq"].as_i64().unwrap()),
+        );
     }
     seqs.sort_unstable();
     seqs
@@ -23,9 +28,15 @@ fn names(events: &[FeedEvent]) -> Vec<&str> {
 
 fn seqs(events: &[FeedEvent]) -> Vec<i64> {
     let entries = events.iter().flat_map(|event| {
-        event.data["entries"].as_array().cloned().unwrap_or_else(|| vec![event.data.clone()])
+        event.data["entries"]
+            .as_array()
+            .cloned()
+            .unwrap_or_else(|| vec![event.data.clone()])
     });
-    entries.filter(|entry| entry.get("kind").is_some()).map(|entry| entry["seq"].as_i64().unwrap()).collect()
+    entries
+        .filter(|entry| entry.get("kind").is_some())
+        .map(|entry| entry["seq"].as_i64().unwrap())
+        .collect()
 }
 
 #[tokio::test]
@@ -34,20 +45,34 @@ async fn a_stream_is_a_snapshot_then_ready_then_entries_and_heartbeats() {
     let earlier = make_entries(&world, 501).await;
     let mut feed = world.subscribe(&world.resource, None).await;
     let opening = feed.until_ready().await;
-    assert_eq!((names(&opening), seqs(&opening)), (vec!["snapshot", "snapshot", "ready"], earlier));
-    assert_eq!((opening[2].id, &opening[2].data["resource"]["uri"]), (Some(501), &json!(RESOURCE)));
+    assert_eq!(
+        (names(&opening), seqs(&opening)),
+        (vec!["snapshot", "snapshot", "ready"], earlier)
+    );
+    assert_eq!(
+        (opening[2].id, &opening[2].data["resource"]["uri"]),
+        (Some(501), &json!(RESOURCE))
+    );
     make_entries(&world, 1).await;
     assert_eq!(feed.entry().await["seq"], 502);
     world.advance(5);
     let heartbeat = feed.any().await.unwrap();
-    assert_eq!((heartbeat.name.as_str(), heartbeat.id), ("heartbeat", Some(502)));
+    assert_eq!(
+        (heartbeat.name.as_str(), heartbeat.id),
+        ("heartbeat", Some(502))
+    );
 
     let page = async |query: String| {
-        send(world.as_resource(&world.resource, "GET", &format!("/revocations{query}"))).await.ok()
+        send(world.as_resource(&world.resource, "GET", &format!("/revocations{query}")))
+            .await
+            .ok()
     };
     let first = page(String::new()).await;
     let second = page(format!("?after={}", text(&first["next"]))).await;
-    assert_eq!((&first["count"], &second["count"], second.get("next")), (&json!(500), &json!(2), None));
+    assert_eq!(
+        (&first["count"], &second["count"], second.get("next")),
+        (&json!(500), &json!(2), None)
+    );
 }
 
 #[tokio::test]
@@ -77,15 +102,27 @@ async fn a_stream_resumes_across_a_restart_and_starts_over_where_it_cannot() {
     make_entries(&world, 3).await;
     world.restart("").await;
     while feed.next().await.is_some() {}
-    let opening = async |id| world.subscribe(&world.resource, Some(id)).await.until_ready().await;
+    let opening = async |id| {
+        world
+            .subscribe(&world.resource, Some(id))
+            .await
+            .until_ready()
+            .await
+    };
     let resumed = opening(1).await;
-    assert_eq!((names(&resumed), seqs(&resumed)), (vec!["revoked", "revoked", "ready"], vec![2, 3]));
+    assert_eq!(
+        (names(&resumed), seqs(&resumed)),
+        (vec!["revoked", "revoked", "ready"], vec![2, 3])
+    );
     assert_eq!(names(&opening(3).await), ["ready"]);
     assert_eq!(names(&opening(4).await), ["snapshot", "ready"]);
 
     world.advance(600);
     make_entries(&world, 1).await;
-    eventually("the log is compacted", async || names(&opening(1).await)[0] == "snapshot").await;
+    eventually("the log is compacted", async || {
+        names(&opening(1).await)[0] == "snapshot"
+    })
+    .await;
     assert_eq!(seqs(&opening(1).await), [4]);
     assert_eq!(names(&opening(3).await), ["revoked", "ready"]);
 }
@@ -104,7 +141,9 @@ async fn an_entry_outlives_the_longest_lifetime_that_a_token_was_ever_given() {
 #[tokio::test]
 async fn a_resource_sees_only_what_concerns_it() {
     let world = World::start().await;
-    let other = world.create("/resources", json!({"uri": "https://other.example/mcp"})).await;
+    let other = world
+        .create("/resources", json!({"uri": "https://other.example/mcp"}))
+        .await;
     let mut feed = world.subscribe(&other, None).await;
     feed.until_ready().await;
     let agent = world.agent().await;
@@ -114,7 +153,12 @@ async fn a_resource_sees_only_what_concerns_it() {
     agent.revoke(&tokens["refresh_token"]).await.ok();
     world.act("POST", &world.user_path("/revoke")).await;
     world.act("POST", &agent.admin_path("/revoke")).await;
-    assert_eq!(send(world.as_resource(&other, "GET", "/revocations")).await.ok()["count"], 0);
+    assert_eq!(
+        send(world.as_resource(&other, "GET", "/revocations"))
+            .await
+            .ok()["count"],
+        0
+    );
 
     agent.connect_with(json!({"resource": other["uri"]})).await;
     let seq = &world.act("POST", &world.user_path("/revoke")).await["revocation"]["seq"];
@@ -132,9 +176,13 @@ async fn only_a_resources_credentials_open_the_feed() {
         ("POST", "/revocations/ack"),
         ("DELETE", "/revocations/ack/x"),
     ] {
-        send(world.request(method, path).bearer_auth(ADMIN_TOKEN)).await.refused(401, "invalid_client");
+        send(world.request(method, path).bearer_auth(ADMIN_TOKEN))
+            .await
+            .refused(401, "invalid_client");
         for credentials in [&wrong_secret, &machine] {
-            send(world.as_resource(credentials, method, path)).await.refused(401, "invalid_client");
+            send(world.as_resource(credentials, method, path))
+                .await
+                .refused(401, "invalid_client");
         }
     }
 }
@@ -150,8 +198,12 @@ async fn withdrawing_its_credentials_closes_a_resources_streams() {
         ("DELETE", "/resources/{id}", json!({})),
     ];
     for (index, (method, path, body)) in withdrawals.into_iter().enumerate() {
-        let resource =
-            world.create("/resources", json!({"uri": format!("https://other.example/{index}")})).await;
+        let resource = world
+            .create(
+                "/resources",
+                json!({"uri": format!("https://other.example/{index}")}),
+            )
+            .await;
         let mut feed = world.subscribe(&resource, None).await;
         let overlap = body["overlap"].as_u64().unwrap_or(0);
         world
@@ -166,7 +218,9 @@ async fn withdrawing_its_credentials_closes_a_resources_streams() {
             .ok();
         world.advance(overlap);
         while feed.next().await.is_some() {}
-        send(world.as_resource(&resource, "GET", "/revocations/stream")).await.refused(401, "invalid_client");
+        send(world.as_resource(&resource, "GET", "/revocations/stream"))
+            .await
+            .refused(401, "invalid_client");
     }
 }
 
@@ -194,9 +248,13 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_holds_nobody_up() {
     let mut reader = world.feed().await;
 
     // Large events fill the sockets' buffers; small ones then fill the backlog.
-    let rules: Value = (0..1000).map(|tool| (format!("{tool:0>200}"), "mcp")).collect();
+    let rules: Value = (0..1000)
+        .map(|tool| (format!("{tool:0>200}"), "mcp"))
+        .collect();
     for round in 0..40 {
-        world.change_resource(json!({"name": format!("round {round}"), "tool_scopes": rules})).await;
+        world
+            .change_resource(json!({"name": format!("round {round}"), "tool_scopes": rules}))
+            .await;
         assert_eq!(reader.next().await.unwrap().name, "resource");
     }
     world.change_resource(json!({"tool_scopes": {}})).await;
@@ -220,5 +278,14 @@ async fn a_snapshot_holds_what_another_process_wrote() {
         i64::MAX
     );
     run_sql(&world.database, &sql).await;
-    assert_eq!(seqs(&world.subscribe(&world.resource, None).await.until_ready().await), [1]);
+    assert_eq!(
+        seqs(
+            &world
+                .subscribe(&world.resource, None)
+                .await
+                .until_ready()
+                .await
+        ),
+        [1]
+    );
 }

@@ -13,9 +13,15 @@ struct Setting {
 
 impl Setting {
     async fn new(rules: Value) -> Self {
-        let (world, upstream) = (World::start().await, StandIn::http().await);
+        let world = World::start().await;
+        let upstream = StandIn::http().await;
         world.change_resource(rules).await;
-        Self { guard: world.guard(&upstream).await, token: world.token().await, world, upstream }
+        Self {
+            guard: world.guard(&upstream).await,
+            token: world.token().await,
+            world,
+            upstream,
+        }
     }
 
     async fn tools() -> Self {
@@ -26,19 +32,18 @@ impl Setting {
         let json = [("content-type", "application/json")]
             .into_iter()
             .filter(|_| headers.iter().all(|(name, _)| *name != "content-type"));
-        let request = headers
-            .iter()
-            .copied()
-            .chain(json)
-            .fold(self.guard.request("POST", "/mcp", &self.token), |request, (name, value)| {
-                request.header(name, value)
-            });
+        let request = headers.iter().copied().chain(json).fold(
+            self.guard.request("POST", "/mcp", &self.token),
+            |request, (name, value)| request.header(name, value),
+        );
         send(request.body(body.into())).await
     }
 
     /// Sends the target as it is spelled, which an HTTP client would tidy.
     async fn raw_status(&self, target: &str) -> u16 {
-        let mut socket = tokio::net::TcpStream::connect(self.guard.guard.address()).await.unwrap();
+        let mut socket = tokio::net::TcpStream::connect(self.guard.guard.address())
+            .await
+            .unwrap();
         socket
             .write_all(
                 format!(
@@ -62,7 +67,10 @@ fn call(tool: &str) -> String {
 #[tokio::test]
 async fn a_call_without_its_scope_gets_the_403_that_makes_a_client_step_up() {
     let mut setting = Setting::tools().await;
-    assert_eq!(setting.post(&[], call("read_file")).await.ok()["body"], call("read_file"));
+    assert_eq!(
+        setting.post(&[], call("read_file")).await.ok()["body"],
+        call("read_file")
+    );
     assert_eq!(setting.guard.status(&setting.token).await, 200);
     let spellings = [
         call("delete_file"),
@@ -72,14 +80,23 @@ async fn a_call_without_its_scope_gets_the_403_that_makes_a_client_step_up() {
     ];
     for body in spellings {
         let refused = setting.post(&[], body).await;
-        assert!(refused.refused(403, "insufficient_scope").contains("mcp:full"));
+        assert!(
+            refused
+                .refused(403, "insufficient_scope")
+                .contains("mcp:full")
+        );
         let challenge = refused.header("www-authenticate");
         assert!(
             challenge.starts_with(r#"Bearer error="insufficient_scope", resource_metadata="#)
                 && challenge.ends_with(r#"scope="mcp mcp:full""#)
         );
     }
-    let batch = format!("[{},{},{}]", call("read_file"), call("delete_file"), call("export"));
+    let batch = format!(
+        "[{},{},{}]",
+        call("read_file"),
+        call("delete_file"),
+        call("export")
+    );
     assert!(
         setting
             .post(&[], batch.clone())
@@ -89,9 +106,13 @@ async fn a_call_without_its_scope_gets_the_403_that_makes_a_client_step_up() {
     );
     assert_eq!(setting.upstream.requests("/mcp").len(), 2);
 
-    setting.token =
-        setting.world.agent().await.connect_with(json!({"scope": "mcp:full api"})).await["access_token"]
-            .clone();
+    setting.token = setting
+        .world
+        .agent()
+        .await
+        .connect_with(json!({"scope": "mcp:full api"}))
+        .await["access_token"]
+        .clone();
     setting.post(&[], batch).await.ok();
 }
 
@@ -115,16 +136,28 @@ async fn a_body_that_could_be_read_in_two_ways_is_refused() {
         "{",
     ];
     for body in ambiguous {
-        setting.post(&[], body).await.refused(400, "invalid_request");
+        setting
+            .post(&[], body)
+            .await
+            .refused(400, "invalid_request");
     }
-    setting.post(&[], b"{\"method\":\"\xff\"}".as_slice()).await.refused(400, "invalid_request");
-    setting.post(&[], vec![b' '; (4 << 20) + 1]).await.refused(413, "invalid_request");
+    setting
+        .post(&[], b"{\"method\":\"\xff\"}".as_slice())
+        .await
+        .refused(400, "invalid_request");
+    setting
+        .post(&[], vec![b' '; (4 << 20) + 1])
+        .await
+        .refused(413, "invalid_request");
     for header in [
         ("content-encoding", "gzip"),
         ("content-type", "application/json; charset=utf-7"),
         ("content-type", "application/x-www-form-urlencoded"),
     ] {
-        setting.post(&[header], call("read_file")).await.refused(415, "invalid_request");
+        setting
+            .post(&[header], call("read_file"))
+            .await
+            .refused(415, "invalid_request");
     }
     assert!(setting.upstream.requests("/mcp").is_empty());
 }
@@ -139,10 +172,16 @@ async fn a_header_must_agree_with_the_body() {
         &[("mcp-name", "=?base64?!?=")],
     ];
     for headers in disagreeing {
-        setting.post(headers, call("read_file")).await.refused(400, "invalid_request");
+        setting
+            .post(headers, call("read_file"))
+            .await
+            .refused(400, "invalid_request");
     }
     setting
-        .post(&[("mcp-method", "tools/call"), ("mcp-name", "delete_file")], "")
+        .post(
+            &[("mcp-method", "tools/call"), ("mcp-name", "delete_file")],
+            "",
+        )
         .await
         .refused(400, "invalid_request");
     setting
@@ -197,16 +236,35 @@ async fn paths_match_decoded_and_without_case_or_trailing_slash() {
 #[tokio::test]
 async fn without_tool_rules_no_body_is_parsed_and_new_rules_apply_to_a_running_guard() {
     let setting = Setting::new(json!({})).await;
-    setting.post(&[("content-encoding", "gzip"), ("mcp-name", "other")], vec![b'{'; 5 << 20]).await.ok();
-    setting.world.change_resource(json!({"tool_scopes": {"delete_file": "mcp:full"}})).await;
-    eventually("the rule applies", async || setting.post(&[], call("delete_file")).await.status == 403).await;
+    setting
+        .post(
+            &[("content-encoding", "gzip"), ("mcp-name", "other")],
+            vec![b'{'; 5 << 20],
+        )
+        .await
+        .ok();
+    setting
+        .world
+        .change_resource(json!({"tool_scopes": {"delete_file": "mcp:full"}}))
+        .await;
+    eventually("the rule applies", async || {
+        setting.post(&[], call("delete_file")).await.status == 403
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_long_batch_cannot_crowd_a_scope_out() {
-    let rules: Value =
-        (0..300).map(|tool| (format!("a{tool}"), "mcp")).chain([("zap".to_owned(), "mcp:full")]).collect();
-    let calls: Vec<String> = rules.as_object().unwrap().keys().map(|tool| call(tool)).collect();
+    let rules: Value = (0..300)
+        .map(|tool| (format!("a{tool}"), "mcp"))
+        .chain([("zap".to_owned(), "mcp:full")])
+        .collect();
+    let calls: Vec<String> = rules
+        .as_object()
+        .unwrap()
+        .keys()
+        .map(|tool| call(tool))
+        .collect();
     Setting::new(json!({"tool_scopes": rules}))
         .await
         .post(&[], format!("[{}]", calls.join(",")))
@@ -230,20 +288,31 @@ async fn the_most_specific_pattern_decides() {
     ] {
         let answer = setting.post(&[], call(tool)).await;
         let challenge = answer.header("www-authenticate");
-        let mut named: Vec<&str> = challenge.rsplit('"').nth(1).unwrap_or("mcp").split(' ').collect();
+        let mut named: Vec<&str> = challenge
+            .rsplit('"')
+            .nth(1)
+            .unwrap_or("mcp")
+            .split(' ')
+            .collect();
         named.retain(|scope| *scope != "mcp" || needs == "mcp");
         named.sort_unstable();
-        assert_eq!((answer.status == 200, named.join(" ")), (needs == "mcp", needs.to_owned()), "{tool}");
+        assert_eq!(
+            (answer.status == 200, named.join(" ")),
+            (needs == "mcp", needs.to_owned()),
+            "{tool}"
+        );
     }
 }
 
 #[tokio::test]
 async fn equally_specific_patterns_all_apply_and_a_path_rule_takes_patterns_too() {
-    let rules =
-        json!({"tool_scopes": {"get_*": "mcp", "*_all": "api"}, "path_scopes": {"/api/*/admin": "api"}});
+    let rules = json!({"tool_scopes": {"get_*": "mcp", "*_all": "api"}, "path_scopes": {"/api/*/admin": "api"}});
     let setting = Setting::new(rules).await;
     setting.post(&[], call("get_one")).await.ok();
-    setting.post(&[], call("get_all")).await.refused(403, "insufficient_scope");
+    setting
+        .post(&[], call("get_all"))
+        .await
+        .refused(403, "insufficient_scope");
     for (target, status) in [
         ("/api/v1/admin/users", 403),
         ("/API/v2/Admin", 403),
@@ -256,22 +325,38 @@ async fn equally_specific_patterns_all_apply_and_a_path_rule_takes_patterns_too(
 
 #[tokio::test]
 async fn a_page_of_another_origin_is_refused_even_with_a_token() {
-    let setting =
-        Setting::new(json!({"allowed_origins": ["HTTPS://App.Example:443/", "chrome-extension://abc"]}))
-            .await;
+    let setting = Setting::new(
+        json!({"allowed_origins": ["HTTPS://App.Example:443/", "chrome-extension://abc"]}),
+    )
+    .await;
     setting.post(&[], call("x")).await.ok();
-    for origin in ["https://app.example", "https://mcp.example.com", "chrome-extension://abc"] {
+    for origin in [
+        "https://app.example",
+        "https://mcp.example.com",
+        "chrome-extension://abc",
+    ] {
         setting.post(&[("origin", origin)], call("x")).await.ok();
     }
-    for origin in
-        ["https://evil.example", "http://app.example", "https://app.example.evil.example", "null", ""]
-    {
-        setting.post(&[("origin", origin)], call("x")).await.refused(403, "access_denied");
+    for origin in [
+        "https://evil.example",
+        "http://app.example",
+        "https://app.example.evil.example",
+        "null",
+        "",
+    ] {
+        setting
+            .post(&[("origin", origin)], call("x"))
+            .await
+            .refused(403, "access_denied");
         let both = [("origin", "https://app.example"), ("origin", origin)];
-        setting.post(&both, call("x")).await.refused(403, "access_denied");
+        setting
+            .post(&both, call("x"))
+            .await
+            .refused(403, "access_denied");
     }
-    let tokenless =
-        http().post(format!("{}/mcp", setting.guard.url)).header("origin", "https://evil.example");
+    let tokenless = http()
+        .post(format!("{}/mcp", setting.guard.url))
+        .header("origin", "https://evil.example");
     send(tokenless).await.refused(403, "access_denied");
     assert_eq!(setting.upstream.requests("/mcp").len(), 4);
 }

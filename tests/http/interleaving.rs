@@ -26,7 +26,8 @@ struct Subscriber {
 
 impl Subscriber {
     async fn start(world: &World, name: String) -> Self {
-        let (listener, server) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), world.address);
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let server = world.address;
         let builder = Verifier::builder(
             &world.base,
             text(&world.resource["client_id"]),
@@ -42,14 +43,16 @@ impl Subscriber {
             connected: Arc::new(true.into()),
             connections: Arc::default(),
         };
-        let (connected, connections) =
-            (Arc::clone(&subscriber.connected), Arc::clone(&subscriber.connections));
+        let connected = Arc::clone(&subscriber.connected);
+        let connections = Arc::clone(&subscriber.connections);
         tokio::spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {
                 if connected.load(Ordering::SeqCst) {
                     connections.lock().spawn(async move {
                         if let Ok(mut far) = TcpStream::connect(server).await {
-                            tokio::io::copy_bidirectional(&mut near, &mut far).await.ok();
+                            tokio::io::copy_bidirectional(&mut near, &mut far)
+                                .await
+                                .ok();
                         }
                     });
                 }
@@ -84,8 +87,9 @@ async fn check(
     tally: &mut Tally,
     context: &str,
 ) {
-    for Issued { token, pending_at } in
-        issued.iter().filter(|issued| claims(&issued.token)["exp"].as_i64() > Some(world.clock.now()))
+    for Issued { token, pending_at } in issued
+        .iter()
+        .filter(|issued| claims(&issued.token)["exp"].as_i64() > Some(world.clock.now()))
     {
         for subscriber in subscribers {
             match (pending_at, subscriber.verifier.verify(text(token)).await) {
@@ -103,7 +107,9 @@ async fn check(
 }
 
 async fn revoke(world: &World, random: &mut StdRng, issued: &mut [Issued]) {
-    let Some(victim) = issued.choose(random).map(|issued| claims(&issued.token)) else { return };
+    let Some(victim) = issued.choose(random).map(|issued| claims(&issued.token)) else {
+        return;
+    };
     let (method, path, member) = *[
         ("POST", "/users/ID/revoke", "sub"),
         ("POST", "/clients/ID/revoke", "client_id"),
@@ -123,14 +129,23 @@ async fn revoke(world: &World, random: &mut StdRng, issued: &mut [Issued]) {
         .iter()
         .map(|holder| text(&holder["name"]).to_owned())
         .collect();
-    for issued in issued.iter_mut().filter(|issued| claims(&issued.token)[member] == victim[member]) {
-        issued.pending_at.get_or_insert_with(|| pending.clone()).retain(|name| pending.contains(name));
+    for issued in issued
+        .iter_mut()
+        .filter(|issued| claims(&issued.token)[member] == victim[member])
+    {
+        issued
+            .pending_at
+            .get_or_insert_with(|| pending.clone())
+            .retain(|name| pending.contains(name));
     }
 }
 
 async fn play(seed: u64, tally: &mut Tally) {
-    let (mut world, mut random) = (World::start().await, StdRng::seed_from_u64(seed));
-    let (mut agents, mut subscribers, mut issued) = (Vec::new(), Vec::new(), Vec::new());
+    let mut world = World::start().await;
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut agents = Vec::new();
+    let mut subscribers = Vec::new();
+    let mut issued = Vec::new();
     for index in 0..USERS {
         world.add_user(&format!("user{index}"), json!({})).await;
         agents.push(world.agent().await);
@@ -145,7 +160,10 @@ async fn play(seed: u64, tally: &mut Tally) {
                     .unwrap()
                     .connect_as(&format!("user{}", random.random_range(0..USERS)), json!({}))
                     .await;
-                issued.push(Issued { token: tokens["access_token"].clone(), pending_at: None });
+                issued.push(Issued {
+                    token: tokens["access_token"].clone(),
+                    pending_at: None,
+                });
             }
             40..65 => revoke(&world, &mut random, &mut issued).await,
             65..73 => subscribers[which].set_connected(false),
@@ -155,17 +173,36 @@ async fn play(seed: u64, tally: &mut Tally) {
             90..94 => world.restart("").await,
             _ => world.advance(*[10, 45, 70].choose(&mut random).unwrap()),
         }
-        check(&world, &subscribers, &issued, tally, &format!("seed {seed}, step {step}")).await;
+        check(
+            &world,
+            &subscribers,
+            &issued,
+            tally,
+            &format!("seed {seed}, step {step}"),
+        )
+        .await;
     }
 
     // Once the network is whole, everyone serves again and nothing stays pending.
-    subscribers.iter().for_each(|subscriber| subscriber.set_connected(true));
+    subscribers
+        .iter()
+        .for_each(|subscriber| subscriber.set_connected(true));
     world.advance(61);
     for subscriber in &subscribers {
         soon(subscriber.verifier.ready()).await.unwrap();
     }
-    issued.iter_mut().filter_map(|issued| issued.pending_at.as_mut()).for_each(Vec::clear);
-    check(&world, &subscribers, &issued, tally, &format!("seed {seed}, at the end")).await;
+    issued
+        .iter_mut()
+        .filter_map(|issued| issued.pending_at.as_mut())
+        .for_each(Vec::clear);
+    check(
+        &world,
+        &subscribers,
+        &issued,
+        tally,
+        &format!("seed {seed}, at the end"),
+    )
+    .await;
     let token = world.token().await;
     for subscriber in &subscribers {
         subscriber.verifier.verify(text(&token)).await.unwrap();

@@ -5,11 +5,23 @@ use futures_util::future::join_all;
 use crate::support::*;
 
 async fn register_from(world: &World, address: &str, body: Value) -> Reply {
-    send(world.request("POST", "/oauth/register").header("x-forwarded-for", address).json(&body)).await
+    send(
+        world
+            .request("POST", "/oauth/register")
+            .header("x-forwarded-for", address)
+            .json(&body),
+    )
+    .await
 }
 
 async fn register_with(world: &World, token: &Value, body: Value) -> Reply {
-    send(world.request("POST", "/admin/register").bearer_auth(text(token)).json(&body)).await
+    send(
+        world
+            .request("POST", "/admin/register")
+            .bearer_auth(text(token))
+            .json(&body),
+    )
+    .await
 }
 
 #[tokio::test]
@@ -25,7 +37,10 @@ async fn a_registration_gets_the_defaults_and_its_secrets_once() {
         "registration_client_uri": format!("{}/oauth/register/{}", world.base, agent.id()),
     });
     assert!(text(&agent.client["client_secret"]).starts_with("hp_cs_"));
-    assert_eq!(with(agent.client.clone(), json!({"client_secret": null})), expected);
+    assert_eq!(
+        with(agent.client.clone(), json!({"client_secret": null})),
+        expected
+    );
     assert_eq!(agent.manage("GET", Value::Null).await.ok(), expected);
 }
 
@@ -61,7 +76,10 @@ async fn bad_redirect_uris_are_refused() {
         &long,
     ];
     for uri in bad {
-        world.register(json!({"redirect_uris": [CALLBACK, uri]})).await.refused(400, "invalid_redirect_uri");
+        world
+            .register(json!({"redirect_uris": [CALLBACK, uri]}))
+            .await
+            .refused(400, "invalid_redirect_uri");
     }
     assert_eq!(world.read("/clients?origin=open").await["count"], 0);
 }
@@ -92,10 +110,21 @@ async fn bad_metadata_is_refused() {
         json!({"contacts": vec!["a@app.example"; 11]}),
     ];
     for change in bad {
-        world.register(with(public_client(), change)).await.refused(400, "invalid_client_metadata");
+        world
+            .register(with(public_client(), change))
+            .await
+            .refused(400, "invalid_client_metadata");
     }
-    send(world.request("POST", "/oauth/register").body("{")).await.refused(400, "invalid_request");
-    world.register(with(public_client(), json!({"client_name": "é".repeat(120)}))).await.expect(201);
+    send(world.request("POST", "/oauth/register").body("{"))
+        .await
+        .refused(400, "invalid_request");
+    world
+        .register(with(
+            public_client(),
+            json!({"client_name": "é".repeat(120)}),
+        ))
+        .await
+        .expect(201);
 }
 
 #[tokio::test]
@@ -117,9 +146,16 @@ async fn a_registration_cannot_set_what_only_an_admin_may() {
         (&stored["origin"], &stored["resources"], &stored["tenant"]),
         (&json!("open"), &json!([]), &json!("default"))
     );
-    agent.own_token(json!({})).await.refused(400, "unauthorized_client");
+    agent
+        .own_token(json!({}))
+        .await
+        .refused(400, "unauthorized_client");
     world
-        .admin("PATCH", &agent.admin_path(""), json!({"resources": [RESOURCE]}))
+        .admin(
+            "PATCH",
+            &agent.admin_path(""),
+            json!({"resources": [RESOURCE]}),
+        )
         .await
         .refused(400, "invalid_request");
 }
@@ -127,59 +163,110 @@ async fn a_registration_cannot_set_what_only_an_admin_may() {
 #[tokio::test]
 async fn without_native_schemes_only_https_and_loopback_are_left() {
     let world = World::with("registration.native_schemes = []").await;
-    world.register(json!({"redirect_uris": ["cursor://app/cb"]})).await.refused(400, "invalid_redirect_uri");
-    world.register(json!({"redirect_uris": ["https://app.example/cb", "http://[::1]/cb"]})).await.expect(201);
+    world
+        .register(json!({"redirect_uris": ["cursor://app/cb"]}))
+        .await
+        .refused(400, "invalid_redirect_uri");
+    world
+        .register(json!({"redirect_uris": ["https://app.example/cb", "http://[::1]/cb"]}))
+        .await
+        .expect(201);
 }
 
 #[tokio::test]
 async fn attempts_are_limited_for_each_address_over_all_aliases() {
     let world = World::with(LIMITED).await;
-    for path in ["/oauth/register", "/register", "/connect/register", "/api/register"].iter().cycle().take(10)
+    for path in [
+        "/oauth/register",
+        "/register",
+        "/connect/register",
+        "/api/register",
+    ]
+    .iter()
+    .cycle()
+    .take(10)
     {
-        send(world.request("POST", path).header("x-forwarded-for", "2001:db8::1").json(&json!({})))
-            .await
-            .refused(400, "invalid_client_metadata");
+        send(
+            world
+                .request("POST", path)
+                .header("x-forwarded-for", "2001:db8::1")
+                .json(&json!({})),
+        )
+        .await
+        .refused(400, "invalid_client_metadata");
     }
     let refused = register_from(&world, "198.51.100.9, 2001:db8::2", public_client()).await;
     refused.refused(429, "rate_limited");
     assert_eq!(refused.header("retry-after"), "60");
-    register_from(&world, "2001:db8:0:1::1", public_client()).await.expect(201);
+    register_from(&world, "2001:db8:0:1::1", public_client())
+        .await
+        .expect(201);
     world.advance(60);
-    register_from(&world, "2001:db8::1", public_client()).await.expect(201);
+    register_from(&world, "2001:db8::1", public_client())
+        .await
+        .expect(201);
 }
 
 #[tokio::test]
 async fn a_forwarded_address_is_believed_only_from_a_trusted_proxy() {
-    let world = World::with("rate_limit.exempt = []\nrate_limit.registration_attempts_per_minute = 1").await;
-    register_from(&world, "198.51.100.1", public_client()).await.expect(201);
-    register_from(&world, "198.51.100.2", public_client()).await.refused(429, "rate_limited");
+    let world =
+        World::with("rate_limit.exempt = []\nrate_limit.registration_attempts_per_minute = 1")
+            .await;
+    register_from(&world, "198.51.100.1", public_client())
+        .await
+        .expect(201);
+    register_from(&world, "198.51.100.2", public_client())
+        .await
+        .refused(429, "rate_limited");
 }
 
 #[tokio::test]
 async fn only_unclaimed_registrations_count_against_an_address() {
     let world = World::with(LIMITED).await;
     for _ in 0..12 {
-        world.agent_of(register_from(&world, "198.51.100.1", public_client()).await.expect(201)).code().await;
+        world
+            .agent_of(
+                register_from(&world, "198.51.100.1", public_client())
+                    .await
+                    .expect(201),
+            )
+            .code()
+            .await;
     }
-    let replies = join_all((0..8).map(|_| register_from(&world, "198.51.100.1", public_client()))).await;
-    assert_eq!(replies.iter().filter(|reply| reply.status == 201).count(), 5);
+    let replies =
+        join_all((0..8).map(|_| register_from(&world, "198.51.100.1", public_client()))).await;
+    assert_eq!(
+        replies.iter().filter(|reply| reply.status == 201).count(),
+        5
+    );
     world.advance(3599);
-    register_from(&world, "198.51.100.1", public_client()).await.refused(429, "rate_limited");
+    register_from(&world, "198.51.100.1", public_client())
+        .await
+        .refused(429, "rate_limited");
     world.advance(1);
-    register_from(&world, "198.51.100.1", public_client()).await.expect(201);
+    register_from(&world, "198.51.100.1", public_client())
+        .await
+        .expect(201);
 }
 
 #[tokio::test]
 async fn unclaimed_clients_are_swept_after_a_day_and_claimed_ones_never() {
     let world = World::start().await;
-    let (idle, claimed) = (world.agent().await, world.agent().await);
+    let idle = world.agent().await;
+    let claimed = world.agent().await;
     claimed.connect().await;
     world.advance(DAY + 60);
     eventually("the idle client is swept", async || {
-        world.admin("GET", &idle.admin_path(""), Value::Null).await.status == 404
+        world
+            .admin("GET", &idle.admin_path(""), Value::Null)
+            .await
+            .status
+            == 404
     })
     .await;
-    idle.redeem("code", json!({})).await.refused(401, "invalid_client");
+    idle.redeem("code", json!({}))
+        .await
+        .refused(401, "invalid_client");
     world.advance(400 * DAY);
     claimed.connect().await;
 }
@@ -194,12 +281,23 @@ async fn at_the_cap_the_oldest_with_no_sign_in_under_way_makes_room() {
     let idle = world.agent().await;
     world.advance(1);
     let newest = world.agent().await;
-    idle.manage("GET", Value::Null).await.refused(401, "invalid_token");
+    idle.manage("GET", Value::Null)
+        .await
+        .refused(401, "invalid_token");
 
     world.browser().open(&newest.authorize_url(json!({}))).await;
-    assert!(world.register(public_client()).await.refused(429, "rate_limited").contains("limit of 2"));
+    assert!(
+        world
+            .register(public_client())
+            .await
+            .refused(429, "rate_limited")
+            .contains("limit of 2")
+    );
     let consent = browser.sign_in(&page).await;
-    signing_in.redeem(&browser.approve(&consent).await.code(), json!({})).await.ok();
+    signing_in
+        .redeem(&browser.approve(&consent).await.code(), json!({}))
+        .await
+        .ok();
     world.register(public_client()).await.expect(201);
 }
 
@@ -213,7 +311,13 @@ async fn use_renews_a_secret_and_an_expired_one_says_so() {
         tokens = agent.refresh(&tokens).await.ok();
     }
     world.advance(30 * DAY);
-    assert!(agent.refresh(&tokens).await.refused(401, "invalid_client").contains("expired"));
+    assert!(
+        agent
+            .refresh(&tokens)
+            .await
+            .refused(401, "invalid_client")
+            .contains("expired")
+    );
     assert!(
         !agent
             .refresh_with(&tokens, json!({"client_secret": "wrong"}))
@@ -231,52 +335,109 @@ async fn without_renewal_a_secret_ends_on_its_day() {
     world.advance(29 * DAY);
     let tokens = agent.refresh(&tokens).await.ok();
     world.advance(DAY);
-    assert!(agent.refresh(&tokens).await.refused(401, "invalid_client").contains("expired"));
+    assert!(
+        agent
+            .refresh(&tokens)
+            .await
+            .refused(401, "invalid_client")
+            .contains("expired")
+    );
 }
 
 #[tokio::test]
 async fn a_protected_client_gets_a_year_all_scopes_and_the_tokens_resources() {
     let world = World::with("registration.mode = 'token'").await;
-    world.change_resource(json!({"restricted_scopes": ["mcp:full"]})).await;
-    let other = world.create("/resources", json!({"uri": "https://other.example/mcp"})).await;
-    let token = &world.create("/tokens", json!({"resources": [RESOURCE]})).await["token"];
-    world.register(public_client()).await.refused(401, "invalid_token");
-    send(world.request("POST", "/oauth/register").bearer_auth(text(token)).json(&public_client()))
+    world
+        .change_resource(json!({"restricted_scopes": ["mcp:full"]}))
+        .await;
+    let other = world
+        .create("/resources", json!({"uri": "https://other.example/mcp"}))
+        .await;
+    let token = &world
+        .create("/tokens", json!({"resources": [RESOURCE]}))
+        .await["token"];
+    world
+        .register(public_client())
         .await
-        .expect(201);
+        .refused(401, "invalid_token");
+    send(
+        world
+            .request("POST", "/oauth/register")
+            .bearer_auth(text(token))
+            .json(&public_client()),
+    )
+    .await
+    .expect(201);
 
     let body = json!({"redirect_uris": [CALLBACK], "grant_types": ["authorization_code", "client_credentials"], "resources": [other["uri"]]});
     let agent = world.agent_of(register_with(&world, token, body).await.expect(201));
-    assert_eq!(agent.client["client_secret_expires_at"], world.clock.now() + 365 * DAY as i64);
-    assert_eq!(agent.connect_with(json!({"scope": "mcp:full"})).await["scope"], "mcp:full");
-    assert_eq!(agent.own_token(json!({"scope": "mcp:full"})).await.ok()["scope"], "mcp:full");
-    agent.own_token(json!({"resource": other["uri"]})).await.refused(400, "invalid_target");
+    assert_eq!(
+        agent.client["client_secret_expires_at"],
+        world.clock.now() + 365 * DAY as i64
+    );
+    assert_eq!(
+        agent.connect_with(json!({"scope": "mcp:full"})).await["scope"],
+        "mcp:full"
+    );
+    assert_eq!(
+        agent.own_token(json!({"scope": "mcp:full"})).await.ok()["scope"],
+        "mcp:full"
+    );
+    agent
+        .own_token(json!({"resource": other["uri"]}))
+        .await
+        .refused(400, "invalid_target");
 
     let plain = &world.create("/tokens", json!({})).await["token"];
-    register_with(&world, plain, json!({"grant_types": ["client_credentials"]}))
+    register_with(
+        &world,
+        plain,
+        json!({"grant_types": ["client_credentials"]}),
+    )
+    .await
+    .refused(400, "invalid_client_metadata");
+    world
+        .admin_as(text(token), "GET", "/users", Value::Null)
         .await
-        .refused(400, "invalid_client_metadata");
-    world.admin_as(text(token), "GET", "/users", Value::Null).await.refused(401, "invalid_token");
-    register_with(&world, &json!(ADMIN_TOKEN), public_client()).await.refused(401, "invalid_token");
+        .refused(401, "invalid_token");
+    register_with(&world, &json!(ADMIN_TOKEN), public_client())
+        .await
+        .refused(401, "invalid_token");
 }
 
 #[tokio::test]
 async fn max_uses_holds_under_simultaneous_use_and_each_use_is_audited() {
     let world = World::start().await;
     let token = world.create("/tokens", json!({"max_uses": 3})).await;
-    register_with(&world, &token["token"], json!({})).await.refused(400, "invalid_client_metadata");
-    let replies = join_all((0..12).map(|_| register_with(&world, &token["token"], public_client()))).await;
+    register_with(&world, &token["token"], json!({}))
+        .await
+        .refused(400, "invalid_client_metadata");
+    let replies =
+        join_all((0..12).map(|_| register_with(&world, &token["token"], public_client()))).await;
     let (registered, refused): (Vec<Reply>, Vec<Reply>) =
         replies.into_iter().partition(|reply| reply.status == 201);
     assert_eq!(registered.len(), 3);
-    assert!(refused.iter().all(|reply| reply.refused(401, "invalid_token").contains("used up")));
+    assert!(
+        refused
+            .iter()
+            .all(|reply| reply.refused(401, "invalid_token").contains("used up"))
+    );
     let stored = world.read(&format!("/tokens/{}", text(&token["id"]))).await;
     assert_eq!(
-        (&stored["usage_count"], &stored["last_used_at"], stored.get("token")),
+        (
+            &stored["usage_count"],
+            &stored["last_used_at"],
+            stored.get("token")
+        ),
         (&json!(3), &json!(world.clock.now()), None)
     );
     assert_eq!(
-        world.read(&format!("/audit?actor=initial-access-token:{}", text(&token["id"]))).await["count"],
+        world
+            .read(&format!(
+                "/audit?actor=initial-access-token:{}",
+                text(&token["id"])
+            ))
+            .await["count"],
         3
     );
 }
@@ -286,39 +447,68 @@ async fn initial_access_tokens_expire_are_revoked_and_are_cleaned_up() {
     let world = World::start().await;
     let path = |token: &Value| format!("/tokens/{}", text(&token["id"]));
     let [live, expired, revoked, deleted, used_up] = join_all(
-        [json!({}), json!({"expires_in": 5}), json!({}), json!({}), json!({"max_uses": 1})]
-            .map(|body| world.create("/tokens", body)),
+        [
+            json!({}),
+            json!({"expires_in": 5}),
+            json!({}),
+            json!({}),
+            json!({"max_uses": 1}),
+        ]
+        .map(|body| world.create("/tokens", body)),
     )
     .await
     .try_into()
     .unwrap();
     assert_eq!(live["expires_at"], world.clock.now() + 30 * DAY as i64);
-    assert_eq!(world.act("DELETE", &path(&revoked)).await, json!({"success": true, "action": "revoked"}));
     assert_eq!(
-        world.act("DELETE", &(path(&deleted) + "?permanent=true")).await,
+        world.act("DELETE", &path(&revoked)).await,
+        json!({"success": true, "action": "revoked"})
+    );
+    assert_eq!(
+        world
+            .act("DELETE", &(path(&deleted) + "?permanent=true"))
+            .await,
         json!({"success": true, "action": "deleted"})
     );
-    register_with(&world, &used_up["token"], public_client()).await.expect(201);
+    register_with(&world, &used_up["token"], public_client())
+        .await
+        .expect(201);
     world.advance(5);
     for spent in [&expired, &revoked, &deleted, &used_up] {
-        register_with(&world, &spent["token"], public_client()).await.refused(401, "invalid_token");
+        register_with(&world, &spent["token"], public_client())
+            .await
+            .refused(401, "invalid_token");
     }
-    for (query, count) in
-        [("", 2), ("?include_revoked=true", 3), ("?include_revoked=true&include_expired=true", 4)]
-    {
+    for (query, count) in [
+        ("", 2),
+        ("?include_revoked=true", 3),
+        ("?include_revoked=true&include_expired=true", 4),
+    ] {
         assert_eq!(world.read(&format!("/tokens{query}")).await["count"], count);
     }
-    assert_eq!(world.act("POST", "/tokens/cleanup").await, json!({"success": true, "cleaned_count": 3}));
-    register_with(&world, &live["token"], public_client()).await.expect(201);
+    assert_eq!(
+        world.act("POST", "/tokens/cleanup").await,
+        json!({"success": true, "cleaned_count": 3})
+    );
+    register_with(&world, &live["token"], public_client())
+        .await
+        .expect(201);
 }
 
 #[tokio::test]
 async fn protected_registration_has_a_limit_of_its_own() {
-    let world = World::with(&format!("{LIMITED}\nrate_limit.protected_registrations_per_hour = 12")).await;
+    let world = World::with(&format!(
+        "{LIMITED}\nrate_limit.protected_registrations_per_hour = 12"
+    ))
+    .await;
     let token = &world.create("/tokens", json!({})).await["token"];
     for _ in 0..12 {
-        register_with(&world, token, public_client()).await.expect(201);
+        register_with(&world, token, public_client())
+            .await
+            .expect(201);
     }
-    register_with(&world, token, public_client()).await.refused(429, "rate_limited");
+    register_with(&world, token, public_client())
+        .await
+        .refused(429, "rate_limited");
     world.register(public_client()).await.expect(201);
 }

@@ -29,10 +29,17 @@ impl Registry {
         assertion: &str,
         caller: IpAddr,
     ) -> Result<()> {
-        let registered =
-            client.metadata.details.token_endpoint_auth_signing_alg.as_deref().and_then(assertion::algorithm);
-        let allowed = registered.as_ref().map_or(assertion::ALGORITHMS.as_slice(), std::slice::from_ref);
-        let verify = |keys: &[Jwk]| foreign_jwt::verify::<AssertionClaims>(assertion, keys, allowed);
+        let registered = client
+            .metadata
+            .details
+            .token_endpoint_auth_signing_alg
+            .as_deref()
+            .and_then(assertion::algorithm);
+        let allowed = registered
+            .as_ref()
+            .map_or(assertion::ALGORITHMS.as_slice(), std::slice::from_ref);
+        let verify =
+            |keys: &[Jwk]| foreign_jwt::verify::<AssertionClaims>(assertion, keys, allowed);
         let verified = match verify(&self.keys_of(client, caller, false).await?) {
             Err(TokenFault::UnknownKey) if client.metadata.details.jwks_uri.is_some() => {
                 verify(&self.keys_of(client, caller, true).await?)
@@ -58,8 +65,11 @@ impl Registry {
         };
         let remember_until = claims.check(typ.as_deref(), &expected)?;
         let id_digest = sha256(&format!("{} {}", client.id, claims.jti));
-        let first_use =
-            self.app.store.write(async move |db| db.use_assertion(&id_digest, remember_until).await).await?;
+        let first_use = self
+            .app
+            .store
+            .write(async move |db| db.use_assertion(&id_digest, remember_until).await)
+            .await?;
         require!(
             first_use,
             InvalidClient,
@@ -68,20 +78,45 @@ impl Registry {
         Ok(())
     }
 
-    async fn keys_of(&self, client: &Client, caller: IpAddr, refetch: bool) -> Result<Arc<Vec<Jwk>>> {
+    async fn keys_of(
+        &self,
+        client: &Client,
+        caller: IpAddr,
+        refetch: bool,
+    ) -> Result<Arc<Vec<Jwk>>> {
         let details = &client.metadata.details;
         let Some(url) = &details.jwks_uri else {
             let keys = assertion::public_keys(details.jwks.as_ref().unwrap_or_default());
-            return keys.map(Arc::new).map_err(|error| error.refusing_as(Code::InvalidClient));
+            return keys
+                .map(Arc::new)
+                .map_err(|error| error.refusing_as(Code::InvalidClient));
         };
         let by_server_admin = *client.origin == Origin::Admin && client.tenant_id.is_none();
-        let chosen_by = if by_server_admin { ChosenBy::ServerAdmin } else { ChosenBy::Untrusted };
-        let source = KeySource { url: url.clone(), chosen_by, client_id: client.id.clone() };
+        let chosen_by = if by_server_admin {
+            ChosenBy::ServerAdmin
+        } else {
+            ChosenBy::Untrusted
+        };
+        let source = KeySource {
+            url: url.clone(),
+            chosen_by,
+            client_id: client.id.clone(),
+        };
         let is_current = |copy: &&FetchedKeys| copy.client_stamp == client.stamp;
         let now = self.app.now();
-        let cached = self.key_sets.lock().get(&source).filter(is_current).cloned();
+        let cached = self
+            .key_sets
+            .lock()
+            .get(&source)
+            .filter(is_current)
+            .cloned();
         if let Some(cached) = &cached
-            && now < if refetch { cached.next_refetch_at } else { cached.fresh_until }
+            && now
+                < if refetch {
+                    cached.next_refetch_at
+                } else {
+                    cached.fresh_until
+                }
         {
             return match refetch && cached.unreachable {
                 true => Err(Error::unavailable(
@@ -122,7 +157,11 @@ impl Registry {
             }
             fetched
         };
-        Ok(self.key_fetches.share((source.clone(), client.stamp), fetch).await?.keys)
+        Ok(self
+            .key_fetches
+            .share((source.clone(), client.stamp), fetch)
+            .await?
+            .keys)
     }
 
     async fn fetch_keys(
@@ -132,12 +171,22 @@ impl Registry {
         caller: IpAddr,
     ) -> Result<FetchedKeys> {
         let now = self.app.now();
-        let charge = self.limits.take(caller, now, &[Rule::Fetches.of(caller)]).await?;
-        let answer = self.app.outbound.get(url, *chosen_by, MAX_KEY_SET_BYTES).await;
+        let charge = self
+            .limits
+            .take(caller, now, &[Rule::Fetches.of(caller)])
+            .await?;
+        let answer = self
+            .app
+            .outbound
+            .get(url, *chosen_by, MAX_KEY_SET_BYTES)
+            .await;
         let answer = answer.map_err(|error| fetch_failure("key set", url, &error))?;
         let keys = json::parse_object(&answer.body).and_then(|jwks| assertion::public_keys(&jwks));
-        let keys =
-            keys.map_err(|error| error.within("The client's `jwks_uri`").refusing_as(Code::InvalidClient))?;
+        let keys = keys.map_err(|error| {
+            error
+                .within("The client's `jwks_uri`")
+                .refusing_as(Code::InvalidClient)
+        })?;
         if !is_unclaimed(client) {
             self.limits.refund(charge).await;
         }

@@ -37,13 +37,22 @@ struct Reading<'a> {
 impl Registry {
     pub(super) async fn authenticate(
         &self,
-        Authenticate { credentials, caller }: Authenticate,
+        Authenticate {
+            credentials,
+            caller,
+        }: Authenticate,
     ) -> Result<Authenticated> {
-        let ClientCredentials { unverified_id: id, proof } = &credentials;
+        let ClientCredentials {
+            unverified_id: id,
+            proof,
+        } = &credentials;
         // The cache may accept. Only the row as it is now may refuse.
         // What waits is boxed, so that a request that the cache accepts has little state to move.
         let given = self.given_secret(proof);
-        let row = match self.cached_row(id).filter(|row| self.accepts_at_once(row, proof, &given)) {
+        let row = match self
+            .cached_row(id)
+            .filter(|row| self.accepts_at_once(row, proof, &given))
+        {
             Some(row) => Some(row),
             None => Box::pin(self.read_row(id)).await?,
         };
@@ -62,23 +71,38 @@ impl Registry {
                 return refuse("This client uses `private_key_jwt`. Send a `client_assertion`.");
             }
             (_, Proof::Secret(_)) => Some(self.check_secret(&client, &given, caller).await?),
-            _ => return refuse("This client has a secret. Send it as `client_secret`, or by HTTP Basic."),
+            _ => {
+                return refuse(
+                    "This client has a secret. Send it as `client_secret`, or by HTTP Basic.",
+                );
+            }
         };
-        Ok(Authenticated { client, secret_hash })
+        Ok(Authenticated {
+            client,
+            secret_hash,
+        })
     }
 
     fn given_secret<'a>(&self, proof: &'a Proof) -> Vec<Reading<'a>> {
-        let Proof::Secret(texts) = proof else { return Vec::new() };
-        texts.iter().map(|text| Reading { text, digest: self.digest_key.tag(&[text.as_bytes()]) }).collect()
+        let Proof::Secret(texts) = proof else {
+            return Vec::new();
+        };
+        texts
+            .iter()
+            .map(|text| Reading {
+                text,
+                digest: self.digest_key.tag(&[text.as_bytes()]),
+            })
+            .collect()
     }
 
     fn accepts_at_once(&self, row: &Client, proof: &Proof, readings: &[Reading]) -> bool {
         !row.disabled
             && match proof {
                 Proof::None => !row.metadata.is_confidential(),
-                Proof::Secret(_) => {
-                    self.remembered(row, readings).is_some_and(|secret| secret.is_live(self.app.now()))
-                }
+                Proof::Secret(_) => self
+                    .remembered(row, readings)
+                    .is_some_and(|secret| secret.is_live(self.app.now())),
                 Proof::Assertion(_) => false,
             }
     }
@@ -108,8 +132,12 @@ impl Registry {
 
     fn remembered<'a>(&self, client: &'a Client, readings: &[Reading]) -> Option<&'a StoredSecret> {
         let mut verified = self.verified_secrets.lock();
-        let is_digest = |digest: &[u8; 32]| readings.iter().any(|reading| same(digest, &reading.digest));
-        client.secrets.iter().find(|secret| verified.get(&secret.hash).is_some_and(is_digest))
+        let is_digest =
+            |digest: &[u8; 32]| readings.iter().any(|reading| same(digest, &reading.digest));
+        client
+            .secrets
+            .iter()
+            .find(|secret| verified.get(&secret.hash).is_some_and(is_digest))
     }
 
     async fn verify_slowly<'a>(
@@ -120,8 +148,10 @@ impl Registry {
     ) -> Result<&'a StoredSecret> {
         let verify = async {
             let charge = self.count_failure(client, caller).await?;
-            for (secret, reading) in
-                client.secrets.iter().flat_map(|secret| readings.iter().map(move |r| (secret, r)))
+            for (secret, reading) in client
+                .secrets
+                .iter()
+                .flat_map(|secret| readings.iter().map(move |r| (secret, r)))
             {
                 if self
                     .app
@@ -129,7 +159,9 @@ impl Registry {
                     .verify(&Secret::from(reading.text.to_owned()), Some(&secret.hash))
                     .await?
                 {
-                    self.verified_secrets.lock().put(secret.hash.clone(), reading.digest);
+                    self.verified_secrets
+                        .lock()
+                        .put(secret.hash.clone(), reading.digest);
                     self.limits.refund(charge).await;
                     break;
                 }
@@ -137,12 +169,16 @@ impl Registry {
             Ok(())
         };
         // Simultaneous first uses of a secret share one bcrypt, and count as one attempt.
-        let attempt: Vec<&[u8]> =
-            std::iter::once(client.id.as_bytes()).chain(readings.iter().map(|r| r.text.as_bytes())).collect();
-        self.secret_checks.share(self.digest_key.tag(&attempt), verify).await?;
+        let attempt: Vec<&[u8]> = std::iter::once(client.id.as_bytes())
+            .chain(readings.iter().map(|r| r.text.as_bytes()))
+            .collect();
+        self.secret_checks
+            .share(self.digest_key.tag(&attempt), verify)
+            .await?;
         self.remembered(client, readings).ok_or_else(|| {
-            Code::InvalidClient
-                .because("The client secret is wrong. Use the one from the registration, or register again.")
+            Code::InvalidClient.because(
+                "The client secret is wrong. Use the one from the registration, or register again.",
+            )
         })
     }
 
@@ -159,14 +195,23 @@ impl Registry {
             .filter(|_| self.app.settings.registration.renew_secret_on_use);
         let Some(ttl) = ttl else { return Ok(()) };
         let expires_at = self.app.now() + ttl;
-        if secret.expires_at == Timestamp::EPOCH || expires_at - secret.expires_at <= ttl / RENEWAL_STEPS {
+        if secret.expires_at == Timestamp::EPOCH
+            || expires_at - secret.expires_at <= ttl / RENEWAL_STEPS
+        {
             return Ok(());
         }
-        let (id, hash) = (client.id.clone(), secret.hash.clone());
+        let id = client.id.clone();
+        let hash = secret.hash.clone();
         (self.app.store)
             .write(async move |db| {
-                let Some(mut client) = db.lock_client(&id).await? else { return Ok(()) };
-                let Some(current) = client.secrets.first_mut().filter(|current| current.hash == hash) else {
+                let Some(mut client) = db.lock_client(&id).await? else {
+                    return Ok(());
+                };
+                let Some(current) = client
+                    .secrets
+                    .first_mut()
+                    .filter(|current| current.hash == hash)
+                else {
                     return Ok(());
                 };
                 current.expires_at = expires_at;

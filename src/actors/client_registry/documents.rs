@@ -7,8 +7,9 @@ use super::lookup::Found;
 use super::state::{Document, Flaw, Registry};
 use crate::actors::rate_limiter::Rule;
 use crate::outbound::FetchError;
-use crate::protocol::client_metadata::{ClientMetadata, GrantType};
+use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::metadata_document::{self, Fault, Verdict};
 use crate::protocol::network::{ChosenBy, caller_key};
 use crate::protocol::reason::Reason;
@@ -42,8 +43,10 @@ impl Document {
 /// An outage is never `invalid_client`, on which clients wipe their credentials.
 pub(super) fn fetch_failure(what: &str, url: &str, error: &FetchError) -> Error {
     match error {
-        FetchError::Refused(why) => Code::InvalidClient
-            .because(format!("The client's {what} at {} cannot be used: {why}.", quoted(url))),
+        FetchError::Refused(why) => Code::InvalidClient.because(format!(
+            "The client's {what} at {} cannot be used: {why}.",
+            quoted(url)
+        )),
         FetchError::Unreachable(why) => Error::unavailable(format!(
             "The client's {what} at {} cannot be fetched: {why}. Try again.",
             quoted(url)
@@ -62,13 +65,19 @@ impl Registry {
         metadata_document::check_not_issuer(id, &self.app.issuer)?;
         let verdict = self.app.catalog().await?.document_verdict(&url);
         let mode = self.app.settings.document_mode();
-        let acts_for_itself = row.as_ref().is_some_and(|row| !row.machine_access.resources.is_empty());
+        let acts_for_itself = row
+            .as_ref()
+            .is_some_and(|row| !row.machine_access.resources.is_empty());
         require!(
             mode != DocumentMode::Off,
             InvalidClient,
             "This server takes no metadata documents. Register instead."
         );
-        require!(verdict != Some(Verdict::Block), InvalidClient, "An admin has blocked this client.");
+        require!(
+            verdict != Some(Verdict::Block),
+            InvalidClient,
+            "An admin has blocked this client."
+        );
         require!(
             verdict.is_some() || mode == DocumentMode::Any || acts_for_itself,
             InvalidClient,
@@ -98,17 +107,27 @@ impl Registry {
                     (*document.metadata).clone(),
                     self.app.now(),
                 );
-                (client.fetched_at, client.unclaimed_from) =
-                    (Some(document.fetched_at), Some(caller_key(caller)));
+                client.fetched_at = Some(document.fetched_at);
+                client.unclaimed_from = Some(caller_key(caller));
                 Arc::new(client)
             }
         };
-        Ok(Found { client, stored, verified: verdict == Some(Verdict::Verify) })
+        Ok(Found {
+            client,
+            stored,
+            verified: verdict == Some(Verdict::Verify),
+        })
     }
 
     async fn document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
         let now = self.app.now();
-        let cached = || self.documents.lock().get(id).filter(|copy| copy.is_current_for(row)).cloned();
+        let cached = || {
+            self.documents
+                .lock()
+                .get(id)
+                .filter(|copy| copy.is_current_for(row))
+                .cloned()
+        };
         if let Some(fresh) = cached().filter(|cached| now < cached.fresh_until) {
             return Ok(fresh);
         }
@@ -122,16 +141,22 @@ impl Registry {
                 })
             };
             // Read again, since another worker's fetch may have ended meanwhile.
-            let last_good =
-                cached().or_else(|| in_row(row?)).filter(|copy| now < copy.fetched_at + LAST_GOOD_COPY_TTL);
+            let last_good = cached()
+                .or_else(|| in_row(row?))
+                .filter(|copy| now < copy.fetched_at + LAST_GOOD_COPY_TTL);
             let outcome = match (self.fetch_document(id, row, caller).await, last_good) {
                 // A caller over its limit must neither put off the fetch for others, nor keep a withdrawn key alive.
                 (Err(error), Some(copy)) if error.code == Code::RateLimited => {
-                    return if copy.metadata.is_confidential() { Err(error) } else { Ok(copy) };
+                    return if copy.metadata.is_confidential() {
+                        Err(error)
+                    } else {
+                        Ok(copy)
+                    };
                 }
-                (Err(error), Some(copy)) if error.is_transient() => {
-                    Ok(Document { fresh_until: now + RETRY_INTERVAL, ..copy })
-                }
+                (Err(error), Some(copy)) if error.is_transient() => Ok(Document {
+                    fresh_until: now + RETRY_INTERVAL,
+                    ..copy
+                }),
                 (outcome, _) => outcome,
             };
             match &outcome {
@@ -140,31 +165,53 @@ impl Registry {
             };
             outcome
         };
-        self.document_fetches.share((id.to_owned(), row.map(|row| row.stamp)), fetch).await
+        self.document_fetches
+            .share((id.to_owned(), row.map(|row| row.stamp)), fetch)
+            .await
     }
 
-    async fn fetch_document(&self, id: &str, row: Option<&Client>, caller: IpAddr) -> Result<Document> {
+    async fn fetch_document(
+        &self,
+        id: &str,
+        row: Option<&Client>,
+        caller: IpAddr,
+    ) -> Result<Document> {
         let now = self.app.now();
-        let charge = self.limits.take(caller, now, &[Rule::Fetches.of(caller)]).await?;
-        let parsed = match self.app.outbound.get(id, ChosenBy::Untrusted, metadata_document::MAX_BYTES).await
+        let charge = self
+            .limits
+            .take(caller, now, &[Rule::Fetches.of(caller)])
+            .await?;
+        let parsed = match self
+            .app
+            .outbound
+            .get(id, ChosenBy::Untrusted, metadata_document::MAX_BYTES)
+            .await
         {
             Err(error @ FetchError::Unreachable(_)) => {
                 return Err(fetch_failure("metadata document", id, &error));
             }
-            Err(error) => Err((Flaw::Unusable, fetch_failure("metadata document", id, &error))),
-            Ok(answer) => {
-                metadata_document::parse(id, &answer.body, &self.app.client_policy(Origin::Document, true))
-                    .map(|metadata| Document {
-                        metadata: Arc::new(metadata),
-                        client_stamp: row.map(|row| row.stamp),
-                        fetched_at: now,
-                        fresh_until: answer.fresh_until(now),
-                    })
-                    .map_err(|fault| describe(fault, id))
-            }
+            Err(error) => Err((
+                Flaw::Unusable,
+                fetch_failure("metadata document", id, &error),
+            )),
+            Ok(answer) => metadata_document::parse(
+                id,
+                &answer.body,
+                &self.app.client_policy(Origin::Document, true),
+            )
+            .map(|metadata| Document {
+                metadata: Arc::new(metadata),
+                client_stamp: row.map(|row| row.stamp),
+                fetched_at: now,
+                fresh_until: answer.fresh_until(now),
+            })
+            .map_err(|fault| describe(fault, id)),
         };
         if let Some(row) = row {
-            let seen = parsed.as_ref().map(|document| &*document.metadata).map_err(|(flaw, _)| *flaw);
+            let seen = parsed
+                .as_ref()
+                .map(|document| &*document.metadata)
+                .map_err(|(flaw, _)| *flaw);
             self.record(row, seen, caller).await?;
             if parsed.is_ok() {
                 self.limits.refund(charge).await;
@@ -174,42 +221,65 @@ impl Registry {
     }
 
     /// Keeps the row as the last good copy.
-    async fn record(&self, row: &Client, seen: Result<&ClientMetadata, Flaw>, caller: IpAddr) -> Result<()> {
+    async fn record(
+        &self,
+        row: &Client,
+        seen: Result<&ClientMetadata, Flaw>,
+        caller: IpAddr,
+    ) -> Result<()> {
         let now = self.app.now();
         let up_to_date = match seen {
             Ok(metadata) => {
-                *row.metadata == *metadata && row.fetched_at.is_some_and(|at| now < at + ROW_REFRESH_INTERVAL)
+                *row.metadata == *metadata
+                    && row
+                        .fetched_at
+                        .is_some_and(|at| now < at + ROW_REFRESH_INTERVAL)
             }
             Err(flaw) => row.fetched_at.is_none() && flaw == Flaw::Unusable,
         };
         if up_to_date {
             return Ok(());
         }
-        let (id, stamp, seen) = (row.id.clone(), row.stamp, seen.cloned());
+        let id = row.id.clone();
+        let stamp = row.stamp;
+        let seen = seen.cloned();
         (self.app)
             .write(async move |app, db| {
                 // What was fetched before a revocation must not become the last good copy after it.
-                let client = db.lock_client(&id).await?.filter(|client| client.stamp == stamp);
-                let Some(mut client) = client else { return Ok(()) };
+                let client = db
+                    .lock_client(&id)
+                    .await?
+                    .filter(|client| client.stamp == stamp);
+                let Some(mut client) = client else {
+                    return Ok(());
+                };
                 let by = Author::new("client", &id, caller, now);
                 client.fetched_at = seen.is_ok().then_some(now);
                 let breaks_trust = match seen {
                     Ok(metadata) => {
                         // Refresh tokens that needed a key must not become usable without one.
-                        let lost_its_key = client.metadata.is_confidential() && !metadata.is_confidential();
+                        let lost_its_key =
+                            client.metadata.is_confidential() && !metadata.is_confidential();
                         let before = client.audited();
                         client.set_metadata(metadata);
                         if client.audited() != before {
-                            let event =
-                                by.audit_event("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                            let event = by
+                                .audit_event("client.update", &id)
+                                .in_tenant(client.tenant_id.as_deref());
                             db.audit(event.changing(&before, &client.audited())).await?;
                         }
                         lost_its_key
                     }
                     Err(Flaw::Unusable) => false,
                     Err(Flaw::NamesAnotherClient) => {
-                        let own = GrantFilter { client_id: Some(id.clone()), ..GrantFilter::default() };
-                        !db.list_grants(&own, now, &Page::first(1)).await?.items.is_empty()
+                        let own = GrantFilter {
+                            client_id: Some(id.clone()),
+                            ..GrantFilter::default()
+                        };
+                        !db.list_grants(&own, now, &Page::first(1))
+                            .await?
+                            .items
+                            .is_empty()
                     }
                 };
                 if breaks_trust {
@@ -229,8 +299,13 @@ fn describe(fault: Fault, id: &str) -> (Flaw, Error) {
     match fault {
         Fault::OtherClient => (
             Flaw::NamesAnotherClient,
-            Code::InvalidClient.because(format!("{place} must have exactly that URL as its `client_id`.")),
+            Code::InvalidClient.because(format!(
+                "{place} must have exactly that URL as its `client_id`."
+            )),
         ),
-        Fault::Invalid(error) => (Flaw::Unusable, error.within(place).refusing_as(Code::InvalidClient)),
+        Fault::Invalid(error) => (
+            Flaw::Unusable,
+            error.within(place).refusing_as(Code::InvalidClient),
+        ),
     }
 }

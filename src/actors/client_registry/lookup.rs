@@ -32,12 +32,23 @@ pub(super) fn unknown_client(id: &str) -> Error {
 }
 
 impl Registry {
-    pub(super) async fn lookup(&self, Lookup { unverified_id, caller }: Lookup) -> Result<Found> {
+    pub(super) async fn lookup(
+        &self,
+        Lookup {
+            unverified_id,
+            caller,
+        }: Lookup,
+    ) -> Result<Found> {
         let row = self.read_row(&unverified_id).await?;
         self.resolve(&unverified_id, row, caller).await
     }
 
-    pub(super) async fn resolve(&self, id: &str, row: Option<Arc<Client>>, caller: IpAddr) -> Result<Found> {
+    pub(super) async fn resolve(
+        &self,
+        id: &str,
+        row: Option<Arc<Client>>,
+        caller: IpAddr,
+    ) -> Result<Found> {
         require!(
             row.as_ref().is_none_or(|row| !row.disabled),
             InvalidClient,
@@ -47,7 +58,11 @@ impl Registry {
             return Box::pin(self.resolve_document(id, row, caller)).await;
         }
         let client = row.ok_or_else(|| unknown_client(id))?;
-        Ok(Found { verified: client.origin.is_trusted(), stored: true, client })
+        Ok(Found {
+            verified: client.origin.is_trusted(),
+            stored: true,
+            client,
+        })
     }
 
     pub(super) fn cached_row(&self, id: &str) -> Option<Arc<Client>> {
@@ -70,16 +85,26 @@ impl Registry {
             std::env::var_os("HALLPASS_PANIC_ON_CLIENT").is_none_or(|named| named != id),
             "a test asked for this panic"
         );
-        let (version, read_at) = (self.app.store.changes.client_version(id), self.app.now());
+        let version = self.app.store.changes.client_version(id);
+        let read_at = self.app.now();
         let read = async {
             let key = id.to_owned();
-            let client =
-                self.app.store.read(async move |db| db.client(&key.into()).await).await?.map(Arc::new);
+            let client = self
+                .app
+                .store
+                .read(async move |db| db.client(&key.into()).await)
+                .await?
+                .map(Arc::new);
             let mut rows = self.rows.lock();
             match &client {
-                Some(client) => {
-                    rows.put(id.to_owned(), CachedRow { client: Arc::clone(client), version, read_at })
-                }
+                Some(client) => rows.put(
+                    id.to_owned(),
+                    CachedRow {
+                        client: Arc::clone(client),
+                        version,
+                        read_at,
+                    },
+                ),
                 None => rows.pop(id),
             };
             Ok(client)

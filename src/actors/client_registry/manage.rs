@@ -10,9 +10,10 @@ use crate::actors::rate_limiter::Rule;
 use crate::api::clients::ClientInformation;
 use crate::app::AppState;
 use crate::crypto::secret::{Secret, same};
-use crate::protocol::client_metadata::{ClientMetadata, GrantType};
+use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::client_update::updated_by_client;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
 use crate::revocation::{Revoked, Subject};
@@ -36,16 +37,31 @@ pub(crate) enum Management {
 impl Registry {
     pub(super) async fn manage(
         &self,
-        Manage { unverified_id, token, action, caller }: Manage,
+        Manage {
+            unverified_id,
+            token,
+            action,
+            caller,
+        }: Manage,
     ) -> Result<Option<ClientInformation>> {
-        let row =
-            self.read_row(&unverified_id).await.map_err(|error| error.refusing_as(Code::InvalidToken))?;
+        let row = self
+            .read_row(&unverified_id)
+            .await
+            .map_err(|error| error.refusing_as(Code::InvalidToken))?;
         let client = owned_by(&token, row.map(|row| Client::clone(&row)))?;
         let by = Author::new("client", &client.id, caller, self.app.now());
         let information = match action {
             Management::Read => ClientInformation::new(&client, None),
-            Management::Update(body) => self.update(&client, &body, token.clone(), by, caller).await?,
-            Management::Delete => return self.delete(client.id.into(), token, by).await.map(|()| None),
+            Management::Update(body) => {
+                self.update(&client, &body, token.clone(), by, caller)
+                    .await?
+            }
+            Management::Delete => {
+                return self
+                    .delete(client.id.into(), token, by)
+                    .await
+                    .map(|()| None);
+            }
         };
         Ok(Some(information.managed_with(token, &self.app.issuer)))
     }
@@ -59,7 +75,9 @@ impl Registry {
         caller: IpAddr,
     ) -> Result<ClientInformation> {
         // An update writes rows, and anyone can come by a registration token.
-        self.limits.take(caller, by.now, &[Rule::ClientChanges.keyed(&client.id)]).await?;
+        self.limits
+            .take(caller, by.now, &[Rule::ClientChanges.keyed(&client.id)])
+            .await?;
         let body = json::without_blanks(json::parse_object(body)?);
         require!(
             body.get("client_id").is_some_and(|id| *id == *client.id),
@@ -71,19 +89,28 @@ impl Registry {
             let secret = Secret::from(Value::as_str(secret).unwrap_or_default().to_owned());
             let current = client.secrets.first().map(|secret| secret.hash.as_str());
             let is_current = self.app.client_secrets.verify(&secret, current).await?;
-            require!(is_current, InvalidRequest, "`client_secret` is not the current secret. Leave it out.");
+            require!(
+                is_current,
+                InvalidRequest,
+                "`client_secret` is not the current secret. Leave it out."
+            );
         }
         let id = client.id.clone();
         (self.app)
             .write(async move |app, db| {
                 let mut client = owned_by(&token, db.lock_client(&id).await?)?;
-                let policy = app
-                    .client_policy(*client.origin, client.metadata.has_grant(GrantType::ClientCredentials));
-                let metadata = updated_by_client(&client.metadata, body, &client.locked_fields(), &policy)?;
+                let policy = app.client_policy(
+                    *client.origin,
+                    client.metadata.has_grant(GrantType::ClientCredentials),
+                );
+                let metadata =
+                    updated_by_client(&client.metadata, body, &client.locked_fields(), &policy)?;
                 let before = client.audited();
                 keep_original_name(&mut client, &metadata);
                 let (secret, _) = replace_metadata(&app, db, &by, &mut client, metadata).await?;
-                let event = by.audit_event("client.update", &id).in_tenant(client.tenant_id.as_deref());
+                let event = by
+                    .audit_event("client.update", &id)
+                    .in_tenant(client.tenant_id.as_deref());
                 db.audit(event.changing(&before, &client.audited())).await?;
                 Ok(ClientInformation::new(&client, secret))
             })
@@ -96,10 +123,13 @@ impl Registry {
                 let mut client = owned_by(&token, db.lock_client(&id.as_str().into()).await?)?;
                 // An unclaimed client has had no token, and strangers must not be able to write to every feed.
                 if client.unclaimed_from.is_none() {
-                    app.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted).await?;
+                    app.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted)
+                        .await?;
                 }
                 db.delete_client(&client.id).await?;
-                let event = by.audit_event("client.delete", &id).in_tenant(client.tenant_id.as_deref());
+                let event = by
+                    .audit_event("client.delete", &id)
+                    .in_tenant(client.tenant_id.as_deref());
                 db.audit(event.deleting(&client.audited())).await
             })
             .await
@@ -110,7 +140,11 @@ impl Registry {
 fn keep_original_name(client: &mut Client, metadata: &ClientMetadata) {
     if *client.origin == Origin::Admin || client.admin_decisions.fields.contains("client_name") {
         let current = client.name().unwrap_or_default().to_owned();
-        let original = client.admin_decisions.original_name.take().unwrap_or(current);
+        let original = client
+            .admin_decisions
+            .original_name
+            .take()
+            .unwrap_or(current);
         let is_renamed = original != metadata.details.client_name.as_deref().unwrap_or_default();
         client.admin_decisions.original_name = is_renamed.then_some(original);
     }
@@ -128,7 +162,11 @@ pub(crate) async fn replace_metadata(
     client.set_metadata(metadata);
     let secret = app.fit_secret(client).await?;
     if voids_consent && client.unclaimed_from.is_none() {
-        return Ok((secret, app.revoke(db, by, Subject::Client(client), Reason::Changed).await?));
+        return Ok((
+            secret,
+            app.revoke(db, by, Subject::Client(client), Reason::Changed)
+                .await?,
+        ));
     }
     // An unclaimed client has no tokens to revoke, but a sign-in under way must not go on.
     if voids_consent {
@@ -141,11 +179,18 @@ pub(crate) async fn replace_metadata(
 /// RFC 7592 §2: an unknown client and a wrong token get the same answer.
 fn owned_by(token: &Secret, client: Option<Client>) -> Result<Client> {
     let matches = |client: &Client| {
-        client.registration_token_digest.as_ref().is_some_and(|digest| same(digest, &token.digest()))
+        client
+            .registration_token_digest
+            .as_ref()
+            .is_some_and(|digest| same(digest, &token.digest()))
     };
     let client = client.filter(matches).ok_or_else(|| {
         Code::InvalidToken.because("Send this client's `registration_access_token` as a Bearer token. If the client is gone, register again.")
     })?;
-    require!(!client.disabled, InvalidToken, "An admin has disabled this client.");
+    require!(
+        !client.disabled,
+        InvalidToken,
+        "An admin has disabled this client."
+    );
     Ok(client)
 }

@@ -10,8 +10,9 @@ use crate::actors::rate_limiter::{Limits, Rule};
 use crate::api::clients::ClientInformation;
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret, uuid};
-use crate::protocol::client_metadata::{ClientMetadata, GrantType};
+use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::issuer::Issuer;
 use crate::protocol::json;
 use crate::protocol::network::caller_key;
@@ -44,14 +45,22 @@ impl ClientInformation {
 
     pub(crate) fn managed_with(self, token: Secret, issuer: &Issuer) -> Self {
         let uri = issuer.url(&format!("/oauth/register/{}", self.client_id));
-        Self { registration_access_token: Some(token), registration_client_uri: Some(uri), ..self }
+        Self {
+            registration_access_token: Some(token),
+            registration_client_uri: Some(uri),
+            ..self
+        }
     }
 }
 
 impl Registry {
     pub(super) async fn register(
         &self,
-        Register { body, token, caller }: Register,
+        Register {
+            body,
+            token,
+            caller,
+        }: Register,
     ) -> Result<ClientInformation> {
         match (self.app.settings.registration.mode, token) {
             (RegistrationMode::Off, _) => {
@@ -66,12 +75,17 @@ impl Registry {
 
     async fn register_open(&self, body: &[u8], caller: IpAddr) -> Result<ClientInformation> {
         let now = self.app.now();
-        self.limits.take(caller, now, &[Rule::RegistrationAttempts.of(caller)]).await?;
+        self.limits
+            .take(caller, now, &[Rule::RegistrationAttempts.of(caller)])
+            .await?;
         let metadata = ClientMetadata::from_json(
             json::parse_object(body)?,
             &self.app.client_policy(Origin::Open, false),
         )?;
-        let unclaimed = self.limits.take(caller, now, &[Rule::UnclaimedRegistrations.of(caller)]).await?;
+        let unclaimed = self
+            .limits
+            .take(caller, now, &[Rule::UnclaimedRegistrations.of(caller)])
+            .await?;
 
         let register = async {
             let mut client = Client::new(uuid().into(), Origin::Open, metadata, now);
@@ -83,7 +97,8 @@ impl Registry {
                 db.insert_client(&client).await?;
                 let by = Author::anonymous(caller, now);
                 db.audit(
-                    by.audit_event("client.register", &client.id).with(json!({"client_name": client.name()})),
+                    by.audit_event("client.register", &client.id)
+                        .with(json!({"client_name": client.name()})),
                 )
                 .await
             };
@@ -109,7 +124,10 @@ impl Registry {
             InvalidToken,
             "This token registers services. Send it to /services/register."
         );
-        let policy = self.app.client_policy(Origin::Protected, !token.machine_access.resources.is_empty());
+        let policy = self.app.client_policy(
+            Origin::Protected,
+            !token.machine_access.resources.is_empty(),
+        );
         let metadata = ClientMetadata::from_json(json::parse_object(body)?, &policy)?;
         let mut client = Client::new(uuid().into(), Origin::Protected, metadata, now);
         let information = self.app.issue_credentials(&mut client).await?;
@@ -124,8 +142,9 @@ impl Registry {
             db.insert_client(&client).await?;
             let event = Author::new("initial-access-token", &token.id, caller, now)
                 .audit_event("client.register", &client.id);
-            let event =
-                event.in_tenant(client.tenant_id.as_deref()).with(json!({"client_name": client.name()}));
+            let event = event
+                .in_tenant(client.tenant_id.as_deref())
+                .with(json!({"client_name": client.name()}));
             db.audit(event.creating(&client.audited())).await
         };
         self.app.store.write(store).await.map(|()| information)
@@ -158,9 +177,20 @@ pub(crate) async fn find_initial_access_token(
     token: &Secret,
     caller: IpAddr,
 ) -> Result<InitialAccessToken> {
-    limits.take(caller, app.now(), &[Rule::ProtectedRegistrations.of(caller)]).await?;
+    limits
+        .take(
+            caller,
+            app.now(),
+            &[Rule::ProtectedRegistrations.of(caller)],
+        )
+        .await?;
     let digest = token.digest();
-    usable(app.store.read(async move |db| db.initial_access_token_by_secret(&digest).await).await?, app.now())
+    usable(
+        app.store
+            .read(async move |db| db.initial_access_token_by_secret(&digest).await)
+            .await?,
+        app.now(),
+    )
 }
 
 /// In the transaction that stores what it registered.
@@ -170,7 +200,8 @@ pub(crate) async fn use_initial_access_token(
     now: Timestamp,
 ) -> Result<InitialAccessToken> {
     let mut token = usable(db.lock_initial_access_token(id).await?, now)?;
-    (token.usage_count, token.last_used_at) = (token.usage_count + 1, Some(now));
+    token.usage_count = token.usage_count + 1;
+    token.last_used_at = Some(now);
     db.put_initial_access_token(&token).await.map(|()| token)
 }
 
@@ -182,8 +213,9 @@ fn usable(token: Option<InitialAccessToken>, now: Timestamp) -> Result<InitialAc
         Some(token) if token.max_uses > 0 && token.usage_count >= token.max_uses => "is used up",
         Some(token) => return Ok(token),
     };
-    Err(Code::InvalidToken
-        .because(format!("The initial access token {why}. Ask an admin for one (`hallpass token add`).")))
+    Err(Code::InvalidToken.because(format!(
+        "The initial access token {why}. Ask an admin for one (`hallpass token add`)."
+    )))
 }
 
 async fn make_room(db: &mut Db, max_unclaimed: i64, now: Timestamp) -> Result<()> {

@@ -45,19 +45,40 @@ impl Limits {
         let probe = Rc::clone(&state);
         // So that the log says at once if Redis cannot be used.
         actix::spawn(async move {
-            probe.refund(Refund(Charge { buckets: Vec::new(), at: Timestamp::EPOCH })).await
+            probe
+                .refund(Refund(Charge {
+                    buckets: Vec::new(),
+                    at: Timestamp::EPOCH,
+                }))
+                .await
         });
-        Self { limiter: Mailbox::start(RateLimiter(state), app.settings.server.mailbox_size), app }
+        Self {
+            limiter: Mailbox::start(RateLimiter(state), app.settings.server.mailbox_size),
+            app,
+        }
     }
 
     /// Counts an attempt at `at` in all of the buckets, or refuses it and counts it in none.
-    pub(crate) async fn take(&self, caller: IpAddr, at: Timestamp, buckets: &[Bucket]) -> Result<Charge> {
+    pub(crate) async fn take(
+        &self,
+        caller: IpAddr,
+        at: Timestamp,
+        buckets: &[Bucket],
+    ) -> Result<Charge> {
         let exempt = is_listed(&self.app.exempt_networks, caller);
-        let buckets =
-            buckets.iter().copied().filter(|bucket| !exempt || bucket.rule.guards_an_account()).collect();
+        let buckets = buckets
+            .iter()
+            .copied()
+            .filter(|bucket| !exempt || bucket.rule.guards_an_account())
+            .collect();
         let charge = Charge { buckets, at };
         if !charge.buckets.is_empty() {
-            self.limiter.ask(Take { charge: charge.clone(), caller }).await?;
+            self.limiter
+                .ask(Take {
+                    charge: charge.clone(),
+                    caller,
+                })
+                .await?;
         }
         Ok(charge)
     }
@@ -104,7 +125,9 @@ impl Buckets {
             Some(shared) => shared.take(&charge).await,
             None => None,
         };
-        let Some((wait, rule)) = by_all.unwrap_or_else(|| self.take_here(charge)) else { return Ok(()) };
+        let Some((wait, rule)) = by_all.unwrap_or_else(|| self.take_here(charge)) else {
+            return Ok(());
+        };
         let Terms { setting, what, .. } = rule.terms(&self.settings);
         let remedy = if rule.guards_an_account() {
             ""
@@ -123,7 +146,10 @@ impl Buckets {
         let mut longest_wait: Option<(Seconds, Rule)> = None;
         for Bucket { rule, key } in &charge.buckets {
             let Terms { limit, window, .. } = rule.terms(&self.settings);
-            let Some(times) = rules.get_mut(rule).and_then(|attempts| attempts.get_mut(key)) else {
+            let Some(times) = rules
+                .get_mut(rule)
+                .and_then(|attempts| attempts.get_mut(key))
+            else {
                 continue;
             };
             times.retain(|time| *time + window > charge.at);
@@ -131,14 +157,21 @@ impl Buckets {
                 .front()
                 .filter(|_| times.len() >= limit)
                 .map(|oldest| (*oldest + window - charge.at, *rule));
-            longest_wait = longest_wait.into_iter().chain(wait).max_by_key(|(wait, _)| *wait);
+            longest_wait = longest_wait
+                .into_iter()
+                .chain(wait)
+                .max_by_key(|(wait, _)| *wait);
         }
         if longest_wait.is_some() {
             return longest_wait;
         }
         for Bucket { rule, key } in charge.buckets {
-            let attempts = rules.entry(rule).or_insert_with(|| LruCache::sparse(MAX_BUCKETS));
-            attempts.get_or_insert_mut(key, VecDeque::new).push_back(charge.at);
+            let attempts = rules
+                .entry(rule)
+                .or_insert_with(|| LruCache::sparse(MAX_BUCKETS));
+            attempts
+                .get_or_insert_mut(key, VecDeque::new)
+                .push_back(charge.at);
         }
         None
     }
@@ -149,7 +182,9 @@ impl Buckets {
         }
         let mut rules = self.attempts.borrow_mut();
         for Bucket { rule, key } in &charge.buckets {
-            if let Some(times) = rules.get_mut(rule).and_then(|attempts| attempts.peek_mut(key))
+            if let Some(times) = rules
+                .get_mut(rule)
+                .and_then(|attempts| attempts.peek_mut(key))
                 && let Some(position) = times.iter().position(|time| *time == charge.at)
             {
                 times.remove(position);

@@ -48,7 +48,11 @@ impl Rule {
         }
         match self {
             Self::RegistrationAttempts => {
-                terms!(registration_attempts_per_minute * 1, 60, "registration attempts")
+                terms!(
+                    registration_attempts_per_minute * 1,
+                    60,
+                    "registration attempts"
+                )
             }
             Self::UnclaimedRegistrations => terms!(
                 unclaimed_registrations_per_hour * 1,
@@ -58,17 +62,41 @@ impl Rule {
             Self::ProtectedRegistrations => {
                 terms!(protected_registrations_per_hour * 1, 3600, "registrations")
             }
-            Self::Fetches => terms!(fetches_per_minute * 1, 60, "fetches of metadata documents or keys"),
+            Self::Fetches => terms!(
+                fetches_per_minute * 1,
+                60,
+                "fetches of metadata documents or keys"
+            ),
             Self::ClientFailures => {
-                terms!(client_failures_per_minute * 1, 60, "failed client authentications")
+                terms!(
+                    client_failures_per_minute * 1,
+                    60,
+                    "failed client authentications"
+                )
             }
-            Self::ClientChanges => terms!(client_changes_per_hour * 1, 3600, "updates or token revocations"),
-            Self::SignInsFromAddress => terms!(sign_in_failures_per_address * 1, 300, "failed sign-ins"),
-            Self::SignInsToAccount => terms!(sign_in_failures_per_account * 1, 300, "failed sign-ins"),
+            Self::ClientChanges => terms!(
+                client_changes_per_hour * 1,
+                3600,
+                "updates or token revocations"
+            ),
+            Self::SignInsFromAddress => {
+                terms!(sign_in_failures_per_address * 1, 300, "failed sign-ins")
+            }
+            Self::SignInsToAccount => {
+                terms!(sign_in_failures_per_account * 1, 300, "failed sign-ins")
+            }
             Self::CodesForAccount => terms!(code_failures_per_hour * 1, 3600, "wrong codes"),
-            Self::PendingRequests => terms!(unfinished_sign_ins_per_address * 1, 600, "unfinished sign-ins"),
-            Self::DeviceCodeGuesses => terms!(device_code_failures_per_address * 1, 300, "wrong codes"),
-            Self::SignInsFromAnywhere => terms!(sign_in_failures_per_account * 3, 300, "failed sign-ins"),
+            Self::PendingRequests => terms!(
+                unfinished_sign_ins_per_address * 1,
+                600,
+                "unfinished sign-ins"
+            ),
+            Self::DeviceCodeGuesses => {
+                terms!(device_code_failures_per_address * 1, 300, "wrong codes")
+            }
+            Self::SignInsFromAnywhere => {
+                terms!(sign_in_failures_per_account * 3, 300, "failed sign-ins")
+            }
         }
     }
 
@@ -89,7 +117,10 @@ impl Rule {
 
     pub(crate) fn keyed(self, key: &str) -> Bucket {
         // A digest has one size, whatever a stranger typed.
-        Bucket { rule: self, key: sha256(key) }
+        Bucket {
+            rule: self,
+            key: sha256(key),
+        }
     }
 }
 

@@ -56,17 +56,35 @@ pub(super) struct SharedBuckets {
 
 impl SharedBuckets {
     pub(super) fn new(app: Arc<AppState>, client: Client) -> Self {
-        let prefix =
-            format!("hallpass:{}", hex(&sha256(app.issuer.as_str())).chars().take(8).collect::<String>());
-        let (take, refund) = (Script::new(TAKE), Script::new(REFUND));
-        Self { app, client, prefix, take, refund, connection: Mutex::default(), retry_at: Cell::default() }
+        let prefix = format!(
+            "hallpass:{}",
+            hex(&sha256(app.issuer.as_str()))
+                .chars()
+                .take(8)
+                .collect::<String>()
+        );
+        let take = Script::new(TAKE);
+        let refund = Script::new(REFUND);
+        Self {
+            app,
+            client,
+            prefix,
+            take,
+            refund,
+            connection: Mutex::default(),
+            retry_at: Cell::default(),
+        }
     }
 
     /// `None` if Redis is away. Otherwise the wait and the rule, if the attempt is refused.
     pub(super) async fn take(&self, charge: &Charge) -> Option<Option<(Seconds, Rule)>> {
         let mut call = self.about(&self.take, charge);
         call.arg(random_id());
-        for terms in charge.buckets.iter().map(|bucket| bucket.rule.terms(&self.app.settings.rate_limit)) {
+        for terms in charge
+            .buckets
+            .iter()
+            .map(|bucket| bucket.rule.terms(&self.app.settings.rate_limit))
+        {
             call.arg(terms.limit).arg(terms.window.0);
         }
         let (refuser, wait): (usize, i64) = self.run(&call).await?;
@@ -97,7 +115,8 @@ impl SharedBuckets {
                 return None;
             }
             // One caller tries, and the rest do not wait for it.
-            self.retry_at.set(Some(Instant::now() + TIMEOUT + RETRY_INTERVAL));
+            self.retry_at
+                .set(Some(Instant::now() + TIMEOUT + RETRY_INTERVAL));
         }
         let attempt = async { call.invoke_async(&mut self.connected().await?).await };
         let fault = match tokio::time::timeout(TIMEOUT, attempt).await {
@@ -111,11 +130,21 @@ impl SharedBuckets {
             Ok(Err(error)) => error.to_string(),
             Err(_) => "it does not answer".to_owned(),
         };
-        if self.retry_at.replace(Some(Instant::now() + RETRY_INTERVAL)).is_none() {
-            tracing::warn!(fault, "Redis cannot be used, so each node limits on its own until it is back");
+        if self
+            .retry_at
+            .replace(Some(Instant::now() + RETRY_INTERVAL))
+            .is_none()
+        {
+            tracing::warn!(
+                fault,
+                "Redis cannot be used, so each node limits on its own until it is back"
+            );
         }
         self.app.metrics.limits_shared.set(0);
-        self.connection.try_lock().map(|mut connection| connection.take()).ok();
+        self.connection
+            .try_lock()
+            .map(|mut connection| connection.take())
+            .ok();
         None
     }
 
@@ -124,9 +153,14 @@ impl SharedBuckets {
         match &*connection {
             Some(connection) => Ok(connection.clone()),
             None => {
-                let config = redis::AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
+                let config =
+                    redis::AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
                 Ok(connection
-                    .insert(self.client.get_multiplexed_async_connection_with_config(&config).await?)
+                    .insert(
+                        self.client
+                            .get_multiplexed_async_connection_with_config(&config)
+                            .await?,
+                    )
                     .clone())
             }
         }

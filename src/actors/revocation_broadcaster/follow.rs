@@ -39,8 +39,12 @@ impl Broadcast {
         if self.head() < seq {
             self.app.store.changes.feed.send_replace(());
             let mut head = self.head.subscribe();
-            let behind = |_| Error::unavailable("This server is behind the revocation log. Connect again.");
-            tokio::time::timeout(HEARTBEAT, head.wait_for(|head| *head >= seq)).await.map_err(behind)?.ok();
+            let behind =
+                |_| Error::unavailable("This server is behind the revocation log. Connect again.");
+            tokio::time::timeout(HEARTBEAT, head.wait_for(|head| *head >= seq))
+                .await
+                .map_err(behind)?
+                .ok();
         }
         Ok(())
     }
@@ -51,7 +55,10 @@ impl Broadcast {
         self.app.metrics.revocation_seq.set(self.head());
         if heartbeat_due {
             let heartbeat = Event::Heartbeat(Heartbeat { seq: self.head() }).encode()?;
-            self.audiences.borrow_mut().values_mut().for_each(|audience| audience.send(&heartbeat));
+            self.audiences
+                .borrow_mut()
+                .values_mut()
+                .for_each(|audience| audience.send(&heartbeat));
         }
         Ok(())
     }
@@ -62,7 +69,11 @@ impl Broadcast {
         let (head, entries, floor) = (self.app.store)
             .read(async move |db| {
                 let head = db.log_head().await?;
-                Ok((head, db.log_between(after, head.min(after + BATCH)).await?, db.log_floor().await?))
+                Ok((
+                    head,
+                    db.log_between(after, head.min(after + BATCH)).await?,
+                    db.log_floor().await?,
+                ))
             })
             .await?;
         let mut audiences = self.audiences.borrow_mut();
@@ -75,10 +86,15 @@ impl Broadcast {
         // Each entry is serialized once, and each resource's subscribers share one buffer.
         let mut events = Vec::with_capacity(entries.len());
         for addressed in entries {
-            events.push((addressed.audience, Event::Revoked(addressed.entry.0).encode()?));
+            events.push((
+                addressed.audience,
+                Event::Revoked(addressed.entry.0).encode()?,
+            ));
         }
         for audience in audiences.values_mut() {
-            let own = events.iter().filter(|(to, _)| to == EVERYONE || *to == audience.profile.uri);
+            let own = events
+                .iter()
+                .filter(|(to, _)| to == EVERYONE || *to == audience.profile.uri);
             let own: Vec<&[u8]> = own.map(|(_, event)| event.as_ref()).collect();
             if !own.is_empty() {
                 audience.send(&Bytes::from(own.concat()));
@@ -96,7 +112,11 @@ impl Broadcast {
             if all || std::mem::replace(&mut audience.checked_version, version) != version {
                 due.push((
                     client_id.clone(),
-                    audience.subscribers.iter().map(|s| s.secret_hash.clone()).collect(),
+                    audience
+                        .subscribers
+                        .iter()
+                        .map(|s| s.secret_hash.clone())
+                        .collect(),
                 ));
             }
         }
@@ -104,13 +124,23 @@ impl Broadcast {
             return Ok(());
         }
         let catalog = self.app.catalog().await?;
-        let ids: Vec<String> =
-            due.iter().map(|(id, _): &(String, std::collections::HashSet<String>)| id.clone()).collect();
-        let clients = self.app.store.read(async move |db| db.clients(&ids).await).await?;
-        let clients: HashMap<&str, &Client> =
-            clients.iter().filter(|client| !client.disabled).map(|client| (&*client.id, client)).collect();
+        let ids: Vec<String> = due
+            .iter()
+            .map(|(id, _): &(String, std::collections::HashSet<String>)| id.clone())
+            .collect();
+        let clients = self
+            .app
+            .store
+            .read(async move |db| db.clients(&ids).await)
+            .await?;
+        let clients: HashMap<&str, &Client> = clients
+            .iter()
+            .filter(|client| !client.disabled)
+            .map(|client| (&*client.id, client))
+            .collect();
 
-        let (now, mut audiences) = (self.app.now(), self.audiences.borrow_mut());
+        let now = self.app.now();
+        let mut audiences = self.audiences.borrow_mut();
         for (client_id, mut withdrawn) in due {
             let (Some(audience), Some(client), Some(resource)) = (
                 audiences.get_mut(&client_id),
@@ -122,9 +152,14 @@ impl Broadcast {
             };
             // Only secrets in use before the read are judged by it. A newer one may be missing from it.
             withdrawn.retain(|hash| {
-                !client.secrets.iter().any(|secret| secret.hash == *hash && secret.is_live(now))
+                !client
+                    .secrets
+                    .iter()
+                    .any(|secret| secret.hash == *hash && secret.is_live(now))
             });
-            audience.subscribers.retain(|subscriber| !withdrawn.contains(&subscriber.secret_hash));
+            audience
+                .subscribers
+                .retain(|subscriber| !withdrawn.contains(&subscriber.secret_hash));
             let profile = resource.spec.profile(&self.app.issuer);
             if profile != audience.profile {
                 audience.send(&Event::Resource(profile.clone()).encode()?);

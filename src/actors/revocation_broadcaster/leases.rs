@@ -36,8 +36,15 @@ pub(crate) struct AwaitReceipt {
 
 impl From<Subscriber> for Holder {
     fn from(subscriber: Subscriber) -> Self {
-        let Subscriber { audience, instance, name, address, applied_seq, acknowledged_at, lease_expires_at } =
-            subscriber;
+        let Subscriber {
+            audience,
+            instance,
+            name,
+            address,
+            applied_seq,
+            acknowledged_at,
+            lease_expires_at,
+        } = subscriber;
         Self {
             id: instance,
             name,
@@ -62,11 +69,21 @@ fn check_instance(instance: &str) -> Result<()> {
 impl Broadcast {
     pub(super) async fn acknowledge(
         &self,
-        Acknowledge { audience, acknowledgement, caller }: Acknowledge,
+        Acknowledge {
+            audience,
+            acknowledgement,
+            caller,
+        }: Acknowledge,
     ) -> Result<Lease> {
-        let Acknowledgement { instance, name, seq } = acknowledgement;
+        let Acknowledgement {
+            instance,
+            name,
+            seq,
+        } = acknowledgement;
         check_instance(&instance)?;
-        let (now, lease, known_head) = (self.app.now(), self.app.settings.revocation.lease.0, self.head());
+        let now = self.app.now();
+        let lease = self.app.settings.revocation.lease.0;
+        let known_head = self.head();
         let subscriber = Subscriber {
             audience: audience.clone(),
             instance,
@@ -96,37 +113,62 @@ impl Broadcast {
         };
         self.app.store.write(record).await?;
         // Read after the commit: then each entry is either in this answer, or its receipt sees this lease.
-        let seq = self.app.store.read(async move |db| db.latest_seq_for(&audience).await).await?;
-        Ok(Lease { seq, lease: lease.0 as u32 })
+        let seq = self
+            .app
+            .store
+            .read(async move |db| db.latest_seq_for(&audience).await)
+            .await?;
+        Ok(Lease {
+            seq,
+            lease: lease.0 as u32,
+        })
     }
 
     pub(super) async fn release(&self, Release { audience, instance }: Release) -> Result<()> {
         check_instance(&instance)?;
-        self.app.store.write(async move |db| db.release_lease(&audience, &instance).await).await
+        self.app
+            .store
+            .write(async move |db| db.release_lease(&audience, &instance).await)
+            .await
     }
 
     pub(super) async fn await_receipt(
         &self,
         AwaitReceipt { revoked, wait }: AwaitReceipt,
     ) -> Result<Option<Receipt>> {
-        let Some(seq) = revoked.seq() else { return Ok(None) };
+        let Some(seq) = revoked.seq() else {
+            return Ok(None);
+        };
         let deadline = tokio::time::Instant::now() + wait;
         let mut changes = self.app.store.changes.leases.subscribe();
-        let mut poll = if self.app.store.is_shared() { FIRST_SHARED_POLL } else { RECEIPT_POLL };
+        let mut poll = if self.app.store.is_shared() {
+            FIRST_SHARED_POLL
+        } else {
+            RECEIPT_POLL
+        };
         loop {
-            let (now, audiences) = (self.app.now(), revoked.audiences());
+            let now = self.app.now();
+            let audiences = revoked.audiences();
             let holders = self
                 .app
                 .store
                 .read(async move |db| db.lease_holders(audiences.as_deref(), now).await)
                 .await?;
-            let (confirmed, pending): (Vec<Holder>, Vec<Holder>) = (holders.into_iter().map(Holder::from))
-                .partition(|holder| Some(holder.applied_seq) >= revoked.seq_for(&holder.resource));
+            let (confirmed, pending): (Vec<Holder>, Vec<Holder>) = (holders
+                .into_iter()
+                .map(Holder::from))
+            .partition(|holder| Some(holder.applied_seq) >= revoked.seq_for(&holder.resource));
             let left = deadline.saturating_duration_since(tokio::time::Instant::now());
             if pending.is_empty() || left.is_zero() || self.closed.get() {
-                return Ok(Some(Receipt { seq, confirmed, pending }));
+                return Ok(Some(Receipt {
+                    seq,
+                    confirmed,
+                    pending,
+                }));
             }
-            tokio::time::timeout(left.min(poll), changes.changed()).await.ok();
+            tokio::time::timeout(left.min(poll), changes.changed())
+                .await
+                .ok();
             poll = (poll * 3 / 2).min(RECEIPT_POLL);
         }
     }

@@ -49,14 +49,20 @@ struct Subscriber {
 impl Audience {
     /// Drops whoever has gone or has stopped reading. They resume from the log.
     fn send(&mut self, events: &Bytes) {
-        self.subscribers.retain(|subscriber| subscriber.events.try_send(events.clone()).is_ok());
+        self.subscribers
+            .retain(|subscriber| subscriber.events.try_send(events.clone()).is_ok());
     }
 }
 
 impl RevocationBroadcaster {
     pub(super) async fn new(app: Arc<AppState>) -> Result<Self> {
         let head = watch::Sender::new(app.store.read(async |db| db.log_head().await).await?);
-        Ok(Self(Rc::new(Broadcast { app, head, audiences: RefCell::default(), closed: Cell::new(false) })))
+        Ok(Self(Rc::new(Broadcast {
+            app,
+            head,
+            audiences: RefCell::default(),
+            closed: Cell::new(false),
+        })))
     }
 }
 
@@ -85,7 +91,10 @@ impl Broadcast {
     async fn close(&self, _: Close) -> Result<()> {
         self.closed.set(true);
         let farewell = Bytes::from_static(b"event: reconnect\nretry: 100\ndata: {}\n\n");
-        self.audiences.take().values_mut().for_each(|audience| audience.send(&farewell));
+        self.audiences
+            .take()
+            .values_mut()
+            .for_each(|audience| audience.send(&farewell));
         Ok(())
     }
 
@@ -93,7 +102,8 @@ impl Broadcast {
         if self.closed.get() {
             return Err(Error::unavailable("The server is stopping."));
         }
-        self.catch_up_with(self.app.store.read(async |db| db.log_head().await).await?).await
+        self.catch_up_with(self.app.store.read(async |db| db.log_head().await).await?)
+            .await
     }
 }
 

@@ -61,22 +61,37 @@ struct Past {
 impl Broadcast {
     pub(super) async fn read_denylist(
         &self,
-        ReadDenylist { audience, after, limit }: ReadDenylist,
+        ReadDenylist {
+            audience,
+            after,
+            limit,
+        }: ReadDenylist,
     ) -> Result<DenylistPage> {
         require!(
             limit.is_none_or(|limit| (1..=1000).contains(&limit)),
             InvalidRequest,
             "`limit` must be 1 to 1000."
         );
-        let (limit, now) = (limit.map_or(PAGE, |limit| limit as usize), self.app.now());
+        let limit = limit.map_or(PAGE, |limit| limit as usize);
+        let now = self.app.now();
         (self.app.store)
             .read(async move |db| {
                 let seq = db.log_head().await?;
-                let mut revocations = db.entries_for(&audience, (after, seq), now, limit + 1).await?;
+                let mut revocations = db
+                    .entries_for(&audience, (after, seq), now, limit + 1)
+                    .await?;
                 let more = revocations.len() > limit;
                 revocations.truncate(limit);
-                let next = revocations.last().filter(|_| more).map(|entry| entry.seq.to_string());
-                Ok(DenylistPage { count: revocations.len(), revocations, seq, next })
+                let next = revocations
+                    .last()
+                    .filter(|_| more)
+                    .map(|entry| entry.seq.to_string());
+                Ok(DenylistPage {
+                    count: revocations.len(),
+                    revocations,
+                    seq,
+                    next,
+                })
             })
             .await
     }
@@ -88,19 +103,30 @@ impl Broadcast {
             return Err(Error::unavailable("The server is stopping. Connect again."));
         }
         let mut audiences = self.audiences.borrow_mut();
-        let new = || Audience { profile: request.profile, subscribers: Vec::new(), checked_version: None };
-        let audience = audiences.entry(request.client_id.into()).or_insert_with(new);
+        let new = || Audience {
+            profile: request.profile,
+            subscribers: Vec::new(),
+            checked_version: None,
+        };
+        let audience = audiences
+            .entry(request.client_id.into())
+            .or_insert_with(new);
         require!(
             audience.subscribers.len() < MAX_SUBSCRIBERS_PER_RESOURCE,
             RateLimited,
             "This resource has reached the limit of {MAX_SUBSCRIBERS_PER_RESOURCE} open streams. Close some."
         );
         let (events, present) = mpsc::channel(BACKLOG);
-        audience.subscribers.push(Subscriber { events, secret_hash: request.secret_hash });
+        audience.subscribers.push(Subscriber {
+            events,
+            secret_hash: request.secret_hash,
+        });
 
         let through = self.head();
         // Whether the log still reaches back that far is judged with each page.
-        let position = request.last_event_id.filter(|position| (0..=through).contains(position));
+        let position = request
+            .last_event_id
+            .filter(|position| (0..=through).contains(position));
         let past = Past {
             profile: audience.profile.clone(),
             resumes: position.is_some(),
@@ -109,7 +135,11 @@ impl Broadcast {
             through,
         };
         self.app.metrics.streams.inc();
-        Ok(Subscription { app: Arc::clone(&self.app), past: Some(past), present })
+        Ok(Subscription {
+            app: Arc::clone(&self.app),
+            past: Some(past),
+            present,
+        })
     }
 }
 
@@ -132,31 +162,58 @@ impl Subscription {
 
     async fn read_page(&mut self, mut past: Past) -> Result<Bytes> {
         // One who resumes gets expired entries too, since streams may outlive their tokens.
-        let live_at = if past.resumes { Timestamp::MIN } else { self.app.now() };
-        let (uri, range) = (past.profile.uri.clone(), (past.after, past.through));
+        let live_at = if past.resumes {
+            Timestamp::MIN
+        } else {
+            self.app.now()
+        };
+        let uri = past.profile.uri.clone();
+        let range = (past.after, past.through);
         let (entries, floor) = (self.app.store)
             .read(async move |db| {
-                Ok((db.entries_for(&uri, range, live_at, PAGE).await?, db.log_floor().await?))
+                Ok((
+                    db.entries_for(&uri, range, live_at, PAGE).await?,
+                    db.log_floor().await?,
+                ))
             })
             .await?;
         if past.resumes && floor > past.after {
             if past.begun {
-                return Err(Error::unavailable("Entries were swept while the stream was resuming."));
+                return Err(Error::unavailable(
+                    "Entries were swept while the stream was resuming.",
+                ));
             }
-            return Box::pin(self.read_page(Past { resumes: false, after: 0, ..past })).await;
+            return Box::pin(self.read_page(Past {
+                resumes: false,
+                after: 0,
+                ..past
+            }))
+            .await;
         }
-        let continues_after = entries.last().filter(|_| entries.len() == PAGE).map(|entry| entry.seq);
+        let continues_after = entries
+            .last()
+            .filter(|_| entries.len() == PAGE)
+            .map(|entry| entry.seq);
         let mut events = match past.resumes {
             true => entries.into_iter().map(Event::Revoked).collect(),
             false => vec![Event::Snapshot(Snapshot { entries })],
         };
         match continues_after {
             Some(seq) => {
-                (past.after, past.begun) = (seq, true);
+                past.after = seq;
+                past.begun = true;
                 self.past = Some(past);
             }
-            None => events.push(Event::Ready(Ready { seq: past.through, resource: past.profile })),
+            None => events.push(Event::Ready(Ready {
+                seq: past.through,
+                resource: past.profile,
+            })),
         }
-        Ok(events.iter().map(Event::encode).collect::<Result<Vec<_>>>()?.concat().into())
+        Ok(events
+            .iter()
+            .map(Event::encode)
+            .collect::<Result<Vec<_>>>()?
+            .concat()
+            .into())
     }
 }

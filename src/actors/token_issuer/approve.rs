@@ -51,7 +51,8 @@ pub(crate) enum GrantOrigin {
 
 impl Issuing {
     pub(super) async fn approve(&self, approval: Approve) -> Result<Secret> {
-        let (catalog, code) = (self.app.catalog().await?, Secret::generate(Purpose::Code));
+        let catalog = self.app.catalog().await?;
+        let code = Secret::generate(Purpose::Code);
         let code_digest = code.digest();
         let recorded = self.app.write(async move |app, db| {
             if matches!(approval.origin, GrantOrigin::DeviceCode) {
@@ -78,23 +79,30 @@ pub(super) async fn record(
     approval: Approve,
     code_digest: Vec<u8>,
 ) -> Result<(Grant, Option<Charge>)> {
-    let changed =
-        |what: &str| Code::AccessDenied.because(format!("{what}. Start again from the application."));
+    let changed = |what: &str| {
+        Code::AccessDenied.because(format!("{what}. Start again from the application."))
+    };
     // The locks make a simultaneous revocation either come first, or see this grant's reach.
-    let user = db.lock_user(&approval.user_id).await?.filter(|user| user.stamp == approval.user_stamp);
+    let user = db
+        .lock_user(&approval.user_id)
+        .await?
+        .filter(|user| user.stamp == approval.user_stamp);
     let user = user.ok_or_else(|| changed("Your access was revoked while you were deciding"))?;
     app.check_may_delegate(&user)?;
     let mut client = stored_client(db, &approval)
         .await?
         .ok_or_else(|| changed("The application was changed or removed"))?;
-    let resource = approval
-        .resource_id
-        .as_deref()
-        .map(|id| catalog.resource(id).ok_or_else(|| changed("The server was removed")));
+    let resource = approval.resource_id.as_deref().map(|id| {
+        catalog
+            .resource(id)
+            .ok_or_else(|| changed("The server was removed"))
+    });
     let resource = resource.transpose()?;
     usable_tenant(catalog, &approval.tenant_id, resource)
         .filter(|tenant| tenant.stamp == approval.tenant_stamp && user.belongs_to(&tenant.id))
-        .ok_or_else(|| changed("Your organization's access changed, or does not cover this server"))?;
+        .ok_or_else(|| {
+            changed("Your organization's access changed, or does not cover this server")
+        })?;
     // A second click replaces the code that the first never delivered.
     require!(
         db.lock_grant(&approval.grant_id)
@@ -113,8 +121,10 @@ pub(super) async fn record(
     if registration.is_some() {
         db.save_client(&client).await?;
     }
-    let audience =
-        resource.map_or_else(|| app.issuer.userinfo_audience(), |resource| resource.spec.uri.clone());
+    let audience = resource.map_or_else(
+        || app.issuer.userinfo_audience(),
+        |resource| resource.spec.uri.clone(),
+    );
     db.record_audience(&user.id, &audience).await?;
     db.record_audience(&client.id, &audience).await?;
     let downstream: Vec<Value> = approval
@@ -137,7 +147,8 @@ pub(super) async fn record(
     }));
     let event = Author::new(author.0, author.1, approval.caller, app.now())
         .audit_event("consent", &approval.grant_id);
-    db.audit(event.in_tenant(approval.tenant_id.as_str()).with(detail)).await?;
+    db.audit(event.in_tenant(approval.tenant_id.as_str()).with(detail))
+        .await?;
     let grant = new_grant(approval, client.stamp, code_digest, app.now());
     db.put_grant(&grant).await?;
     Ok((grant, registration))
@@ -147,15 +158,25 @@ pub(super) async fn record(
 async fn stored_client(db: &mut Db, approval: &Approve) -> Result<Option<Client>> {
     if *approval.client.origin == Origin::Document && approval.client_stamp.is_none() {
         let mut first = Client::clone(&approval.client);
-        (first.stamp, first.unclaimed_from) = (db.first_stamp().await?, None);
+        first.stamp = db.first_stamp().await?;
+        first.unclaimed_from = None;
         db.insert_client(&first).await?;
     }
     let client = db.lock_client(&approval.client.id).await?;
-    Ok(client
-        .filter(|client| !client.disabled && approval.client_stamp.is_none_or(|stamp| stamp == client.stamp)))
+    Ok(client.filter(|client| {
+        !client.disabled
+            && approval
+                .client_stamp
+                .is_none_or(|stamp| stamp == client.stamp)
+    }))
 }
 
-fn new_grant(approval: Approve, client_stamp: Stamp, code_digest: Vec<u8>, now: Timestamp) -> Grant {
+fn new_grant(
+    approval: Approve,
+    client_stamp: Stamp,
+    code_digest: Vec<u8>,
+    now: Timestamp,
+) -> Grant {
     let asserted = matches!(approval.origin, GrantOrigin::Assertion);
     let (code_terms, waits) = match approval.origin {
         GrantOrigin::Code(terms) => (Some(terms), CODE_TTL),

@@ -17,7 +17,9 @@ pub(super) async fn redeem(
     request: Request,
     params: AuthorizationCodeRequest,
 ) -> Result<Tokens> {
-    app.write(async move |app, db| check_and_use(&app, db, request, params).await).await?.into_tokens(app)
+    app.write(async move |app, db| check_and_use(&app, db, request, params).await)
+        .await?
+        .into_tokens(app)
 }
 
 async fn check_and_use(
@@ -32,11 +34,15 @@ async fn check_and_use(
         .filter(|grant| grant.client_id == request.client.id);
     let with_terms = grant.and_then(|grant| Some((grant.terms.code.clone()?, grant)));
     let (terms, mut grant) = with_terms.ok_or_else(|| {
-        Code::InvalidGrant
-            .because("The code is not known, or belongs to another client. Send the user to sign in again.")
+        Code::InvalidGrant.because(
+            "The code is not known, or belongs to another client. Send the user to sign in again.",
+        )
     })?;
     pkce::verify(params.code_verifier.expose(), &terms.challenge)?;
-    if params.redirect_uri.is_some_and(|uri| uri != terms.redirect_uri) {
+    if params
+        .redirect_uri
+        .is_some_and(|uri| uri != terms.redirect_uri)
+    {
         return Err(Code::InvalidGrant
             .because("`redirect_uri` differs from that of the authorization request. Send the same, or leave it out.")
             .expecting("redirect_uri", &terms.redirect_uri));
@@ -52,7 +58,9 @@ async fn check_and_use(
         InvalidGrant,
         "The code has expired: it lasts 60 seconds. Send the user to sign in again."
     );
-    let valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
+    let valid = app
+        .validate_grant(db, &request.catalog, &grant, &request.client)
+        .await?;
     mint::check_resource(&request, &grant, &params.resource)?;
 
     mint::advance(app, db, &request, &mut grant).await?;

@@ -12,21 +12,34 @@ use crate::protocol::{scope_policy, signals};
 use crate::store::clients::{Client, Origin};
 use crate::store::resources::Resource;
 
-pub(super) fn issue(app: &AppState, request: &Request, params: &ClientCredentialsRequest) -> Result<Tokens> {
-    let Request { client, catalog, .. } = request;
+pub(super) fn issue(
+    app: &AppState,
+    request: &Request,
+    params: &ClientCredentialsRequest,
+) -> Result<Tokens> {
+    let Request {
+        client, catalog, ..
+    } = request;
 
     let (resource, scope) = if *client.origin == Origin::Resource {
         (None, signals_scope(request, params)?)
     } else {
         let resource = listed_resource(request, &params.resource)?;
-        (Some(resource), resource_scope(client, resource, &params.scope)?)
+        (
+            Some(resource),
+            resource_scope(client, resource, &params.scope)?,
+        )
     };
     let tenant = usable_tenant(catalog, &client.machine_tenant(), resource).ok_or_else(|| {
-        Code::UnauthorizedClient
-            .because("This client's tenant is disabled, or the resource is not open to it. Ask an admin.")
+        Code::UnauthorizedClient.because(
+            "This client's tenant is disabled, or the resource is not open to it. Ask an admin.",
+        )
     })?;
     let claims = Claims {
-        aud: resource.map_or_else(|| app.issuer.to_string(), |resource| resource.spec.uri.clone()),
+        aud: resource.map_or_else(
+            || app.issuer.to_string(),
+            |resource| resource.spec.uri.clone(),
+        ),
         scope,
         ..mint::claims_of_client(client, tenant)
     };
@@ -36,18 +49,19 @@ pub(super) fn issue(app: &AppState, request: &Request, params: &ClientCredential
 fn listed_resource<'a>(request: &'a Request, named: &[String]) -> Result<&'a Resource> {
     let listed = &request.client.machine_access.resources;
     let is_listed = |resource: &Resource| listed.contains(&resource.spec.uri);
-    let resource = match (request.catalog.requested_resource(named, is_listed)?, listed.as_slice()) {
+    let resource = match (
+        request.catalog.requested_resource(named, is_listed)?,
+        listed.as_slice(),
+    ) {
         (Some(resource), _) => resource,
         (None, [only]) => request.catalog.find_resource(only, is_listed)?,
         (None, []) => {
-            return Err(
-                Code::InvalidTarget.because("An admin has given this client no `resources`. Ask one to.")
-            );
+            return Err(Code::InvalidTarget
+                .because("An admin has given this client no `resources`. Ask one to."));
         }
         (None, _) => {
-            return Err(
-                Code::InvalidTarget.because("This client may reach several resources. Send `resource`.")
-            );
+            return Err(Code::InvalidTarget
+                .because("This client may reach several resources. Send `resource`."));
         }
     };
     require!(
@@ -83,7 +97,10 @@ fn resource_scope(client: &Client, resource: &Resource, asked: &Scopes) -> Resul
 /// A resource's own credentials open Shared Signals and nothing else.
 fn signals_scope(request: &Request, params: &ClientCredentialsRequest) -> Result<Scopes> {
     require!(
-        request.catalog.resource_of_client(&request.client.id).is_some(),
+        request
+            .catalog
+            .resource_of_client(&request.client.id)
+            .is_some(),
         UnauthorizedClient,
         "This resource is disabled. Ask an admin."
     );
@@ -93,5 +110,10 @@ fn signals_scope(request: &Request, params: &ClientCredentialsRequest) -> Result
         "A resource's own credentials get only a Shared Signals token. Leave `resource` out."
     );
     let ceiling = Scopes::from_iter([signals::MANAGE_SCOPE, signals::READ_SCOPE]);
-    scope_policy::narrow(&params.scope, &ceiling, &Scopes::parse(signals::MANAGE_SCOPE), |_| true)
+    scope_policy::narrow(
+        &params.scope,
+        &ceiling,
+        &Scopes::parse(signals::MANAGE_SCOPE),
+        |_| true,
+    )
 }

@@ -17,19 +17,36 @@ const SLOWER_BY: Seconds = Seconds(5);
 /// Times are whole seconds, and the network delays one poll more than the next.
 const SLACK: Seconds = Seconds(1);
 
-pub(super) async fn poll(issuing: &Issuing, request: Request, params: DeviceCodeRequest) -> Result<Tokens> {
-    let (digest, caller) = (sha256(params.device_code.expose()), request.caller);
+pub(super) async fn poll(
+    issuing: &Issuing,
+    request: Request,
+    params: DeviceCodeRequest,
+) -> Result<Tokens> {
+    let digest = sha256(params.device_code.expose());
+    let caller = request.caller;
     let polled = issuing.app.write(async move |app, db| {
-        let device = db.lock_device(&digest).await?.filter(|device| device.client_id == request.client.id);
+        let device = db
+            .lock_device(&digest)
+            .await?
+            .filter(|device| device.client_id == request.client.id);
         let device = device.ok_or_else(|| {
             Code::InvalidGrant
                 .because("The device code is not known, or belongs to another client. Start again.")
         })?;
-        Ok((device.created_at, answer(&app, db, request, &params.resource, device).await?))
+        Ok((
+            device.created_at,
+            answer(&app, db, request, &params.resource, device).await?,
+        ))
     });
     let (asked_at, outcome) = polled.await?;
     let tokens = outcome.into_tokens(&issuing.app)?;
-    issuing.limits.refund(Charge { buckets: vec![Rule::PendingRequests.of(caller)], at: asked_at }).await;
+    issuing
+        .limits
+        .refund(Charge {
+            buckets: vec![Rule::PendingRequests.of(caller)],
+            at: asked_at,
+        })
+        .await;
     Ok(tokens)
 }
 
@@ -40,14 +57,26 @@ async fn answer(
     resources: &[String],
     mut device: Device,
 ) -> Result<Outcome> {
-    require!(*device.state != DeviceState::Denied, Denied, "The user denied the request.");
-    require!(request.now < device.expires_at, ExpiredToken, "The device code has expired. Start again.");
+    require!(
+        *device.state != DeviceState::Denied,
+        Denied,
+        "The user denied the request."
+    );
+    require!(
+        request.now < device.expires_at,
+        ExpiredToken,
+        "The device code has expired. Start again."
+    );
     if *device.state == DeviceState::Waiting {
         let too_soon = request.now + SLACK < device.polled_at + device.poll_interval;
         device.poll_interval += if too_soon { SLOWER_BY } else { Seconds::ZERO };
         device.polled_at = request.now;
         db.save_device(&device).await?;
-        let code = if too_soon { Code::SlowDown } else { Code::AuthorizationPending };
+        let code = if too_soon {
+            Code::SlowDown
+        } else {
+            Code::AuthorizationPending
+        };
         return Ok(Outcome::Refused(code.because(format!(
             "The user has not decided yet. Ask again in {} seconds.",
             device.poll_interval
@@ -60,7 +89,9 @@ async fn answer(
     if grant.generation > 0 {
         return mint::replayed(app, db, &request, &grant, Reason::CodeReplayed).await;
     }
-    let valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
+    let valid = app
+        .validate_grant(db, &request.catalog, &grant, &request.client)
+        .await?;
     mint::check_resource(&request, &grant, resources)?;
     mint::advance(app, db, &request, &mut grant).await?;
     Ok(Outcome::granted(request, grant, valid, None))

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::api::record::fields_of;
 use crate::crypto::secret::Secret;
-use crate::protocol::client_metadata::GrantType;
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::scope::Scopes;
 
 /// RFC 6749 §4.1.3

@@ -27,7 +27,11 @@ impl Issuing {
             let claims = self.access_token(&request, &token).await?;
             // RFC 9449 §6.2
             (
-                if claims.as_ref().is_some_and(|claims| claims.cnf.is_some()) { "DPoP" } else { "Bearer" },
+                if claims.as_ref().is_some_and(|claims| claims.cnf.is_some()) {
+                    "DPoP"
+                } else {
+                    "Bearer"
+                },
                 claims,
             )
         };
@@ -39,9 +43,11 @@ impl Issuing {
     }
 
     async fn access_token(&self, request: &Request, token: &str) -> Result<Option<Claims>> {
-        let Some(claims) = unless_refused(self.app.live_access_token(token).await)? else { return Ok(None) };
-        let is_ours =
-            claims.aud == self.app.issuer.as_str() || claims.aud == self.app.issuer.userinfo_audience();
+        let Some(claims) = unless_refused(self.app.live_access_token(token).await)? else {
+            return Ok(None);
+        };
+        let is_ours = claims.aud == self.app.issuer.as_str()
+            || claims.aud == self.app.issuer.userinfo_audience();
         let audience = request.catalog.find_resource(&claims.aud, |_| false).ok();
         let asked_by_audience = audience.is_some_and(|resource| {
             resource.client_id == request.client.id
@@ -49,32 +55,51 @@ impl Issuing {
                 && (claims.cnf.is_some() || !resource.spec.require_dpop)
                 && resource.spec.serves_tenant(&claims.tenant)
         });
-        let asked_by_holder =
-            claims.client_id.as_deref() == Some(&request.client.id) && (is_ours || audience.is_some());
+        let asked_by_holder = claims.client_id.as_deref() == Some(&request.client.id)
+            && (is_ours || audience.is_some());
         Ok(Some(claims).filter(|_| asked_by_audience || asked_by_holder))
     }
 
     async fn api_key(&self, request: Request, key: &str) -> Result<Option<Claims>> {
-        let (app, digest, now) = (Arc::clone(&self.app), sha256(key), request.now);
+        let app = Arc::clone(&self.app);
+        let digest = sha256(key);
+        let now = request.now;
         let read = async move |db: &mut Db| {
             let resource_id = request
                 .catalog
                 .resource_of_client(&request.client.id)
                 .filter(|resource| !resource.spec.require_dpop)
                 .map(|resource| &resource.id);
-            let key =
-                db.api_key_by_secret(&digest).await?.filter(|key| Some(&key.resource_id) == resource_id);
+            let key = db
+                .api_key_by_secret(&digest)
+                .await?
+                .filter(|key| Some(&key.resource_id) == resource_id);
             let Some(key) = key else { return Ok(None) };
-            Ok(app.api_key_claims(db, &request.catalog, &key).await?.map(|claims| (key, claims)))
+            Ok(app
+                .api_key_claims(db, &request.catalog, &key)
+                .await?
+                .map(|claims| (key, claims)))
         };
-        let Some((key, claims)) = self.app.store.read(read).await? else { return Ok(None) };
-        if key.last_used_at.is_none_or(|last| now >= last + API_KEY_CACHE_SECONDS) {
-            self.app.store.write(async move |db| db.note_api_key_use(&key.id, now).await).await?;
+        let Some((key, claims)) = self.app.store.read(read).await? else {
+            return Ok(None);
+        };
+        if key
+            .last_used_at
+            .is_none_or(|last| now >= last + API_KEY_CACHE_SECONDS)
+        {
+            self.app
+                .store
+                .write(async move |db| db.note_api_key_use(&key.id, now).await)
+                .await?;
         }
         Ok(Some(claims))
     }
 
-    async fn refresh_token(&self, request: Request, token: UnverifiedRefreshToken) -> Result<Option<Claims>> {
+    async fn refresh_token(
+        &self,
+        request: Request,
+        token: UnverifiedRefreshToken,
+    ) -> Result<Option<Claims>> {
         let app = Arc::clone(&self.app);
         let read = async move |db: &mut Db| {
             let grant = db.grant(&token.grant_id).await?.filter(|grant| {
@@ -82,8 +107,10 @@ impl Issuing {
                     && token.verify(&app.refresh_key, &grant.salt) == Some(grant.generation)
             });
             let Some(grant) = grant else { return Ok(None) };
-            let valid =
-                unless_refused(app.validate_grant(db, &request.catalog, &grant, &request.client).await)?;
+            let valid = unless_refused(
+                app.validate_grant(db, &request.catalog, &grant, &request.client)
+                    .await,
+            )?;
             Ok(valid.map(|valid| Claims {
                 iss: app.issuer.to_string(),
                 sub: grant.user_id.into(),

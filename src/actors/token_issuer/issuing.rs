@@ -18,7 +18,8 @@ pub(super) struct Issuing {
 
 impl Issuing {
     pub(super) async fn authenticate(&self, form: ClientForm) -> Result<Request> {
-        self.brought_up_to_date(self.authenticate_lightly(form).await?).await
+        self.brought_up_to_date(self.authenticate_lightly(form).await?)
+            .await
     }
 
     /// Caches may accept a request. Before one is refused or changes anything, it must see what other nodes have done.
@@ -28,7 +29,10 @@ impl Issuing {
             if request.client_version != self.app.store.changes.client_version(&request.client.id) {
                 request.client = self
                     .clients
-                    .ask(Lookup { unverified_id: request.client.id.clone().into(), caller: request.caller })
+                    .ask(Lookup {
+                        unverified_id: request.client.id.clone().into(),
+                        caller: request.caller,
+                    })
                     .await?
                     .client;
             }
@@ -38,11 +42,27 @@ impl Issuing {
 
     pub(super) async fn authenticate_lightly(
         &self,
-        ClientForm { params, authorization, caller, .. }: ClientForm,
+        ClientForm {
+            params,
+            authorization,
+            caller,
+            ..
+        }: ClientForm,
     ) -> Result<Request> {
         let credentials = ClientCredentials::read(authorization.as_deref(), &params)?;
-        let client_version = self.app.store.changes.client_version(&credentials.unverified_id);
-        let client = self.clients.ask(Authenticate { credentials, caller }).await?.client;
+        let client_version = self
+            .app
+            .store
+            .changes
+            .client_version(&credentials.unverified_id);
+        let client = self
+            .clients
+            .ask(Authenticate {
+                credentials,
+                caller,
+            })
+            .await?
+            .client;
         Ok(Request {
             params,
             client,

@@ -44,8 +44,13 @@ pub(super) async fn redeem(
     params: JwtBearerRequest,
 ) -> Result<Tokens> {
     let asserted = check(app, &request, &params).await?;
-    let resource = request.catalog.resource(&asserted.resource_id).map(|resource| resource.spec.uri.clone());
-    let outcome = app.write(async move |app, db| present(&app, db, request, &params, asserted).await).await?;
+    let resource = request
+        .catalog
+        .resource(&asserted.resource_id)
+        .map(|resource| resource.spec.uri.clone());
+    let outcome = app
+        .write(async move |app, db| present(&app, db, request, &params, asserted).await)
+        .await?;
     let mut tokens = outcome.into_tokens(app)?;
     tokens.resource = resource;
     Ok(tokens)
@@ -60,25 +65,38 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
         .issuer(&provider.issuer, provider.chosen_by, request.now)
         .verify::<IdentityAssertion>(jwt)
         .await?;
-    let (typ, assertion) = verified
-        .map_err(|fault| Code::InvalidGrant.because(format!("The assertion is refused: {}.", fault.why())))?;
+    let (typ, assertion) = verified.map_err(|fault| {
+        Code::InvalidGrant.because(format!("The assertion is refused: {}.", fault.why()))
+    })?;
     let ends = assertion.check(typ.as_deref(), &app.issuer, &request.client.id, request.now)?;
     require!(
-        assertion.cnf.as_ref().is_none_or(|bound| request.dpop_key.as_ref() == Some(&bound.jkt)),
+        assertion
+            .cnf
+            .as_ref()
+            .is_none_or(|bound| request.dpop_key.as_ref() == Some(&bound.jkt)),
         InvalidGrant,
         "The assertion is bound to a key. Send a DPoP proof by that key."
     );
     let resource = asserted_resource(request, &params.resource, &assertion)?;
-    let may_hold = |scope: &str| resource.spec.offers(scope, request.client.origin.is_trusted());
-    let scope =
-        assertion.scope.unwrap_or_else(|| resource.spec.default_scopes.iter().collect()).keep(may_hold);
+    let may_hold = |scope: &str| {
+        resource
+            .spec
+            .offers(scope, request.client.origin.is_trusted())
+    };
+    let scope = assertion
+        .scope
+        .unwrap_or_else(|| resource.spec.default_scopes.iter().collect())
+        .keep(may_hold);
     require!(
         !scope.is_empty(),
         InvalidScope,
         "The assertion allows none of the scopes that this client may hold at the resource."
     );
     let subject = provider.subject_in(&said).ok_or_else(|| {
-        Code::InvalidGrant.because(format!("The assertion needs the claim `{}`.", provider.subject_claim()))
+        Code::InvalidGrant.because(format!(
+            "The assertion needs the claim `{}`.",
+            provider.subject_claim()
+        ))
     })?;
     Ok(Asserted {
         digest: sha256(&json!(["identity assertion", provider.issuer, assertion.jti]).to_string()),
@@ -88,9 +106,9 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
             issuer: provider.namespace(),
             subject: subject.to_owned(),
             sub: assertion.sub,
-            auth_time: assertion
-                .auth_time
-                .map_or(request.now, |at| Timestamp::from_claim(at).clamp(Timestamp::EPOCH, request.now)),
+            auth_time: assertion.auth_time.map_or(request.now, |at| {
+                Timestamp::from_claim(at).clamp(Timestamp::EPOCH, request.now)
+            }),
             session_id: None,
             profile: Profile::read(&said),
         },
@@ -100,14 +118,26 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
 }
 
 /// Nothing is fetched from an issuer that no admin has named.
-fn trusting_tenant<'a>(request: &'a Request, said: &Value) -> Result<(&'a Tenant, &'a SsoProvider)> {
+fn trusting_tenant<'a>(
+    request: &'a Request,
+    said: &Value,
+) -> Result<(&'a Tenant, &'a SsoProvider)> {
     let mut trusting = request.catalog.tenants.values().filter_map(|tenant| {
-        let provider =
-            tenant.rules.sso.as_ref().filter(|_| tenant.rules.enterprise_grants && !tenant.disabled)?;
+        let provider = tenant
+            .rules
+            .sso
+            .as_ref()
+            .filter(|_| tenant.rules.enterprise_grants && !tenant.disabled)?;
         let fits = *said.get("iss")? == provider.issuer
             && provider.missing_claim(said).is_none()
-            && said.get("aud_tenant").is_none_or(|named| *named == *tenant.id)
-            && request.client.tenant_id.as_ref().is_none_or(|own| *own == tenant.id);
+            && said
+                .get("aud_tenant")
+                .is_none_or(|named| *named == *tenant.id)
+            && request
+                .client
+                .tenant_id
+                .as_ref()
+                .is_none_or(|own| *own == tenant.id);
         fits.then_some((tenant, provider))
     });
     match (trusting.next(), trusting.next()) {
@@ -126,18 +156,23 @@ fn asserted_resource<'a>(
     assertion: &IdentityAssertion,
 ) -> Result<&'a Resource> {
     let uris = assertion.resource.iter().flat_map(|uris| uris.as_slice());
-    let allowed: Vec<&Resource> =
-        uris.filter_map(|uri| request.catalog.find_resource(uri, |_| false).ok()).collect();
+    let allowed: Vec<&Resource> = uris
+        .filter_map(|uri| request.catalog.find_resource(uri, |_| false).ok())
+        .collect();
     require!(
         !allowed.is_empty(),
         InvalidGrant,
         "The assertion's `resource` must name a resource of this server."
     );
     let is_allowed = |resource: &Resource| allowed.iter().any(|allowed| allowed.id == resource.id);
-    match (request.catalog.requested_resource(named, is_allowed)?, allowed.as_slice()) {
+    match (
+        request.catalog.requested_resource(named, is_allowed)?,
+        allowed.as_slice(),
+    ) {
         (Some(asked), _) if is_allowed(asked) => Ok(asked),
         (None, [only]) => Ok(only),
-        _ => Err(Code::InvalidTarget.because("Send as `resource` one of those that the assertion names.")),
+        _ => Err(Code::InvalidTarget
+            .because("Send as `resource` one of those that the assertion names.")),
     }
 }
 
@@ -149,28 +184,33 @@ async fn present(
     asserted: Asserted,
 ) -> Result<Outcome> {
     // The record of its use outlasts the grant, which goes if its user is deleted.
-    let grant = match db.use_assertion(&asserted.digest, asserted.ends + Seconds(60)).await? {
+    let grant = match db
+        .use_assertion(&asserted.digest, asserted.ends + Seconds(60))
+        .await?
+    {
         true => first_grant(app, db, &request, &asserted)
             .await
             .map_err(|error| error.refusing_as(Code::InvalidGrant))?,
         false => db.lock_grant_by_code(&asserted.digest).await?,
     };
-    let Some(mut grant) =
-        grant.filter(|grant| grant.client_id == request.client.id && grant.tenant_id == asserted.tenant.id)
-    else {
-        return Ok(Outcome::Refused(
-            Code::InvalidGrant
-                .because("The user is disabled, or the access that this assertion gave was revoked."),
-        ));
+    let Some(mut grant) = grant.filter(|grant| {
+        grant.client_id == request.client.id && grant.tenant_id == asserted.tenant.id
+    }) else {
+        return Ok(Outcome::Refused(Code::InvalidGrant.because(
+            "The user is disabled, or the access that this assertion gave was revoked.",
+        )));
     };
-    let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
+    let mut valid = app
+        .validate_grant(db, &request.catalog, &grant, &request.client)
+        .await?;
     mint::check_resource(&request, &grant, &params.resource)?;
 
     valid.scope = scope_policy::narrow(&params.scope, &valid.scope, &valid.scope, |scope| {
         !identity_scopes::is_identity(scope)
     })?;
     let expires_at = mint::grant_expiry(app, &request, &grant).max(asserted.ends);
-    db.advance_grant(&mut grant, request.now, expires_at).await?;
+    db.advance_grant(&mut grant, request.now, expires_at)
+        .await?;
     Ok(Outcome::granted(request, grant, valid, None))
 }
 
@@ -181,8 +221,10 @@ async fn first_grant(
     request: &Request,
     asserted: &Asserted,
 ) -> Result<Option<Grant>> {
-    let (client, tenant) = (&request.client, &asserted.tenant);
-    let Some(user) = federation::admit(app, db, tenant, &asserted.person, request.caller).await? else {
+    let client = &request.client;
+    let tenant = &asserted.tenant;
+    let Some(user) = federation::admit(app, db, tenant, &asserted.person, request.caller).await?
+    else {
         return Ok(None);
     };
     let approval = Approve {
@@ -204,6 +246,13 @@ async fn first_grant(
         origin: GrantOrigin::Assertion,
         caller: request.caller,
     };
-    let (grant, _) = approve::record(app, db, &request.catalog, approval, asserted.digest.to_vec()).await?;
+    let (grant, _) = approve::record(
+        app,
+        db,
+        &request.catalog,
+        approval,
+        asserted.digest.to_vec(),
+    )
+    .await?;
     Ok(Some(grant))
 }

@@ -9,8 +9,8 @@ use crate::app::AppState;
 use crate::crypto::refresh_token;
 use crate::crypto::secret::{Secret, random_id};
 use crate::protocol::claims::{ACCESS_TOKEN_TYPE, Claims, Confirmation};
-use crate::protocol::client_metadata::GrantType;
 use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::identity_scopes::{OFFLINE_ACCESS, OPENID};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::SigningAlg;
@@ -103,20 +103,37 @@ pub(super) struct Granted {
 }
 
 impl Outcome {
-    pub(super) fn granted(request: Request, grant: Grant, valid: ValidGrant, nonce: Option<String>) -> Self {
-        Self::Granted(Box::new(Granted { request, grant, valid, nonce }))
+    pub(super) fn granted(
+        request: Request,
+        grant: Grant,
+        valid: ValidGrant,
+        nonce: Option<String>,
+    ) -> Self {
+        Self::Granted(Box::new(Granted {
+            request,
+            grant,
+            valid,
+            nonce,
+        }))
     }
 
     pub(super) fn into_tokens(self, app: &AppState) -> Result<Tokens> {
-        let Granted { request, grant, valid: ValidGrant { user, scope }, nonce } = match self {
+        let Granted {
+            request,
+            grant,
+            valid: ValidGrant { user, scope },
+            nonce,
+        } = match self {
             Self::Granted(granted) => *granted,
             Self::Refused(error) => return Err(error),
         };
         let resource = resource_of(&request, &grant);
         let claims = Claims {
             sub: user.id.clone().into(),
-            aud: resource
-                .map_or_else(|| app.issuer.userinfo_audience(), |resource| resource.spec.uri.clone()),
+            aud: resource.map_or_else(
+                || app.issuer.userinfo_audience(),
+                |resource| resource.spec.uri.clone(),
+            ),
             scope,
             tenant: grant.tenant_id.clone().into(),
             tenant_stamp: grant.tenant_stamp,
@@ -127,8 +144,12 @@ impl Outcome {
         };
         let mut tokens = access_token(app, &request, resource, claims)?;
         if is_refreshable(app, &request, &grant) {
-            tokens.refresh_token =
-                Some(refresh_token::mint(&app.refresh_key, &grant.id, grant.generation, &grant.salt));
+            tokens.refresh_token = Some(refresh_token::mint(
+                &app.refresh_key,
+                &grant.id,
+                grant.generation,
+                &grant.salt,
+            ));
         }
         if tokens.scope.contains(OPENID) {
             let id_token = IdToken {
@@ -140,8 +161,14 @@ impl Outcome {
                 nonce,
                 identity: Identity::new(&user, &grant.tenant_id, &tokens.scope),
             };
-            tokens.id_token =
-                Some(request.catalog.keys.signer(SigningAlg::RS256)?.sign("JWT", &id_token)?.into());
+            tokens.id_token = Some(
+                request
+                    .catalog
+                    .keys
+                    .signer(SigningAlg::RS256)?
+                    .sign("JWT", &id_token)?
+                    .into(),
+            );
         }
         Ok(tokens)
     }
@@ -181,17 +208,23 @@ pub(super) fn access_token_until(
     claims.iss = app.issuer.to_string();
     claims.client_id = Some(request.client.id.clone().into());
     claims.jti = Some(random_id());
-    (claims.iat, claims.exp) = (request.now, request.now + expires_in);
-    let key = request
-        .catalog
-        .keys
-        .signer(resource.map(|resource| resource.spec.signing_alg).unwrap_or_default())?;
+    claims.iat = request.now;
+    claims.exp = request.now + expires_in;
+    let key = request.catalog.keys.signer(
+        resource
+            .map(|resource| resource.spec.signing_alg)
+            .unwrap_or_default(),
+    )?;
     let access_token = key.sign(ACCESS_TOKEN_TYPE, &claims)?.into();
     app.statistics.count_token(&claims.tenant);
     app.metrics.tokens.inc();
     Ok(Tokens {
         access_token,
-        token_type: if claims.cnf.is_some() { "DPoP" } else { "Bearer" },
+        token_type: if claims.cnf.is_some() {
+            "DPoP"
+        } else {
+            "Bearer"
+        },
         expires_in,
         scope: claims.scope,
         refresh_token: None,
@@ -220,11 +253,20 @@ pub(super) fn check_key(request: &Request, bound_to: Option<&String>, what: &str
 }
 
 /// Moves a locked grant to its next refresh token, which for a public client is bound to its key (RFC 9449 §5).
-pub(super) async fn advance(app: &AppState, db: &mut Db, request: &Request, grant: &mut Grant) -> Result<()> {
+pub(super) async fn advance(
+    app: &AppState,
+    db: &mut Db,
+    request: &Request,
+    grant: &mut Grant,
+) -> Result<()> {
     if !request.client.metadata.is_confidential() && grant.terms.dpop_key.is_none() {
-        grant.terms.dpop_key = request.dpop_key.clone().map(|key| (key, grant.generation + 1));
+        grant.terms.dpop_key = request
+            .dpop_key
+            .clone()
+            .map(|key| (key, grant.generation + 1));
     }
-    db.advance_grant(grant, request.now, grant_expiry(app, request, grant)).await
+    db.advance_grant(grant, request.now, grant_expiry(app, request, grant))
+        .await
 }
 
 /// A second use means that someone has a copy, and there is no telling who. So the grant ends.
@@ -236,10 +278,13 @@ pub(super) async fn replayed(
     reason: Reason,
 ) -> Result<Outcome> {
     if !grant.revoked {
-        app.revoke(db, &request.author(), Subject::Grant(grant), reason).await?;
+        app.revoke(db, &request.author(), Subject::Grant(grant), reason)
+            .await?;
     }
-    let description =
-        format!("{} The authorization is revoked; send the user to sign in again.", reason.sentence());
+    let description = format!(
+        "{} The authorization is revoked; send the user to sign in again.",
+        reason.sentence()
+    );
     Ok(Outcome::Refused(Code::InvalidGrant.because(description)))
 }
 
@@ -253,7 +298,11 @@ pub(super) fn check_resource<'a>(
     let granted = resource_of(request, grant);
     // Here too, so that a request without a proof spends nothing.
     check_binding(request, granted)?;
-    if request.catalog.requested_resource(named, is_granted)?.is_none_or(is_granted) {
+    if request
+        .catalog
+        .requested_resource(named, is_granted)?
+        .is_none_or(is_granted)
+    {
         return Ok(granted);
     }
     Err(Code::InvalidTarget
@@ -272,7 +321,8 @@ pub(super) fn grant_expiry(app: &AppState, request: &Request, grant: &Grant) -> 
 fn is_refreshable(app: &AppState, request: &Request, grant: &Grant) -> bool {
     request.client.metadata.has_grant(GrantType::RefreshToken)
         && !grant.terms.asserted
-        && (!app.settings.tokens.refresh_requires_offline_access || grant.scope.contains(OFFLINE_ACCESS))
+        && (!app.settings.tokens.refresh_requires_offline_access
+            || grant.scope.contains(OFFLINE_ACCESS))
 }
 
 fn resource_of<'a>(request: &'a Request, grant: &Grant) -> Option<&'a Resource> {
@@ -280,5 +330,7 @@ fn resource_of<'a>(request: &'a Request, grant: &Grant) -> Option<&'a Resource> 
 }
 
 fn access_ttl(app: &AppState, resource: Option<&Resource>) -> Seconds {
-    resource.and_then(|resource| resource.spec.access_ttl).unwrap_or(app.settings.tokens.access_ttl.0)
+    resource
+        .and_then(|resource| resource.spec.access_ttl)
+        .unwrap_or(app.settings.tokens.access_ttl.0)
 }

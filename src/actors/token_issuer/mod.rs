@@ -41,8 +41,16 @@ use crate::protocol::claims::Introspection;
 pub(crate) struct TokenIssuer(Rc<Issuing>);
 
 impl TokenIssuer {
-    pub(super) fn new(app: Arc<AppState>, clients: Mailbox<ClientRegistry>, limits: Limits) -> Self {
-        Self(Rc::new(Issuing { app, clients, limits }))
+    pub(super) fn new(
+        app: Arc<AppState>,
+        clients: Mailbox<ClientRegistry>,
+        limits: Limits,
+    ) -> Self {
+        Self(Rc::new(Issuing {
+            app,
+            clients,
+            limits,
+        }))
     }
 }
 

@@ -17,7 +17,9 @@ pub(super) async fn rotate(
     request: Request,
     params: RefreshTokenRequest,
 ) -> Result<Tokens> {
-    app.write(async move |app, db| check_and_rotate(&app, db, request, params).await).await?.into_tokens(app)
+    app.write(async move |app, db| check_and_rotate(&app, db, request, params).await)
+        .await?
+        .into_tokens(app)
 }
 
 async fn check_and_rotate(
@@ -31,9 +33,14 @@ async fn check_and_rotate(
             .because("The refresh token is not known, has expired, or belongs to another client. Send the user to sign in again.")
     };
     let token = UnverifiedRefreshToken::parse(params.refresh_token.expose()).ok_or_else(unknown)?;
-    let grant = db.lock_grant(&token.grant_id).await?.filter(|grant| grant.client_id == request.client.id);
+    let grant = db
+        .lock_grant(&token.grant_id)
+        .await?
+        .filter(|grant| grant.client_id == request.client.id);
     let mut grant = grant.ok_or_else(unknown)?;
-    let generation = token.verify(&app.refresh_key, &grant.salt).ok_or_else(unknown)?;
+    let generation = token
+        .verify(&app.refresh_key, &grant.salt)
+        .ok_or_else(unknown)?;
 
     let (key, bound_since) = grant.terms.dpop_key.clone().unzip();
     let has_key = mint::check_key(&request, key.as_ref(), "refresh token");
@@ -49,7 +56,9 @@ async fn check_and_rotate(
     if !is_current && !in_grace {
         return mint::replayed(app, db, &request, &grant, Reason::RefreshReplayed).await;
     }
-    let mut valid = app.validate_grant(db, &request.catalog, &grant, &request.client).await?;
+    let mut valid = app
+        .validate_grant(db, &request.catalog, &grant, &request.client)
+        .await?;
     let resource = mint::check_resource(&request, &grant, &params.resource)?;
 
     let exists = |scope: &str| resource.is_some_and(|resource| resource.spec.has_scope(scope));

@@ -44,7 +44,18 @@ pub(crate) struct ClientForm {
 impl ClientForm {
     pub(crate) async fn authenticate(&self, clients: &Mailbox<ClientRegistry>) -> Result<Found> {
         let credentials = ClientCredentials::read(self.authorization.as_deref(), &self.params)?;
-        let client = clients.ask(Authenticate { credentials, caller: self.caller }).await?.client;
-        clients.ask(Lookup { unverified_id: client.id.clone().into(), caller: self.caller }).await
+        let client = clients
+            .ask(Authenticate {
+                credentials,
+                caller: self.caller,
+            })
+            .await?
+            .client;
+        clients
+            .ask(Lookup {
+                unverified_id: client.id.clone().into(),
+                caller: self.caller,
+            })
+            .await
     }
 }

@@ -22,23 +22,33 @@ impl Issuing {
             "Revoke an API key at /account, or with `hallpass api-key revoke`."
         );
         // An expired token counts too: a stream that was opened with it may still be open.
-        let Ok(credential) =
-            request.catalog.keys.verifying.verify_access_token(token, self.app.issuer.as_str())
+        let Ok(credential) = request
+            .catalog
+            .keys
+            .verifying
+            .verify_access_token(token, self.app.issuer.as_str())
         else {
             return Ok(());
         };
         check_holder(&request, credential.claims.client_id.as_deref())?;
         if !request.client.origin.is_trusted() {
             // Each entry costs every verifier an acknowledgement. Revoking the whole grant is never limited.
-            let bucket =
-                Rule::ClientChanges.keyed(&format!("{} {}", request.client.id, credential.claims.sub));
-            self.limits.take(request.caller, request.now, &[bucket]).await?;
+            let bucket = Rule::ClientChanges
+                .keyed(&format!("{} {}", request.client.id, credential.claims.sub));
+            self.limits
+                .take(request.caller, request.now, &[bucket])
+                .await?;
         }
         (self.app)
             .write(async move |app, db| {
                 if !db.is_revoked(&credential).await? {
-                    app.revoke(db, &request.author(), Subject::Token(&credential.claims), Reason::Requested)
-                        .await?;
+                    app.revoke(
+                        db,
+                        &request.author(),
+                        Subject::Token(&credential.claims),
+                        Reason::Requested,
+                    )
+                    .await?;
                 }
                 Ok(())
             })
@@ -50,13 +60,20 @@ impl Issuing {
         (self.app)
             .write(async move |app, db| {
                 let grant = db.lock_grant(&token.grant_id).await?;
-                let Some(grant) = grant
-                    .filter(|grant| !grant.revoked && token.verify(&app.refresh_key, &grant.salt).is_some())
-                else {
+                let Some(grant) = grant.filter(|grant| {
+                    !grant.revoked && token.verify(&app.refresh_key, &grant.salt).is_some()
+                }) else {
                     return Ok(());
                 };
                 check_holder(&request, Some(&grant.client_id))?;
-                app.revoke(db, &request.author(), Subject::Grant(&grant), Reason::Requested).await.map(drop)
+                app.revoke(
+                    db,
+                    &request.author(),
+                    Subject::Grant(&grant),
+                    Reason::Requested,
+                )
+                .await
+                .map(drop)
             })
             .await
     }

@@ -27,20 +27,37 @@ pub(crate) struct ServiceToken {
 impl Issuing {
     pub(super) async fn service_token(
         &self,
-        ServiceToken { client_id: unverified_id, secret, resource_id, by }: ServiceToken,
+        ServiceToken {
+            client_id: unverified_id,
+            secret,
+            resource_id,
+            by,
+        }: ServiceToken,
     ) -> Result<Secret> {
-        let (caller, catalog) = (by.address.unwrap_or(Ipv4Addr::LOCALHOST.into()), self.app.catalog().await?);
+        let caller = by.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let catalog = self.app.catalog().await?;
         let client = match secret.map(|secret| Proof::Secret(vec![secret.expose().to_owned()])) {
             Some(proof) => {
                 self.clients
                     .ask(Authenticate {
-                        credentials: ClientCredentials { unverified_id: unverified_id.into(), proof },
+                        credentials: ClientCredentials {
+                            unverified_id: unverified_id.into(),
+                            proof,
+                        },
                         caller,
                     })
                     .await?
                     .client
             }
-            None => self.clients.ask(Lookup { unverified_id: unverified_id.into(), caller }).await?.client,
+            None => {
+                self.clients
+                    .ask(Lookup {
+                        unverified_id: unverified_id.into(),
+                        caller,
+                    })
+                    .await?
+                    .client
+            }
         };
         let request = Request {
             params: Params::default(),
@@ -57,9 +74,14 @@ impl Issuing {
             Code::AccessDenied.because("The server is `delegated_only`, requires DPoP, or is not open to this tenant. Give a token that it takes as `server_token`.")
         })?;
         let claims = Claims {
-            aud: resource
-                .map_or_else(|| self.app.issuer.url("/services"), |resource| resource.spec.uri.clone()),
-            scope: resource.iter().flat_map(|resource| &resource.spec.default_scopes).collect(),
+            aud: resource.map_or_else(
+                || self.app.issuer.url("/services"),
+                |resource| resource.spec.uri.clone(),
+            ),
+            scope: resource
+                .iter()
+                .flat_map(|resource| &resource.spec.default_scopes)
+                .collect(),
             ..mint::claims_of_client(&request.client, tenant)
         };
         Ok(mint::access_token(&self.app, &request, resource, claims)?.access_token)

@@ -3,11 +3,14 @@
 use super::issuing::Issuing;
 use super::mint::Tokens;
 use super::request::{ClientForm, Request};
-use super::{authorization_code, client_credentials, device_code, jwt_bearer, refresh_token, token_exchange};
+use super::{
+    authorization_code, client_credentials, device_code, jwt_bearer, refresh_token, token_exchange,
+};
 use crate::access::dpop::Proofs;
 use crate::actors::rate_limiter::Rule;
-use crate::protocol::client_metadata::{GrantType, name_of, named};
+use crate::protocol::client_metadata::{name_of, named};
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::network::caller_key;
 use crate::protocol::text::quoted;
 
@@ -15,14 +18,16 @@ impl Issuing {
     pub(super) async fn issue_tokens(&self, IssueTokens(mut form): IssueTokens) -> Result<Tokens> {
         let name = form.params.required("grant_type")?;
         let offered = self.app.settings.grant_types();
-        let grant_type = named(name).filter(|grant_type| offered.contains(grant_type)).ok_or_else(|| {
-            let offered: Vec<String> = offered.iter().map(name_of).collect();
-            Code::UnsupportedGrantType.because(format!(
-                "The grant {} is not offered. Use one of: {}.",
-                quoted(name),
-                offered.join(", ")
-            ))
-        })?;
+        let grant_type = named(name)
+            .filter(|grant_type| offered.contains(grant_type))
+            .ok_or_else(|| {
+                let offered: Vec<String> = offered.iter().map(name_of).collect();
+                Code::UnsupportedGrantType.because(format!(
+                    "The grant {} is not offered. Use one of: {}.",
+                    quoted(name),
+                    offered.join(", ")
+                ))
+            })?;
         let proofs = std::mem::take(&mut form.proofs);
         let request = self.authenticate_lightly(form).await?;
         // A proof is stored, so a stranger's counts as a failure until the request turns out good.
@@ -36,7 +41,11 @@ impl Issuing {
             ))
         });
         let charge = match bucket {
-            Some(bucket) => Some(self.limits.take(request.caller, request.now, &[bucket]).await?),
+            Some(bucket) => Some(
+                self.limits
+                    .take(request.caller, request.now, &[bucket])
+                    .await?,
+            ),
             None => None,
         };
         let tokens = self.grant(grant_type, request, &proofs).await;
@@ -49,7 +58,12 @@ impl Issuing {
         tokens
     }
 
-    async fn grant(&self, grant_type: GrantType, mut request: Request, proofs: &Proofs) -> Result<Tokens> {
+    async fn grant(
+        &self,
+        grant_type: GrantType,
+        mut request: Request,
+        proofs: &Proofs,
+    ) -> Result<Tokens> {
         request.dpop_key = self.app.proved_key(proofs, None).await?;
         require!(
             request.dpop_key.is_some()
@@ -82,10 +96,16 @@ impl Issuing {
                 authorization_code::redeem(&self.app, request, form.read()?).await
             }
             GrantType::DeviceCode => device_code::poll(self, request, form.read()?).await,
-            GrantType::TokenExchange => token_exchange::exchange(&self.app, request, form.read()?).await,
+            GrantType::TokenExchange => {
+                token_exchange::exchange(&self.app, request, form.read()?).await
+            }
             GrantType::JwtBearer => jwt_bearer::redeem(&self.app, request, form.read()?).await,
-            GrantType::RefreshToken => refresh_token::rotate(&self.app, request, form.read()?).await,
-            GrantType::ClientCredentials => client_credentials::issue(&self.app, &request, &form.read()?),
+            GrantType::RefreshToken => {
+                refresh_token::rotate(&self.app, request, form.read()?).await
+            }
+            GrantType::ClientCredentials => {
+                client_credentials::issue(&self.app, &request, &form.read()?)
+            }
         }
     }
 }

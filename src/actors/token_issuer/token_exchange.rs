@@ -21,17 +21,27 @@ pub(super) async fn exchange(
     request: Request,
     params: TokenExchangeRequest,
 ) -> Result<Tokens> {
-    let source = request.catalog.resource_of_client(&request.client.id).ok_or_else(|| {
-        Code::UnauthorizedClient
-            .because("Only an enabled resource can exchange a token. Use its credentials.")
-    })?;
+    let source = request
+        .catalog
+        .resource_of_client(&request.client.id)
+        .ok_or_else(|| {
+            Code::UnauthorizedClient
+                .because("Only an enabled resource can exchange a token. Use its credentials.")
+        })?;
     // §2.2.2: whatever is wrong with the subject token is `invalid_request`.
     let unacceptable = |error: crate::protocol::error::Error| {
-        error.refusing_as(Code::InvalidRequest).within("`subject_token`")
+        error
+            .refusing_as(Code::InvalidRequest)
+            .within("`subject_token`")
     };
-    let parent = app.live_credential(subject_token(&params)?).await.map_err(unacceptable)?;
+    let parent = app
+        .live_credential(subject_token(&params)?)
+        .await
+        .map_err(unacceptable)?;
     check_parent(&request, source, &parent.claims).map_err(unacceptable)?;
-    let (grant, origin) = valid_grant(app, &request, &parent.claims).await.map_err(unacceptable)?;
+    let (grant, origin) = valid_grant(app, &request, &parent.claims)
+        .await
+        .map_err(unacceptable)?;
     let (target, ceiling) = offer(&request.catalog, &params, source, &grant, origin)?;
 
     let scope = scope_policy::narrow(&params.scope, &ceiling, &ceiling, |_| true)?;
@@ -42,7 +52,10 @@ pub(super) async fn exchange(
         aud: target.spec.uri.clone(),
         scope,
         client_stamp: Some(request.client.stamp),
-        act: Some(Box::new(Actor { sub: request.client.id.clone().into(), act: parent.act.clone() })),
+        act: Some(Box::new(Actor {
+            sub: request.client.id.clone().into(),
+            act: parent.act.clone(),
+        })),
         ancestors,
         ..parent
     };
@@ -58,7 +71,10 @@ fn subject_token(params: &TokenExchangeRequest) -> Result<&str> {
         "`subject_token_type` must be `{ACCESS_TOKEN_URN}`."
     );
     require!(
-        params.requested_token_type.as_ref().is_none_or(|wanted| wanted == ACCESS_TOKEN_URN),
+        params
+            .requested_token_type
+            .as_ref()
+            .is_none_or(|wanted| wanted == ACCESS_TOKEN_URN),
         InvalidRequest,
         "`requested_token_type` must be `{ACCESS_TOKEN_URN}`, or absent."
     );
@@ -71,7 +87,11 @@ fn subject_token(params: &TokenExchangeRequest) -> Result<&str> {
 }
 
 fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result<()> {
-    require!(parent.aud == source.spec.uri, InvalidRequest, "It is addressed to another resource.");
+    require!(
+        parent.aud == source.spec.uri,
+        InvalidRequest,
+        "It is addressed to another resource."
+    );
     require!(
         usable_tenant(&request.catalog, &parent.tenant, Some(source)).is_some()
             && (parent.cnf.is_some() || !source.spec.require_dpop),
@@ -87,11 +107,14 @@ fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result
 }
 
 /// The grant that the chain began with, and its client's origin.
-async fn valid_grant(app: &Arc<AppState>, request: &Request, parent: &Claims) -> Result<(Grant, Origin)> {
-    let id = parent
-        .sid
-        .clone()
-        .ok_or_else(|| Code::InvalidRequest.because("Only a token that acts for a user can be exchanged."))?;
+async fn valid_grant(
+    app: &Arc<AppState>,
+    request: &Request,
+    parent: &Claims,
+) -> Result<(Grant, Origin)> {
+    let id = parent.sid.clone().ok_or_else(|| {
+        Code::InvalidRequest.because("Only a token that acts for a user can be exchanged.")
+    })?;
     let catalog = Arc::clone(&request.catalog);
     app.read(async move |app, db| {
         let ended = || Code::InvalidRequest.because("Its authorization has ended.");
@@ -112,20 +135,36 @@ fn offer<'a>(
     origin: Origin,
 ) -> Result<(&'a Resource, Scopes)> {
     let named = params.resource.iter().chain(&params.audience);
-    let targets = named.map(|uri| catalog.find_resource(uri, |_| false)).collect::<Result<Vec<_>>>()?;
-    let wanted = targets.first().filter(|first| targets.iter().all(|target| target.id == first.id));
-    let wanted = wanted.ok_or_else(|| Code::InvalidTarget.because("Name exactly one `resource`."))?;
-    let mut offers = source.spec.may_exchange.iter().filter_map(|rule| catalog.exchange_offer(rule, origin));
-    let (target, offered) = offers.find(|(target, _)| target.id == wanted.id).ok_or_else(|| {
-        Code::InvalidTarget
-            .because("No rule lets this resource reach that one. Ask an admin to set `may_exchange`.")
-    })?;
+    let targets = named
+        .map(|uri| catalog.find_resource(uri, |_| false))
+        .collect::<Result<Vec<_>>>()?;
+    let wanted = targets
+        .first()
+        .filter(|first| targets.iter().all(|target| target.id == first.id));
+    let wanted =
+        wanted.ok_or_else(|| Code::InvalidTarget.because("Name exactly one `resource`."))?;
+    let mut offers = source
+        .spec
+        .may_exchange
+        .iter()
+        .filter_map(|rule| catalog.exchange_offer(rule, origin));
+    let (target, offered) = offers
+        .find(|(target, _)| target.id == wanted.id)
+        .ok_or_else(|| {
+            Code::InvalidTarget.because(
+                "No rule lets this resource reach that one. Ask an admin to set `may_exchange`.",
+            )
+        })?;
     require!(
         usable_tenant(catalog, &grant.tenant_id, Some(target)).is_some(),
         InvalidTarget,
         "That resource is not open to the user's tenant."
     );
-    let shown = grant.terms.downstream.iter().find(|shown| shown.resource_id == target.id);
+    let shown = grant
+        .terms
+        .downstream
+        .iter()
+        .find(|shown| shown.resource_id == target.id);
     let ceiling = offered.keep(|scope| shown.is_some_and(|shown| shown.scope.contains(scope)));
     require!(
         !ceiling.is_empty(),
@@ -138,10 +177,14 @@ fn offer<'a>(
 /// What names the parent and would not name its child, which keeps the user, the tenant and the grant.
 fn ancestors_through(parent: &Credential) -> Vec<Ancestor> {
     let mut ancestors = Vec::new();
-    for (kind, id, stamp) in
-        denylist::names(parent).filter(|(kind, ..)| matches!(kind, Kind::Token | Kind::Client | Kind::Key))
+    for (kind, id, stamp) in denylist::names(parent)
+        .filter(|(kind, ..)| matches!(kind, Kind::Token | Kind::Client | Kind::Key))
     {
-        let ancestor = Ancestor { kind, id: id.to_owned(), stamp };
+        let ancestor = Ancestor {
+            kind,
+            id: id.to_owned(),
+            stamp,
+        };
         if !ancestors.contains(&ancestor) {
             ancestors.push(ancestor);
         }

@@ -31,7 +31,11 @@ impl Issuing {
             "Userinfo needs a user's token with the scope `openid`."
         );
         let id = claims.sub.clone();
-        let user = self.app.store.read(async move |db| db.user(&id.into()).await).await?;
+        let user = self
+            .app
+            .store
+            .read(async move |db| db.user(&id.into()).await)
+            .await?;
         let user = user.ok_or_else(|| Code::InvalidToken.because("The user no longer exists."))?;
         Ok(Identity::new(&user, &claims.tenant, &claims.scope))
     }

@@ -10,7 +10,11 @@ use crate::protocol::issuer::is_loopback;
 use crate::protocol::text::quoted;
 
 impl Doctor {
-    pub(super) async fn examine_authorization_server(&mut self, issuer: &str, register: bool) -> Option<()> {
+    pub(super) async fn examine_authorization_server(
+        &mut self,
+        issuer: &str,
+        register: bool,
+    ) -> Option<()> {
         let metadata = self.server_metadata(issuer).await?;
         match metadata.text("issuer") {
             Some(own) if own == issuer => self.ok("issuer", format!("both documents spell it {issuer}")),
@@ -34,7 +38,8 @@ impl Doctor {
         self.check_server_cors(&metadata).await;
         self.check_clock("authorization server", &metadata);
         if register {
-            self.try_registration(metadata.text("registration_endpoint")).await;
+            self.try_registration(metadata.text("registration_endpoint"))
+                .await;
         }
         Some(())
     }
@@ -49,16 +54,24 @@ impl Doctor {
             );
             return None;
         };
-        let (origin, path) = (url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
+        let origin = url.origin().ascii_serialization();
+        let path = url.path().trim_end_matches('/');
         let mut urls = vec![
             format!("{origin}/.well-known/oauth-authorization-server{path}"),
             format!("{origin}/.well-known/openid-configuration{path}"),
             format!("{origin}{path}/.well-known/openid-configuration"),
         ];
         urls.dedup();
-        let mend = format!("Serve the metadata at {}, or mend `authorization_servers`.", urls.first()?);
-        let (url, answer) =
-            self.probe.first_document(&urls).await.map_err(|faults| self.broken(CHECK, faults, mend)).ok()?;
+        let mend = format!(
+            "Serve the metadata at {}, or mend `authorization_servers`.",
+            urls.first()?
+        );
+        let (url, answer) = self
+            .probe
+            .first_document(&urls)
+            .await
+            .map_err(|faults| self.broken(CHECK, faults, mend))
+            .ok()?;
         self.ok(CHECK, format!("found at {url}"));
         Some(answer)
     }
@@ -70,8 +83,9 @@ impl Doctor {
                 .and_then(|url| Url::parse(url).ok())
                 .is_some_and(|url| url.scheme() == "https" || is_loopback(&url))
         };
-        if let Some(field) =
-            ["authorization_endpoint", "token_endpoint"].into_iter().find(|field| !is_secure(field))
+        if let Some(field) = ["authorization_endpoint", "token_endpoint"]
+            .into_iter()
+            .find(|field| !is_secure(field))
         {
             self.broken(
                 "endpoints",
@@ -91,9 +105,13 @@ impl Doctor {
 
     fn check_ways_in(&mut self, metadata: &Answer) {
         const CHECK: &str = "registration";
-        let documents = metadata.json.get("client_id_metadata_document_supported") == Some(&json!(true));
+        let documents =
+            metadata.json.get("client_id_metadata_document_supported") == Some(&json!(true));
         match (documents, metadata.text("registration_endpoint").is_some()) {
-            (true, true) => self.ok(CHECK, "metadata documents and dynamic registration are offered"),
+            (true, true) => self.ok(
+                CHECK,
+                "metadata documents and dynamic registration are offered",
+            ),
             (false, true) => self.ok(CHECK, "dynamic registration is offered"),
             (true, false) => self.warn(
                 CHECK,
@@ -119,16 +137,29 @@ impl Doctor {
         let mut closed = Vec::from_iter((!metadata.allows_pages()).then_some("the metadata"));
         for field in ["registration_endpoint", "token_endpoint"] {
             if let Some(url) = metadata.text(field)
-                && !self.probe.preflight("POST", url, &["content-type", "mcp-protocol-version"]).await
+                && !self
+                    .probe
+                    .preflight("POST", url, &["content-type", "mcp-protocol-version"])
+                    .await
             {
                 closed.push(field);
             }
         }
         if closed.is_empty() {
-            self.ok("CORS", "a client in a browser page can reach the authorization server");
+            self.ok(
+                "CORS",
+                "a client in a browser page can reach the authorization server",
+            );
         } else {
             let mend = "Send Access-Control-Allow-Origin there, and allow the headers Content-Type and MCP-Protocol-Version.";
-            self.warn("CORS", format!("a client in a browser page cannot reach {}", closed.join(", ")), mend);
+            self.warn(
+                "CORS",
+                format!(
+                    "a client in a browser page cannot reach {}",
+                    closed.join(", ")
+                ),
+                mend,
+            );
         }
     }
 
@@ -149,13 +180,21 @@ impl Doctor {
             "token_endpoint_auth_method": "none",
             "application_type": "native",
         });
-        let answer = match Probe::send(self.probe.request(Method::POST, endpoint).json(&body)).await {
-            Ok(answer) if answer.status.is_success() && answer.text("client_id").is_some() => answer,
+        let answer = match Probe::send(self.probe.request(Method::POST, endpoint).json(&body)).await
+        {
+            Ok(answer) if answer.status.is_success() && answer.text("client_id").is_some() => {
+                answer
+            }
             Ok(answer) => {
                 let detail = format!(
                     "it answers {} {}",
                     answer.status,
-                    quoted(answer.text("error_description").or(answer.text("error")).unwrap_or_default())
+                    quoted(
+                        answer
+                            .text("error_description")
+                            .or(answer.text("error"))
+                            .unwrap_or_default()
+                    )
                 );
                 return self.broken(
                     CHECK,
@@ -183,10 +222,12 @@ impl Doctor {
             );
         }
         let mut fate = "it offers no way to delete it again";
-        if let (Some(url), Some(token)) =
-            (answer.text("registration_client_uri"), answer.text("registration_access_token"))
-        {
-            let deletion = Probe::send(self.probe.request(Method::DELETE, url).bearer_auth(token)).await;
+        if let (Some(url), Some(token)) = (
+            answer.text("registration_client_uri"),
+            answer.text("registration_access_token"),
+        ) {
+            let deletion =
+                Probe::send(self.probe.request(Method::DELETE, url).bearer_auth(token)).await;
             fate = if deletion.is_ok_and(|answer| answer.status == StatusCode::NO_CONTENT) {
                 "it is deleted again"
             } else {
@@ -195,7 +236,10 @@ impl Doctor {
         }
         self.ok(
             CHECK,
-            format!("registered {}; {fate}", quoted(answer.text("client_id").unwrap_or_default())),
+            format!(
+                "registered {}; {fate}",
+                quoted(answer.text("client_id").unwrap_or_default())
+            ),
         );
     }
 }

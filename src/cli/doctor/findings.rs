@@ -35,10 +35,20 @@ pub(super) struct Doctor {
 
 impl Doctor {
     pub(super) fn ok(&mut self, check: &'static str, detail: impl Into<String>) {
-        self.findings.push(Finding { check, verdict: Verdict::Ok, detail: detail.into(), mend: None });
+        self.findings.push(Finding {
+            check,
+            verdict: Verdict::Ok,
+            detail: detail.into(),
+            mend: None,
+        });
     }
 
-    pub(super) fn warn(&mut self, check: &'static str, detail: impl Into<String>, mend: impl Into<String>) {
+    pub(super) fn warn(
+        &mut self,
+        check: &'static str,
+        detail: impl Into<String>,
+        mend: impl Into<String>,
+    ) {
         self.findings.push(Finding {
             check,
             verdict: Verdict::Warning,
@@ -47,7 +57,12 @@ impl Doctor {
         });
     }
 
-    pub(super) fn broken(&mut self, check: &'static str, detail: impl Into<String>, mend: impl Into<String>) {
+    pub(super) fn broken(
+        &mut self,
+        check: &'static str,
+        detail: impl Into<String>,
+        mend: impl Into<String>,
+    ) {
         self.findings.push(Finding {
             check,
             verdict: Verdict::Broken,
@@ -59,7 +74,8 @@ impl Doctor {
     /// Stops where a client could go no further.
     pub(super) async fn examine(&mut self, flags: &Flags) -> Option<()> {
         let issuer = self.examine_resource(&flags.url).await?;
-        self.examine_authorization_server(&issuer, flags.register).await
+        self.examine_authorization_server(&issuer, flags.register)
+            .await
     }
 }
 

@@ -47,7 +47,10 @@ impl Answer {
     }
 
     pub(super) fn allows_pages(&self) -> bool {
-        matches!(self.header("access-control-allow-origin").as_str(), "*" | PAGE_ORIGIN)
+        matches!(
+            self.header("access-control-allow-origin").as_str(),
+            "*" | PAGE_ORIGIN
+        )
     }
 
     pub(super) fn names_header(&self, list: &str, name: &str) -> bool {
@@ -60,8 +63,13 @@ impl Answer {
 
 impl Probe {
     pub(super) fn new(ca_file: Option<&Path>) -> Outcome<Self> {
-        let client = Roots::load(ca_file)?.client().timeout(Duration::from_secs(10)).build();
-        client.map(Self).map_err(|error| Failure::refused(with_causes(&error)))
+        let client = Roots::load(ca_file)?
+            .client()
+            .timeout(Duration::from_secs(10))
+            .build();
+        client
+            .map(Self)
+            .map_err(|error| Failure::refused(with_causes(&error)))
     }
 
     /// As a desktop client sends it, which a server that checks `Origin` must not refuse.
@@ -76,15 +84,23 @@ impl Probe {
     pub(super) async fn send(request: RequestBuilder) -> Result<Answer, String> {
         let failed = |error: reqwest::Error| with_causes(&error.without_url());
         let mut response = request.send().await.map_err(failed)?;
-        let (status, headers, mut body) = (response.status(), response.headers().clone(), Vec::new());
+        let status = response.status();
+        let headers = response.headers().clone();
+        let mut body = Vec::new();
         let is_stream = headers
             .get("content-type")
             .is_some_and(|media| media.as_bytes().starts_with(b"text/event-stream"));
         while !is_stream && body.len() < MAX_BYTES {
-            let Some(chunk) = response.chunk().await.map_err(failed)? else { break };
+            let Some(chunk) = response.chunk().await.map_err(failed)? else {
+                break;
+            };
             body.extend_from_slice(&chunk);
         }
-        Ok(Answer { status, headers, json: serde_json::from_slice(&body).unwrap_or_default() })
+        Ok(Answer {
+            status,
+            headers,
+            json: serde_json::from_slice(&body).unwrap_or_default(),
+        })
     }
 
     /// The first of `urls` that serves a JSON object, or what each did instead.
@@ -92,11 +108,18 @@ impl Probe {
         let mut faults = Vec::new();
         for url in urls {
             faults.push(
-                match Self::send(self.request(Method::GET, url).header("accept", "application/json")).await {
+                match Self::send(
+                    self.request(Method::GET, url)
+                        .header("accept", "application/json"),
+                )
+                .await
+                {
                     Ok(answer) if answer.status == StatusCode::OK && answer.json.is_object() => {
                         return Ok((url.clone(), answer));
                     }
-                    Ok(answer) if answer.status == StatusCode::OK => format!("{url} is not a JSON object"),
+                    Ok(answer) if answer.status == StatusCode::OK => {
+                        format!("{url} is not a JSON object")
+                    }
                     Ok(answer) => format!("{url} answers {}", answer.status),
                     Err(why) => format!("{url} cannot be reached: {why}"),
                 },
@@ -107,12 +130,17 @@ impl Probe {
 
     /// Whether a page may send this request.
     pub(super) async fn preflight(&self, method: &str, url: &str, headers: &[&str]) -> bool {
-        let request = self.request(Method::OPTIONS, url).header("access-control-request-method", method);
-        let answer = Self::send(request.header("access-control-request-headers", headers.join(","))).await;
+        let request = self
+            .request(Method::OPTIONS, url)
+            .header("access-control-request-method", method);
+        let answer =
+            Self::send(request.header("access-control-request-headers", headers.join(","))).await;
         answer.is_ok_and(|answer| {
             answer.status.is_success()
                 && answer.allows_pages()
-                && headers.iter().all(|name| answer.names_header("access-control-allow-headers", name))
+                && headers
+                    .iter()
+                    .all(|name| answer.names_header("access-control-allow-headers", name))
         })
     }
 }

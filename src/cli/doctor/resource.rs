@@ -15,7 +15,8 @@ impl Doctor {
     /// Returns the issuer that the resource names.
     pub(super) async fn examine_resource(&mut self, url: &Url) -> Option<String> {
         let challenge = self.challenge(url).await?;
-        let advertised = challenge_parameter(&challenge.header("www-authenticate"), "resource_metadata");
+        let advertised =
+            challenge_parameter(&challenge.header("www-authenticate"), "resource_metadata");
         self.check_challenge(&challenge, advertised.is_some());
         self.check_clock("MCP server", &challenge);
         let metadata = self.resource_metadata(url, advertised).await?;
@@ -23,12 +24,19 @@ impl Doctor {
 
         let preflight = self
             .probe
-            .preflight("POST", url.as_str(), &["authorization", "content-type", "mcp-protocol-version"])
+            .preflight(
+                "POST",
+                url.as_str(),
+                &["authorization", "content-type", "mcp-protocol-version"],
+            )
             .await;
         let challenge_is_readable = challenge.allows_pages()
             && challenge.names_header("access-control-expose-headers", "www-authenticate");
         if preflight && challenge_is_readable && metadata.allows_pages() {
-            self.ok("CORS", "a client in a browser page can call the MCP server and read its challenge");
+            self.ok(
+                "CORS",
+                "a client in a browser page can call the MCP server and read its challenge",
+            );
         } else {
             self.warn(
                 "CORS",
@@ -37,7 +45,10 @@ impl Doctor {
                  expose WWW-Authenticate, and send Access-Control-Allow-Origin on the 401 and the metadata.",
             );
         }
-        let issuer = metadata.json.pointer("/authorization_servers/0").and_then(Value::as_str);
+        let issuer = metadata
+            .json
+            .pointer("/authorization_servers/0")
+            .and_then(Value::as_str);
         if issuer.is_none() {
             self.broken(
                 "resource metadata",
@@ -56,19 +67,39 @@ impl Doctor {
         };
         let mut answer = send(self.probe.request(Method::POST, url.as_str()).json(&ping)).await;
         match answer.as_ref().map(|answer| answer.status.as_u16()) {
-            Ok(403) => answer = send(self.probe.plain_request(Method::POST, url.as_str()).json(&ping)).await,
+            Ok(403) => {
+                answer = send(
+                    self.probe
+                        .plain_request(Method::POST, url.as_str())
+                        .json(&ping),
+                )
+                .await
+            }
             // The older SSE transport takes only GET.
             Ok(404 | 405) => answer = send(self.probe.request(Method::GET, url.as_str())).await,
             _ => {}
         }
-        let mend = "Check the URL, that the server runs, and that this machine trusts its certificate.";
-        answer.map_err(|why| self.broken("connection", format!("{url} cannot be reached: {why}"), mend)).ok()
+        let mend =
+            "Check the URL, that the server runs, and that this machine trusts its certificate.";
+        answer
+            .map_err(|why| {
+                self.broken(
+                    "connection",
+                    format!("{url} cannot be reached: {why}"),
+                    mend,
+                )
+            })
+            .ok()
     }
 
     fn check_challenge(&mut self, answer: &Answer, names_metadata: bool) {
-        let (status, header) = (answer.status, answer.header("www-authenticate"));
+        let status = answer.status;
+        let header = answer.header("www-authenticate");
         if status.is_redirection() {
-            let detail = format!("the server redirects to {}", quoted(&answer.header("location")));
+            let detail = format!(
+                "the server redirects to {}",
+                quoted(&answer.header("location"))
+            );
             self.broken(
                 "challenge",
                 detail,
@@ -81,7 +112,11 @@ impl Doctor {
             let mend = format!(
                 r#"Send `WWW-Authenticate: Bearer resource_metadata="https://HOST{WELL_KNOWN}/PATH"`."#
             );
-            self.broken("challenge", "the 401 has no Bearer challenge in WWW-Authenticate", mend);
+            self.broken(
+                "challenge",
+                "the 401 has no Bearer challenge in WWW-Authenticate",
+                mend,
+            );
         } else if !names_metadata {
             self.warn(
                 "challenge",
@@ -89,7 +124,10 @@ impl Doctor {
                 "Add that parameter to WWW-Authenticate.",
             );
         } else {
-            self.ok("challenge", "a request without a token gets 401, which names the resource metadata");
+            self.ok(
+                "challenge",
+                "a request without a token gets 401, which names the resource metadata",
+            );
         }
     }
 
@@ -114,18 +152,26 @@ impl Doctor {
                 &mend,
             );
         }
-        self.report_metadata(found, mend).or(guessed.ok().map(|(_, answer)| answer))
+        self.report_metadata(found, mend)
+            .or(guessed.ok().map(|(_, answer)| answer))
     }
 
-    fn report_metadata(&mut self, found: Result<(String, Answer), String>, mend: String) -> Option<Answer> {
-        let (url, answer) = found.map_err(|faults| self.broken("resource metadata", faults, mend)).ok()?;
+    fn report_metadata(
+        &mut self,
+        found: Result<(String, Answer), String>,
+        mend: String,
+    ) -> Option<Answer> {
+        let (url, answer) = found
+            .map_err(|faults| self.broken("resource metadata", faults, mend))
+            .ok()?;
         self.ok("resource metadata", format!("found at {url}"));
         Some(answer)
     }
 
     fn check_resource_name(&mut self, url: &Url, named: Option<&str>) {
         let called = &url[..Position::AfterPath];
-        let mend = format!("Make `resource` exactly {called}, or give clients the URL that it has.");
+        let mend =
+            format!("Make `resource` exactly {called}, or give clients the URL that it has.");
         let Some(named) = named else {
             return self.broken("resource", "the metadata has no `resource`", mend);
         };
@@ -138,7 +184,9 @@ impl Doctor {
             quoted(named)
         );
         match keys {
-            _ if named == called || (url.path() == "/" && named == called.trim_end_matches('/')) => {
+            _ if named == called
+                || (url.path() == "/" && named == called.trim_end_matches('/')) =>
+            {
                 self.ok("resource", "the metadata names the URL that clients call");
             }
             Some((named, called)) if called.starts_with(&format!("{named}/")) => {

@@ -14,7 +14,8 @@ use crate::api::document_rules::NewRule;
 use crate::cli::failure::Outcome;
 use crate::cli::output::{cell, program, say};
 use crate::cli::transfer;
-use crate::protocol::client_metadata::{AuthMethod, GrantType};
+use crate::protocol::client_metadata::AuthMethod;
+use crate::protocol::grant_type::GrantType;
 use crate::protocol::guard_command::GuardCommand;
 use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
@@ -47,7 +48,13 @@ pub(in crate::cli) enum Resource {
 
 pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
     let (uri, name, scopes, aliases, upstream) = match verb {
-        Resource::Add { uri, name, scopes, aliases, upstream } => (uri, name, scopes, aliases, upstream),
+        Resource::Add {
+            uri,
+            name,
+            scopes,
+            aliases,
+            upstream,
+        } => (uri, name, scopes, aliases, upstream),
         Resource::Common(verb) => return session.common(&RESOURCES, verb).await,
     };
     // Asked first, so that a failure cannot lose the secret.
@@ -64,7 +71,10 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
             },
         )
         .await?;
-    let credentials = (&*cell(&created, "client_id"), &*cell(&created, "client_secret"));
+    let credentials = (
+        &*cell(&created, "client_id"),
+        &*cell(&created, "client_secret"),
+    );
     let command = GuardCommand {
         program: &program(),
         issuer: &issuer,
@@ -128,7 +138,12 @@ pub(in crate::cli) enum Client {
 
 pub(super) async fn client(session: Session, verb: Client) -> Outcome {
     match verb {
-        Client::Add { name, redirect_uris, public, access } => {
+        Client::Add {
+            name,
+            redirect_uris,
+            public,
+            access,
+        } => {
             let for_users = [GrantType::AuthorizationCode, GrantType::RefreshToken]
                 .into_iter()
                 .filter(|_| !redirect_uris.is_empty());
@@ -145,16 +160,30 @@ pub(super) async fn client(session: Session, verb: Client) -> Outcome {
             };
             session.add(&CLIENTS, spec).await
         }
-        Client::Revoke { which } => session.act(Method::POST, &CLIENTS, &which, "/revoke", json!({})).await,
+        Client::Revoke { which } => {
+            session
+                .act(Method::POST, &CLIENTS, &which, "/revoke", json!({}))
+                .await
+        }
         Client::Rotate { which, overlap } => {
             session
-                .act(Method::POST, &CLIENTS, &which, "/rotate", Rotation { overlap: Some(overlap.0) })
+                .act(
+                    Method::POST,
+                    &CLIENTS,
+                    &which,
+                    "/rotate",
+                    Rotation {
+                        overlap: Some(overlap.0),
+                    },
+                )
                 .await
         }
         Client::Export { file } => transfer::export(&session.api, file.as_deref()).await,
-        Client::Import { file, dry_run, skip_existing } => {
-            transfer::import(&session.api, &file, dry_run, skip_existing, session.json).await
-        }
+        Client::Import {
+            file,
+            dry_run,
+            skip_existing,
+        } => transfer::import(&session.api, &file, dry_run, skip_existing, session.json).await,
         Client::Common(verb) => session.common(&CLIENTS, verb).await,
     }
 }
@@ -175,7 +204,9 @@ pub(in crate::cli) enum DocumentRule {
 
 pub(super) async fn document_rule(session: Session, verb: DocumentRule) -> Outcome {
     match verb {
-        DocumentRule::Add { verdict, pattern } => session.add(&RULES, NewRule { pattern, verdict }).await,
+        DocumentRule::Add { verdict, pattern } => {
+            session.add(&RULES, NewRule { pattern, verdict }).await
+        }
         DocumentRule::Common(verb) => session.common(&RULES, verb).await,
     }
 }
@@ -191,7 +222,11 @@ pub(in crate::cli) enum SignalStream {
 
 pub(super) async fn signal_stream(session: Session, verb: SignalStream) -> Outcome {
     match verb {
-        SignalStream::Remove { id } => session.common(&SIGNAL_STREAMS, Common::Remove { which: id }).await,
+        SignalStream::Remove { id } => {
+            session
+                .common(&SIGNAL_STREAMS, Common::Remove { which: id })
+                .await
+        }
         SignalStream::Browse(verb) => session.browse(&SIGNAL_STREAMS, verb).await,
     }
 }

@@ -62,20 +62,40 @@ pub(in crate::cli) enum Badge {
 
 pub(super) async fn badge(session: Session, verb: Badge) -> Outcome {
     match verb {
-        Badge::Issue { service, expires_in, document, token } => {
+        Badge::Issue {
+            service,
+            expires_in,
+            document,
+            token,
+        } => {
             let body = NewBadge {
                 expires_in: seconds(expires_in),
                 document: read_json(document.as_deref())?,
-                token: token.as_deref().map(read_text).transpose()?.map(|text| text.trim().to_owned().into()),
+                token: token
+                    .as_deref()
+                    .map(read_text)
+                    .transpose()?
+                    .map(|text| text.trim().to_owned().into()),
                 server_token: environment_secret("HALLPASS_MCP_TOKEN")?,
             };
-            session.act(Method::POST, &SERVICES, &service, "/badges", body).await
+            session
+                .act(Method::POST, &SERVICES, &service, "/badges", body)
+                .await
         }
         Badge::Verify { badge, live } => verify(&session, &badge, live).await,
         Badge::Revoke { id } => session.common(&BADGES, Common::Remove { which: id }).await,
-        Badge::RotateKey { tenant, compromised } => {
+        Badge::RotateKey {
+            tenant,
+            compromised,
+        } => {
             session
-                .act(Method::POST, &TENANTS, &tenant, "/badge-key/rotate", KeyRotation { compromised })
+                .act(
+                    Method::POST,
+                    &TENANTS,
+                    &tenant,
+                    "/badge-key/rotate",
+                    KeyRotation { compromised },
+                )
                 .await
         }
         Badge::Browse(verb) => session.browse(&BADGES, verb).await,
@@ -84,14 +104,25 @@ pub(super) async fn badge(session: Session, verb: Badge) -> Outcome {
 
 async fn verify(session: &Session, given: &str, live: bool) -> Outcome {
     let is_jwt = given.starts_with("eyJ") && given.matches('.').count() == 2;
-    let text = if is_jwt { given.to_owned() } else { read_text(Path::new(given))? };
+    let text = if is_jwt {
+        given.to_owned()
+    } else {
+        read_text(Path::new(given))?
+    };
     // A saved answer of `badge issue --json`, or of a service's well-known address, will do too.
     let saved: Value = serde_json::from_str(&text).unwrap_or_default();
-    let jwt =
-        saved.get("badge").or(saved.pointer("/vcs/0/value")).and_then(Value::as_str).unwrap_or(text.trim());
-    let verdict = session.api.post_public("/badges/verify", &json!({"badge": jwt})).await?;
-    let credential =
-        verdict.get("credential").filter(|_| verdict.get("valid").is_some_and(|valid| valid == true));
+    let jwt = saved
+        .get("badge")
+        .or(saved.pointer("/vcs/0/value"))
+        .and_then(Value::as_str)
+        .unwrap_or(text.trim());
+    let verdict = session
+        .api
+        .post_public("/badges/verify", &json!({"badge": jwt}))
+        .await?;
+    let credential = verdict
+        .get("credential")
+        .filter(|_| verdict.get("valid").is_some_and(|valid| valid == true));
     let changes = match credential.filter(|_| live) {
         Some(credential) => Some(compare(session, credential).await?),
         None => None,
@@ -103,9 +134,9 @@ async fn verify(session: &Session, given: &str, live: bool) -> Outcome {
     }
     match (credential, changes) {
         (None, _) => Err(Failure::refused("the badge is not valid")),
-        (_, Some(changes)) if !changes.is_empty() => {
-            Err(Failure::refused("the server's tools are not those in its badge"))
-        }
+        (_, Some(changes)) if !changes.is_empty() => Err(Failure::refused(
+            "the server's tools are not those in its badge",
+        )),
         _ => Ok(()),
     }
 }
@@ -113,7 +144,11 @@ async fn verify(session: &Session, given: &str, live: bool) -> Outcome {
 fn describe(verdict: &Value, credential: Option<&Value>, changes: Option<&ToolChanges>) {
     say(format_args!(
         "{} {}",
-        if credential.is_some() { "Valid." } else { "Not valid." },
+        if credential.is_some() {
+            "Valid."
+        } else {
+            "Not valid."
+        },
         cell(verdict, "reason")
     ));
     let facts = [
@@ -123,7 +158,8 @@ fn describe(verdict: &Value, credential: Option<&Value>, changes: Option<&ToolCh
         ("until", "/validUntil"),
     ];
     for (label, pointer) in facts {
-        if let Some(text) = credential.and_then(|credential| credential.pointer(pointer)?.as_str()) {
+        if let Some(text) = credential.and_then(|credential| credential.pointer(pointer)?.as_str())
+        {
             say(format_args!("  {label:9}{}", printable(text)));
         }
     }
@@ -133,10 +169,14 @@ fn describe(verdict: &Value, credential: Option<&Value>, changes: Option<&ToolCh
     } else {
         "Since the badge was issued:"
     });
-    for (label, names) in
-        [("added", &changes.added), ("removed", &changes.removed), ("reworded", &changes.reworded)]
-    {
-        names.iter().for_each(|name| say(format_args!("  {label:9}{}", printable(name))));
+    for (label, names) in [
+        ("added", &changes.added),
+        ("removed", &changes.removed),
+        ("reworded", &changes.reworded),
+    ] {
+        names
+            .iter()
+            .for_each(|name| say(format_args!("  {label:9}{}", printable(name))));
     }
 }
 
@@ -146,12 +186,18 @@ async fn compare(session: &Session, credential: &Value) -> Outcome<ToolChanges> 
         .get("type")
         .and_then(Value::as_array)
         .is_some_and(|types| types.contains(&json!(badge::MCP_SERVER_BADGE)));
-    let url =
-        credential.pointer("/credentialSubject/badge/url").and_then(Value::as_str).filter(|_| is_server);
-    let url =
-        url.ok_or_else(|| Failure::refused("the badge is valid, but --live compares only an MCP server's"))?;
+    let url = credential
+        .pointer("/credentialSubject/badge/url")
+        .and_then(Value::as_str)
+        .filter(|_| is_server);
+    let url = url.ok_or_else(|| {
+        Failure::refused("the badge is valid, but --live compares only an MCP server's")
+    })?;
     let anywhere = OutboundPolicy {
-        allow_networks: ["0.0.0.0/0", "::/0"].iter().flat_map(|net| net.parse()).collect(),
+        allow_networks: ["0.0.0.0/0", "::/0"]
+            .iter()
+            .flat_map(|net| net.parse())
+            .collect(),
         issuer_is_loopback: false,
     };
     let token = environment_secret("HALLPASS_MCP_TOKEN")?;
@@ -160,13 +206,19 @@ async fn compare(session: &Session, credential: &Value) -> Outcome<ToolChanges> 
         .await
     {
         Ok(listing) => Ok(ToolChanges::between(credential, &listing.tools)),
-        Err(error) if error.code == Code::AccessDenied && token.is_none() && session.api.has_token() => {
-            let path = format!("/badges/{}/compare", badge::id_of(credential).unwrap_or_default());
-            convert(session.api.send(Method::POST, &path, &json!({})).await?).map_err(Failure::refused)
+        Err(error)
+            if error.code == Code::AccessDenied && token.is_none() && session.api.has_token() =>
+        {
+            let path = format!(
+                "/badges/{}/compare",
+                badge::id_of(credential).unwrap_or_default()
+            );
+            convert(session.api.send(Method::POST, &path, &json!({})).await?)
+                .map_err(Failure::refused)
         }
-        Err(error) if error.code == Code::AccessDenied => {
-            Err(Failure::refused(format!("{error} Set HALLPASS_MCP_TOKEN to a token that it takes.")))
-        }
+        Err(error) if error.code == Code::AccessDenied => Err(Failure::refused(format!(
+            "{error} Set HALLPASS_MCP_TOKEN to a token that it takes."
+        ))),
         Err(error) => Err(Failure::Unreachable(error.to_string())),
     }
 }

@@ -55,7 +55,14 @@ pub(in crate::cli) enum Token {
 
 pub(super) async fn token(session: Session, verb: Token) -> Outcome {
     match verb {
-        Token::Add { description, expires_in, max_uses, purpose, idp, access } => {
+        Token::Add {
+            description,
+            expires_in,
+            max_uses,
+            purpose,
+            idp,
+            access,
+        } => {
             let new = NewToken {
                 description,
                 expires_in: seconds(expires_in),
@@ -68,18 +75,33 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
             };
             session.add(&TOKENS, new).await
         }
-        Token::Revoke { which, delete_clients } => {
+        Token::Revoke {
+            which,
+            delete_clients,
+        } => {
             // Only its id finds the clients of a token that has been deleted.
             let id = match session.id_of(&TOKENS, &which).await {
                 Err(Failure::Refused(_)) if delete_clients => which,
                 found => found?,
             };
-            let path = format!("{}/{}?delete_clients={delete_clients}", TOKENS.path, params::encode(&id));
+            let path = format!(
+                "{}/{}?delete_clients={delete_clients}",
+                TOKENS.path,
+                params::encode(&id)
+            );
             session.show(&session.api.send(Method::DELETE, &path, &json!({})).await?);
             Ok(())
         }
         Token::Common(Common::Remove { which }) => {
-            session.act(Method::DELETE, &TOKENS, &which, "?permanent=true", json!({})).await
+            session
+                .act(
+                    Method::DELETE,
+                    &TOKENS,
+                    &which,
+                    "?permanent=true",
+                    json!({}),
+                )
+                .await
         }
         Token::Cleanup => session
             .api
@@ -120,11 +142,22 @@ pub(in crate::cli) enum ApiKey {
 
 pub(super) async fn api_key(session: Session, verb: ApiKey) -> Outcome {
     match verb {
-        ApiKey::Add { name, user, service, resource, scope, tenant, expires_in } => {
+        ApiKey::Add {
+            name,
+            user,
+            service,
+            resource,
+            scope,
+            tenant,
+            expires_in,
+        } => {
             let new = NewApiKey {
                 name: Some(name),
                 user_id: session.id_if_any(&USERS, user).await?.map(UserId::from),
-                service_id: session.id_if_any(&SERVICES, service).await?.map(ServiceId::from),
+                service_id: session
+                    .id_if_any(&SERVICES, service)
+                    .await?
+                    .map(ServiceId::from),
                 resource,
                 scope: Scopes::parse(&scope.unwrap_or_default()),
                 tenant: tenant.map(TenantId::from),
@@ -158,7 +191,12 @@ pub(in crate::cli) enum AdminToken {
 
 pub(super) async fn admin_token(session: Session, verb: AdminToken) -> Outcome {
     match verb {
-        AdminToken::Add { name, tenant, read_only, expires_in } => {
+        AdminToken::Add {
+            name,
+            tenant,
+            read_only,
+            expires_in,
+        } => {
             session
                 .add(
                     &ADMIN_TOKENS,
@@ -195,8 +233,15 @@ pub(in crate::cli) enum Key {
 pub(super) async fn key(session: Session, verb: Key) -> Outcome {
     match verb {
         Key::Rotate { compromised } => {
-            let answer = session.api.send(Method::POST, "/keys/rotate", &KeyRotation { compromised }).await?;
-            match answer.get("keys").and_then(Value::as_array).filter(|_| !session.json) {
+            let answer = session
+                .api
+                .send(Method::POST, "/keys/rotate", &KeyRotation { compromised })
+                .await?;
+            match answer
+                .get("keys")
+                .and_then(Value::as_array)
+                .filter(|_| !session.json)
+            {
                 Some(keys) => {
                     output::table(keys, KEYS.columns);
                     output::receipt(&answer);

@@ -51,45 +51,89 @@ const fn kind<R: Record>(columns: &'static [&'static str]) -> Kind {
 
 impl Kind {
     const fn named_by(self, field: &'static str) -> Self {
-        Self { name: Some(field), ..self }
+        Self {
+            name: Some(field),
+            ..self
+        }
     }
 
     /// Anyone can register under any name, which must not hide a client that an admin named.
     const fn admins_first(self) -> Self {
         const ADMINS: [Query; 2] = [&[("origin", "admin")], &[("origin", "resource")]];
         const WITH_TOKEN: [Query; 2] = [&[("origin", "service")], &[("origin", "protected")]];
-        Self { precedence: &[&ADMINS, &WITH_TOKEN, &[&[]]], ..self }
+        Self {
+            precedence: &[&ADMINS, &WITH_TOKEN, &[&[]]],
+            ..self
+        }
     }
 
     /// Also finds a name among the tokens that a list leaves out.
     const fn or_spent(self) -> Self {
-        Self { precedence: &[&[&[]], &[&[("include_revoked", "true"), ("include_expired", "true")]]], ..self }
+        Self {
+            precedence: &[
+                &[&[]],
+                &[&[("include_revoked", "true"), ("include_expired", "true")]],
+            ],
+            ..self
+        }
     }
 
     const fn found_by(self, filter: &'static str) -> Self {
-        Self { filter: Some(filter), ..self }
+        Self {
+            filter: Some(filter),
+            ..self
+        }
     }
 }
 
-pub(super) const USERS: Kind =
-    kind::<UserView>(&["id", "username", "email", "tenants", "admin", "agent_access", "disabled"])
-        .named_by("username")
-        .found_by("username");
+pub(super) const USERS: Kind = kind::<UserView>(&[
+    "id",
+    "username",
+    "email",
+    "tenants",
+    "admin",
+    "agent_access",
+    "disabled",
+])
+.named_by("username")
+.found_by("username");
 pub(super) const RESOURCES: Kind =
-    kind::<ResourceView>(&["id", "uri", "name", "scopes", "disabled"]).named_by("uri").found_by("uri");
-pub(super) const CLIENTS: Kind =
-    kind::<ClientView>(&["client_id", "client_name", "origin", "grant_types", "claimed", "disabled"])
-        .admins_first()
-        .named_by("client_name")
-        .found_by("search");
-pub(super) const TOKENS: Kind =
-    kind::<TokenView>(&["id", "description", "usage_count", "max_uses", "expires_at", "revoked"])
-        .named_by("description")
-        .or_spent();
-pub(super) const API_KEYS: Kind =
-    kind::<ApiKeyView>(&["id", "name", "owner", "resource", "scope", "active", "last_used_at", "expires_at"])
-        .named_by("name")
-        .found_by("search");
+    kind::<ResourceView>(&["id", "uri", "name", "scopes", "disabled"])
+        .named_by("uri")
+        .found_by("uri");
+pub(super) const CLIENTS: Kind = kind::<ClientView>(&[
+    "client_id",
+    "client_name",
+    "origin",
+    "grant_types",
+    "claimed",
+    "disabled",
+])
+.admins_first()
+.named_by("client_name")
+.found_by("search");
+pub(super) const TOKENS: Kind = kind::<TokenView>(&[
+    "id",
+    "description",
+    "usage_count",
+    "max_uses",
+    "expires_at",
+    "revoked",
+])
+.named_by("description")
+.or_spent();
+pub(super) const API_KEYS: Kind = kind::<ApiKeyView>(&[
+    "id",
+    "name",
+    "owner",
+    "resource",
+    "scope",
+    "active",
+    "last_used_at",
+    "expires_at",
+])
+.named_by("name")
+.found_by("search");
 pub(super) const TENANTS: Kind = kind::<TenantView>(&["id", "name", "disabled"]).named_by("name");
 pub(super) const SERVICES: Kind =
     kind::<ServiceView>(&["id", "name", "kind", "tenant", "issuer", "client_id"])
@@ -97,22 +141,48 @@ pub(super) const SERVICES: Kind =
         .found_by("search");
 pub(super) const IDPS: Kind =
     kind::<IdpView>(&["id", "name", "kind", "tenant", "url", "unfinished"]).named_by("name");
-pub(super) const BADGES: Kind = kind::<BadgeView>(&["id", "service_name", "issuer", "revoked", "expires_at"]);
+pub(super) const BADGES: Kind =
+    kind::<BadgeView>(&["id", "service_name", "issuer", "revoked", "expires_at"]);
 pub(super) const RULES: Kind = kind::<RuleView>(&["id", "pattern", "verdict"]).named_by("pattern");
-pub(super) const ADMIN_TOKENS: Kind =
-    kind::<AdminTokenView>(&["id", "name", "tenant", "read_only", "created_by_name", "expires_at"])
-        .named_by("name");
-pub(super) const GRANTS: Kind =
-    kind::<GrantView>(&["id", "username", "client_name", "resource", "scope", "last_used_at"]);
+pub(super) const ADMIN_TOKENS: Kind = kind::<AdminTokenView>(&[
+    "id",
+    "name",
+    "tenant",
+    "read_only",
+    "created_by_name",
+    "expires_at",
+])
+.named_by("name");
+pub(super) const GRANTS: Kind = kind::<GrantView>(&[
+    "id",
+    "username",
+    "client_name",
+    "resource",
+    "scope",
+    "last_used_at",
+]);
 pub(super) const SIGNAL_STREAMS: Kind =
     kind::<SignalStreamView>(&["id", "resource", "push_url", "status", "created_at"]);
 pub(super) const KEYS: Kind = kind::<KeyView>(&["id", "alg", "signing_since", "retired_at"]);
-pub(super) const SUBSCRIBERS: Kind =
-    kind::<SubscriberView>(&["id", "name", "resource", "address", "lag", "lease_expires_at"]);
-pub(super) const AUDIT: Kind =
-    kind::<AuditView>(&["at", "actor", "action", "target", "outcome", "address", "detail"]);
-pub(super) const REFUSALS: Kind =
-    kind::<RefusalView>(&["request_id", "at", "stage", "client_name", "error", "description"]);
+pub(super) const SUBSCRIBERS: Kind = kind::<SubscriberView>(&[
+    "id",
+    "name",
+    "resource",
+    "address",
+    "lag",
+    "lease_expires_at",
+]);
+pub(super) const AUDIT: Kind = kind::<AuditView>(&[
+    "at", "actor", "action", "target", "outcome", "address", "detail",
+]);
+pub(super) const REFUSALS: Kind = kind::<RefusalView>(&[
+    "request_id",
+    "at",
+    "stage",
+    "client_name",
+    "error",
+    "description",
+]);
 
 #[cfg(test)]
 mod tests {
@@ -141,7 +211,11 @@ mod tests {
         ] {
             let fields = (kind.fields)();
             for column in kind.columns.iter().chain(&kind.name) {
-                assert!(fields.iter().any(|field| field.name == *column), "{}: {column}", kind.path);
+                assert!(
+                    fields.iter().any(|field| field.name == *column),
+                    "{}: {column}",
+                    kind.path
+                );
             }
         }
     }

@@ -81,7 +81,11 @@ pub(super) async fn user(session: Session, verb: User) -> Outcome {
 async fn mention_admin_tokens(session: &Session, user_id: &str, only_if_orphaned: bool) {
     let path = params::append(ADMIN_TOKENS.path, [("user_id", user_id)]);
     // A tenant's admin may not list them.
-    let mut tokens = session.api.list(Method::GET, &path, ADMIN_TOKENS.plural, 20).await.unwrap_or_default();
+    let mut tokens = session
+        .api
+        .list(Method::GET, &path, ADMIN_TOKENS.plural, 20)
+        .await
+        .unwrap_or_default();
     tokens.retain(|token| !only_if_orphaned || token.get("orphaned").is_some());
     if !tokens.is_empty() {
         let names: Vec<String> = tokens.iter().map(|token| cell(token, "name")).collect();
@@ -108,15 +112,33 @@ async fn run_user_command(session: &Session, verb: User) -> Outcome {
         }
         User::Reset { which, expires_in } => {
             session
-                .act(Method::POST, &USERS, &which, "/link", NewLink { expires_in: seconds(expires_in) })
+                .act(
+                    Method::POST,
+                    &USERS,
+                    &which,
+                    "/link",
+                    NewLink {
+                        expires_in: seconds(expires_in),
+                    },
+                )
                 .await
         }
-        User::RemoveTotp { which } => session.act(Method::DELETE, &USERS, &which, "/totp", json!({})).await,
+        User::RemoveTotp { which } => {
+            session
+                .act(Method::DELETE, &USERS, &which, "/totp", json!({}))
+                .await
+        }
         User::Password { which } => {
             let path = format!("{}/password", session.path_of(&USERS, &which).await?);
             let answer = session
                 .api
-                .send(Method::PUT, &path, &NewPassword { password: prompt::new_password()?.into() })
+                .send(
+                    Method::PUT,
+                    &path,
+                    &NewPassword {
+                        password: prompt::new_password()?.into(),
+                    },
+                )
                 .await?;
             if session.json {
                 say(answer);
@@ -129,14 +151,24 @@ async fn run_user_command(session: &Session, verb: User) -> Outcome {
             }
             Ok(())
         }
-        User::Revoke { which } => session.act(Method::POST, &USERS, &which, "/revoke", json!({})).await,
+        User::Revoke { which } => {
+            session
+                .act(Method::POST, &USERS, &which, "/revoke", json!({}))
+                .await
+        }
         User::Common(verb) => session.common(&USERS, verb).await,
     }
 }
 
 async fn add(
     session: &Session,
-    Person { username, email, name, admin, tenants }: Person,
+    Person {
+        username,
+        email,
+        name,
+        admin,
+        tenants,
+    }: Person,
     invite: bool,
 ) -> Outcome {
     let username = username.map_or_else(|| prompt::line("Username: "), Ok)?;
@@ -215,9 +247,26 @@ pub(in crate::cli) enum Tenant {
 pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
     match verb {
         Tenant::Add { id, name } => {
-            session.add(&TENANTS, NewTenant { id: id.into(), name, require_totp: false }).await
+            session
+                .add(
+                    &TENANTS,
+                    NewTenant {
+                        id: id.into(),
+                        name,
+                        require_totp: false,
+                    },
+                )
+                .await
         }
-        Tenant::Sso { which, provider, client_id, name, required_claims, subject_claim, linked_accounts } => {
+        Tenant::Sso {
+            which,
+            provider,
+            client_id,
+            name,
+            required_claims,
+            subject_claim,
+            linked_accounts,
+        } => {
             let body = SsoSpec {
                 issuer: provider,
                 client_id,
@@ -228,9 +277,15 @@ pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
                 subject_claim,
                 linked_accounts,
             };
-            session.act(Method::PUT, &TENANTS, &which, "/sso", body).await
+            session
+                .act(Method::PUT, &TENANTS, &which, "/sso", body)
+                .await
         }
-        Tenant::RemoveSso { which } => session.act(Method::DELETE, &TENANTS, &which, "/sso", json!({})).await,
+        Tenant::RemoveSso { which } => {
+            session
+                .act(Method::DELETE, &TENANTS, &which, "/sso", json!({}))
+                .await
+        }
         Tenant::Common(verb) => session.common(&TENANTS, verb).await,
     }
 }

@@ -12,7 +12,10 @@ pub(super) fn line(prompt: &str) -> Outcome<String> {
     let mut line = String::new();
     let read = std::io::stdin().lock().take(8192).read_line(&mut line);
     read.map_err(|error| Failure::refused(format!("cannot read standard input: {error}")))?;
-    Ok(line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
+    Ok(line
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches(['\r', '\n'])
+        .to_owned())
 }
 
 pub(super) fn secret(prompt: &str) -> Outcome<String> {
@@ -26,7 +29,9 @@ pub(super) fn secret(prompt: &str) -> Outcome<String> {
 pub(super) fn new_password() -> Outcome<String> {
     let password = secret("Password: ")?;
     if std::io::stdin().is_terminal() && password != secret("Again: ")? {
-        return Err(Failure::refused("the two passwords differ; nothing was changed"));
+        return Err(Failure::refused(
+            "the two passwords differ; nothing was changed",
+        ));
     }
     Ok(password)
 }

@@ -38,7 +38,13 @@ pub(super) async fn audit(session: Session, verb: Audit) -> Outcome {
     match verb {
         Audit::List(listing) => session.list(&AUDIT, &listing).await,
         Audit::Export { filters, format } => {
-            session.api.download(&with_filters(&format!("/audit/export?format={format}"), &filters)).await
+            session
+                .api
+                .download(&with_filters(
+                    &format!("/audit/export?format={format}"),
+                    &filters,
+                ))
+                .await
         }
     }
 }
@@ -57,11 +63,19 @@ pub(super) async fn refusal(session: Session, verb: Refusal) -> Outcome {
         Refusal::Show { request_id } => request_id,
     };
     let path = with_filters(REFUSALS.path, &[("request_id".to_owned(), request_id)]);
-    let found = session.api.list(Method::GET, &path, REFUSALS.plural, 1).await?.pop();
+    let found = session
+        .api
+        .list(Method::GET, &path, REFUSALS.plural, 1)
+        .await?
+        .pop();
     let refusal = found.ok_or_else(|| {
         Failure::refused("no recent refusal has that request id; the server's log may have it")
     })?;
-    match refusal.get("comparison").and_then(Value::as_array).filter(|_| !session.json) {
+    match refusal
+        .get("comparison")
+        .and_then(Value::as_array)
+        .filter(|_| !session.json)
+    {
         Some(comparison) => {
             output::record(&patched(refusal.clone(), json!({"comparison": null})));
             say("");

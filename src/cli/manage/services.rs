@@ -59,7 +59,15 @@ pub(in crate::cli) enum Service {
 
 pub(super) async fn service(session: Session, verb: Service) -> Outcome {
     match verb {
-        Service::Add { name, kind, at, idp, rotate_every, jwks, access } => {
+        Service::Add {
+            name,
+            kind,
+            at,
+            idp,
+            rotate_every,
+            jwks,
+            access,
+        } => {
             let new = NewService {
                 name,
                 kind,
@@ -73,11 +81,24 @@ pub(super) async fn service(session: Session, verb: Service) -> Outcome {
             };
             session.add(&SERVICES, new).await
         }
-        Service::Rotate { which, overlap, jwks } => {
-            let body = ServiceRotation { overlap: seconds(overlap), jwks: read_json(jwks.as_deref())? };
-            session.act(Method::POST, &SERVICES, &which, "/rotate", body).await
+        Service::Rotate {
+            which,
+            overlap,
+            jwks,
+        } => {
+            let body = ServiceRotation {
+                overlap: seconds(overlap),
+                jwks: read_json(jwks.as_deref())?,
+            };
+            session
+                .act(Method::POST, &SERVICES, &which, "/rotate", body)
+                .await
         }
-        Service::Key { which } => session.act(Method::POST, &SERVICES, &which, "/key", json!({})).await,
+        Service::Key { which } => {
+            session
+                .act(Method::POST, &SERVICES, &which, "/key", json!({}))
+                .await
+        }
         Service::Common(verb) => session.common(&SERVICES, verb).await,
     }
 }
@@ -114,20 +135,43 @@ pub(in crate::cli) enum Idp {
 
 pub(super) async fn idp(session: Session, verb: Idp) -> Outcome {
     match verb {
-        Idp::Add { kind, settings, secrets, name, tenant } => {
+        Idp::Add {
+            kind,
+            settings,
+            secrets,
+            name,
+            tenant,
+        } => {
             let settings = patched(settings.into_iter().collect(), read_secrets(secrets)?);
-            session.add(&IDPS, NewIdp { kind, tenant: tenant.map(TenantId::from), name, settings }).await
+            session
+                .add(
+                    &IDPS,
+                    NewIdp {
+                        kind,
+                        tenant: tenant.map(TenantId::from),
+                        name,
+                        settings,
+                    },
+                )
+                .await
         }
         Idp::Secret { which, secrets } => {
-            session.act(Method::PATCH, &IDPS, &which, "", read_secrets(secrets)?).await
+            session
+                .act(Method::PATCH, &IDPS, &which, "", read_secrets(secrets)?)
+                .await
         }
         Idp::Abandon { which } => {
-            session.act(Method::DELETE, &IDPS, &which, "?abandon=true", json!({})).await
+            session
+                .act(Method::DELETE, &IDPS, &which, "?abandon=true", json!({}))
+                .await
         }
         Idp::Common(verb) => session.common(&IDPS, verb).await,
     }
 }
 
 fn read_secrets(files: Vec<(String, String)>) -> Outcome<Value> {
-    files.into_iter().map(|(name, path)| Ok((name, read_text(Path::new(&path))?.trim().to_owned()))).collect()
+    files
+        .into_iter()
+        .map(|(name, path)| Ok((name, read_text(Path::new(&path))?.trim().to_owned())))
+        .collect()
 }

@@ -19,7 +19,10 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn open(connection: &Connection) -> Outcome<Self> {
-        Ok(Self { api: Api::connect(connection)?, json: connection.json })
+        Ok(Self {
+            api: Api::connect(connection)?,
+            json: connection.json,
+        })
     }
 
     pub(super) async fn browse(&self, kind: &Kind, command: Browse) -> Outcome {
@@ -36,7 +39,14 @@ impl Session {
         match command {
             Common::Browse(command) => self.browse(kind, command).await,
             Common::Set { which, fields } => {
-                self.act(Method::PATCH, kind, &which, "", Value::Object(fields_from(fields))).await
+                self.act(
+                    Method::PATCH,
+                    kind,
+                    &which,
+                    "",
+                    Value::Object(fields_from(fields)),
+                )
+                .await
             }
             Common::Remove { which } => self.act(Method::DELETE, kind, &which, "", json!({})).await,
         }
@@ -44,7 +54,10 @@ impl Session {
 
     pub(super) async fn list(&self, kind: &Kind, listing: &Listing) -> Outcome {
         let path = with_filters(kind.path, &listing.filters);
-        let records = self.api.list(Method::GET, &path, kind.plural, listing.limit).await?;
+        let records = self
+            .api
+            .list(Method::GET, &path, kind.plural, listing.limit)
+            .await?;
         match self.json {
             true => say(json!({kind.plural: records, "count": records.len()})),
             false => output::table(&records, kind.columns),
@@ -56,7 +69,9 @@ impl Session {
     }
 
     pub(super) async fn create(&self, kind: &Kind, body: impl Serialize) -> Outcome<Value> {
-        self.api.send(Method::POST, kind.path, &without_unset(json!(body))).await
+        self.api
+            .send(Method::POST, kind.path, &without_unset(json!(body)))
+            .await
     }
 
     pub(super) async fn add(&self, kind: &Kind, body: impl Serialize) -> Outcome {
@@ -76,28 +91,47 @@ impl Session {
         self.show(
             &self
                 .api
-                .send(method, &format!("{}{below}", self.path_of(kind, which).await?), &json!(body))
+                .send(
+                    method,
+                    &format!("{}{below}", self.path_of(kind, which).await?),
+                    &json!(body),
+                )
                 .await?,
         );
         Ok(())
     }
 
     pub(super) fn show(&self, answer: &Value) {
-        if self.json { say(answer) } else { output::record(answer) }
+        if self.json {
+            say(answer)
+        } else {
+            output::record(answer)
+        }
     }
 
     pub(super) async fn path_of(&self, kind: &Kind, which: &str) -> Outcome<String> {
-        Ok(format!("{}/{}", kind.path, params::encode(&self.id_of(kind, which).await?)))
+        Ok(format!(
+            "{}/{}",
+            kind.path,
+            params::encode(&self.id_of(kind, which).await?)
+        ))
     }
 
-    pub(super) async fn id_if_any(&self, kind: &Kind, which: Option<String>) -> Outcome<Option<String>> {
+    pub(super) async fn id_if_any(
+        &self,
+        kind: &Kind,
+        which: Option<String>,
+    ) -> Outcome<Option<String>> {
         let Some(which) = which else { return Ok(None) };
         self.id_of(kind, &which).await.map(Some)
     }
 
     /// An id wins over a name, so that nobody can draw an admin's command by taking another's id as their name.
     pub(super) async fn id_of(&self, kind: &Kind, which: &str) -> Outcome<String> {
-        let by_id = self.api.get(&format!("{}/{}", kind.path, params::encode(which))).await;
+        let by_id = self
+            .api
+            .get(&format!("{}/{}", kind.path, params::encode(which)))
+            .await;
         let (Err(Failure::Refused(_)), Some(field)) = (&by_id, kind.name) else {
             return Ok(which.to_owned());
         };
@@ -106,15 +140,21 @@ impl Session {
         for group in kind.precedence {
             for filter in *group {
                 let path = params::append(&path, filter.iter().copied());
-                named.extend(self.api.list(Method::GET, &path, kind.plural, 10_000).await?);
+                named.extend(
+                    self.api
+                        .list(Method::GET, &path, kind.plural, 10_000)
+                        .await?,
+                );
             }
             named.retain(|record| is_named(record, field, which));
             if !named.is_empty() {
                 break;
             }
         }
-        let ids: Vec<String> =
-            named.iter().map(|record| output::cell(record, kind.columns.first().unwrap_or(&"id"))).collect();
+        let ids: Vec<String> = named
+            .iter()
+            .map(|record| output::cell(record, kind.columns.first().unwrap_or(&"id")))
+            .collect();
         match ids.as_slice() {
             [only] => Ok(only.clone()),
             [] => Err(Failure::refused(format!(
@@ -132,21 +172,34 @@ impl Session {
 
 /// A resource also goes by its aliases.
 fn is_named(record: &Value, field: &str, which: &str) -> bool {
-    let name = record.get("original_name").or(record.get(field)).and_then(Value::as_str);
+    let name = record
+        .get("original_name")
+        .or(record.get(field))
+        .and_then(Value::as_str);
     let aliases = record.get("aliases").and_then(Value::as_array);
     name.is_some_and(|name| name_key(name) == name_key(which))
         || aliases.is_some_and(|aliases| aliases.iter().any(|alias| alias == which))
 }
 
 pub(super) fn with_filters(path: &str, filters: &[(String, String)]) -> String {
-    params::append(path, filters.iter().map(|(name, value)| (name.as_str(), value.as_str())))
+    params::append(
+        path,
+        filters
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str())),
+    )
 }
 
 /// A value is JSON if it reads as JSON, and otherwise text.
 fn fields_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
     pairs
         .into_iter()
-        .map(|(name, text)| (name, serde_json::from_str(&text).unwrap_or(Value::String(text))))
+        .map(|(name, text)| {
+            (
+                name,
+                serde_json::from_str(&text).unwrap_or(Value::String(text)),
+            )
+        })
         .collect()
 }
 

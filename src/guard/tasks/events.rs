@@ -18,7 +18,11 @@ fn ends_line(byte: &u8) -> bool {
 
 impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
     pub(in crate::guard) fn new(edit: F) -> Self {
-        Self { edit, held: Vec::new(), previous: b'\n' }
+        Self {
+            edit,
+            held: Vec::new(),
+            previous: b'\n',
+        }
     }
 
     /// Returns what may go on now.
@@ -64,8 +68,13 @@ fn data_of(event: &[u8]) -> Vec<u8> {
 /// For the start of a message that is too large to read. A list of tasks must not pass unfiltered.
 pub(in crate::guard) fn check_oversized(start: &[u8]) -> std::io::Result<()> {
     let start = String::from_utf8_lossy(start);
-    if [r#""tasks""#, r#""taskId""#, r#""createdAt""#].iter().all(|key| start.contains(key)) {
-        return Err(std::io::Error::other("its list of tasks is larger than 4 MiB; have it use pages"));
+    if [r#""tasks""#, r#""taskId""#, r#""createdAt""#]
+        .iter()
+        .all(|key| start.contains(key))
+    {
+        return Err(std::io::Error::other(
+            "its list of tasks is larger than 4 MiB; have it use pages",
+        ));
     }
     Ok(())
 }

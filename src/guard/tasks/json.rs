@@ -29,7 +29,11 @@ impl<'a> Object<'a> {
 
     pub(super) fn values(&self, key: &str) -> Vec<&'a RawValue> {
         let wanted = as_read(key);
-        self.0.iter().filter(|(own, _)| *own == wanted).map(|(_, value)| *value).collect()
+        self.0
+            .iter()
+            .filter(|(own, _)| *own == wanted)
+            .map(|(_, value)| *value)
+            .collect()
     }
 
     /// The members of all objects under `key`.
@@ -80,7 +84,11 @@ pub(in crate::guard) struct Edits(Vec<(Range<usize>, String)>);
 impl Edits {
     /// `value` must have been parsed from `document`.
     pub(super) fn replace(&mut self, document: &[u8], value: &RawValue, json: String) {
-        let start = value.get().as_ptr().addr().saturating_sub(document.as_ptr().addr());
+        let start = value
+            .get()
+            .as_ptr()
+            .addr()
+            .saturating_sub(document.as_ptr().addr());
         self.0.push((start..start + value.get().len(), json));
     }
 

@@ -13,12 +13,17 @@ pub(super) struct Message<'a> {
 }
 
 fn related_task<'a>(holder: &Object<'a>) -> serde_json::Result<Vec<&'a RawValue>> {
-    Ok(holder.object("_meta")?.object("io.modelcontextprotocol/related-task")?.values("taskId"))
+    Ok(holder
+        .object("_meta")?
+        .object("io.modelcontextprotocol/related-task")?
+        .values("taskId"))
 }
 
 /// The id in a task object. Other protocols have a `taskId` too, but not with the fields that MCP requires.
 fn id_in<'a>(task: &Object<'a>) -> Option<&'a RawValue> {
-    let is_task = ["status", "createdAt"].iter().all(|key| !task.texts(key).is_empty());
+    let is_task = ["status", "createdAt"]
+        .iter()
+        .all(|key| !task.texts(key).is_empty());
     task.values("taskId").pop().filter(|_| is_task)
 }
 
@@ -38,7 +43,10 @@ impl<'a> Message<'a> {
                 fields,
             })
         };
-        items(serde_json::from_slice(document)?).into_iter().map(read).collect()
+        items(serde_json::from_slice(document)?)
+            .into_iter()
+            .map(read)
+            .collect()
     }
 
     pub(super) fn is_json_rpc(&self) -> bool {
@@ -46,24 +54,42 @@ impl<'a> Message<'a> {
     }
 
     pub(super) fn may_yield_tasks(&self) -> bool {
-        ["tools/", "tasks/", "subscriptions/"].iter().any(|prefix| self.has_method(prefix))
+        ["tools/", "tasks/", "subscriptions/"]
+            .iter()
+            .any(|prefix| self.has_method(prefix))
     }
 
     /// Whether it asks the server to do something. Other messages may speak of the client's own tasks.
     pub(super) fn is_request(&self) -> bool {
-        self.fields.texts("method").iter().any(|method| !method.starts_with("notifications/"))
+        self.fields
+            .texts("method")
+            .iter()
+            .any(|method| !method.starts_with("notifications/"))
     }
 
     pub(super) fn id(&self) -> serde_json::Value {
-        self.fields.values("id").pop().and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default()
+        self.fields
+            .values("id")
+            .pop()
+            .and_then(|id| serde_json::from_str(id.get()).ok())
+            .unwrap_or_default()
     }
 
     fn has_method(&self, prefix: &str) -> bool {
-        self.fields.texts("method").iter().any(|method| folded(method).starts_with(prefix))
+        self.fields
+            .texts("method")
+            .iter()
+            .any(|method| folded(method).starts_with(prefix))
     }
 
     fn subscribed_tasks(&self) -> serde_json::Result<Vec<&'a RawValue>> {
-        Ok(self.params.object("notifications")?.values("taskIds").into_iter().flat_map(items).collect())
+        Ok(self
+            .params
+            .object("notifications")?
+            .values("taskIds")
+            .into_iter()
+            .flat_map(items)
+            .collect())
     }
 
     pub(super) fn ids_from_client(&self) -> serde_json::Result<Vec<&'a RawValue>> {

@@ -40,7 +40,9 @@ pub(super) struct Tasks {
 impl Tasks {
     pub(super) fn new(client_secret: &Secret) -> crate::protocol::error::Result<Self> {
         Ok(Self {
-            key: SivKey::new(&MacKey::new(client_secret.expose().as_bytes()).tag(&[b"mcp task key"]))?,
+            key: SivKey::new(
+                &MacKey::new(client_secret.expose().as_bytes()).tag(&[b"mcp task key"]),
+            )?,
             issued: Mutex::new(LruCache::sparse(MAX_LISTED_TASKS)),
             are_served: AtomicBool::new(false),
         })
@@ -118,9 +120,16 @@ impl CallerTasks {
                 }
             }
         }
-        let kind =
-            if messages.iter().any(Message::may_yield_tasks) { RequestKind::Mcp } else { RequestKind::Other };
-        Ok(Opened { body: edits.apply(body.clone()), kind, ids })
+        let kind = if messages.iter().any(Message::may_yield_tasks) {
+            RequestKind::Mcp
+        } else {
+            RequestKind::Other
+        };
+        Ok(Opened {
+            body: edits.apply(body.clone()),
+            kind,
+            ids,
+        })
     }
 
     /// The edits that give the caller its own ids for those in a document from the upstream.
@@ -129,12 +138,20 @@ impl CallerTasks {
         if !std::str::from_utf8(document).is_ok_and(|text| text.contains("taskId")) {
             return edits;
         }
-        for message in
-            Message::all_in(document).unwrap_or_default().iter().filter(|message| message.is_json_rpc())
+        for message in Message::all_in(document)
+            .unwrap_or_default()
+            .iter()
+            .filter(|message| message.is_json_rpc())
         {
             let ids = message.ids_from_server().unwrap_or_default();
-            if self.request == RequestKind::Unread && (!ids.is_empty() || message.task_list().is_some()) {
-                edits.replace(document, message.text, no_such_task(&message.id()).to_string());
+            if self.request == RequestKind::Unread
+                && (!ids.is_empty() || message.task_list().is_some())
+            {
+                edits.replace(
+                    document,
+                    message.text,
+                    no_such_task(&message.id()).to_string(),
+                );
                 continue;
             }
             for value in ids {
@@ -144,7 +161,10 @@ impl CallerTasks {
                 }
             }
             if let Some(list) = message.task_list() {
-                let own: Vec<String> = items(list).into_iter().filter_map(|task| self.listed(task)).collect();
+                let own: Vec<String> = items(list)
+                    .into_iter()
+                    .filter_map(|task| self.listed(task))
+                    .collect();
                 edits.replace(document, list, format!("[{}]", own.join(",")));
             }
         }
@@ -154,7 +174,9 @@ impl CallerTasks {
     /// The task on one line and under its owner's id, if it is the caller's.
     fn listed(&self, task: &RawValue) -> Option<String> {
         let id = id_of(task)?;
-        let bound = self.encrypt(id).filter(|bound| self.tasks.issued.lock().contains(&sha256(bound)))?;
+        let bound = self
+            .encrypt(id)
+            .filter(|bound| self.tasks.issued.lock().contains(&sha256(bound)))?;
         let mut edits = Edits::default();
         edits.replace(task.get().as_bytes(), id, json!(bound).to_string());
         let edited = edits.apply(Bytes::copy_from_slice(task.get().as_bytes()));
@@ -163,11 +185,16 @@ impl CallerTasks {
 
     fn remember(&self, bound: &str) {
         self.tasks.issued.lock().put(sha256(bound), ());
-        self.tasks.are_served.fetch_or(self.is_endpoint, Ordering::Relaxed);
+        self.tasks
+            .are_served
+            .fetch_or(self.is_endpoint, Ordering::Relaxed);
     }
 
     fn encrypt(&self, id: &RawValue) -> Option<String> {
-        let sealed = self.tasks.key.seal(self.owner.as_bytes(), text(id)?.as_bytes());
+        let sealed = self
+            .tasks
+            .key
+            .seal(self.owner.as_bytes(), text(id)?.as_bytes());
         sealed.map(|sealed| BASE64_URL_SAFE_NO_PAD.encode(sealed))
     }
 

@@ -34,17 +34,36 @@ async fn enter(mut call: Call) -> Result<HttpResponse> {
         NotFound,
         "Connecting a device by a code is turned off here."
     );
-    let params = if call.request.method() == Method::POST { call.form().await? } else { call.query()? };
-    let (jar, base) = (Jar::read(&call), call.app().issuer.path());
+    let params = if call.request.method() == Method::POST {
+        call.form().await?
+    } else {
+        call.query()?
+    };
+    let jar = Jar::read(&call);
+    let base = call.app().issuer.path();
     let Some(typed) = params.bounded("user_code", 100)? else {
-        return pages::render_with(None, &CodePage { base, typed: "", problem: None });
+        return pages::render_with(
+            None,
+            &CodePage {
+                base,
+                typed: "",
+                problem: None,
+            },
+        );
     };
     match device::enter(&call.actors, &jar.visitor, &typed).await {
-        Ok(step) => {
-            jar.keep_browser(authorize::show(&call, Ok(step), Attempt::new(Stage::Authorization, None))?)
-        }
-        Err(error) => {
-            pages::render_with(Some(&error), &CodePage { base, typed: &typed, problem: Some(&error) })
-        }
+        Ok(step) => jar.keep_browser(authorize::show(
+            &call,
+            Ok(step),
+            Attempt::new(Stage::Authorization, None),
+        )?),
+        Err(error) => pages::render_with(
+            Some(&error),
+            &CodePage {
+                base,
+                typed: &typed,
+                problem: Some(&error),
+            },
+        ),
     }
 }

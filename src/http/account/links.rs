@@ -44,7 +44,8 @@ fn show(
     user: Option<&User>,
     failure: Option<(&str, &Error)>,
 ) -> Result<HttpResponse> {
-    let (app, problem) = (call.app(), failure.map(|(_, problem)| problem));
+    let app = call.app();
+    let problem = failure.map(|(_, problem)| problem);
     let page = ChoosePasswordPage {
         base: app.issuer.path(),
         form_token: forms::csrf_token(call, jar)?,
@@ -66,9 +67,18 @@ async fn setup_page(call: Call) -> Result<HttpResponse> {
 
 async fn set_up(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::with_csrf_token(&mut call).await?;
-    let (token, username, password) =
-        (forms::secret(&form, "token")?, forms::username(&form)?, forms::secret(&form, "password")?);
-    match first_admin::create(&call.actors, &token, username.clone(), &password, call.caller()).await {
+    let token = forms::secret(&form, "token")?;
+    let username = forms::username(&form)?;
+    let password = forms::secret(&form, "password")?;
+    match first_admin::create(
+        &call.actors,
+        &token,
+        username.clone(),
+        &password,
+        call.caller(),
+    )
+    .await
+    {
         Ok(()) => {
             sign_in::with_password(
                 &call,
@@ -85,17 +95,34 @@ async fn set_up(mut call: Call) -> Result<HttpResponse> {
 
 async fn link_page(call: Call) -> Result<HttpResponse> {
     let token = forms::secret(&call.query()?, "token")?;
-    show(&call, &Jar::read(&call), &token, Some(&links::holder(call.app(), &token).await?), None)
+    show(
+        &call,
+        &Jar::read(&call),
+        &token,
+        Some(&links::holder(call.app(), &token).await?),
+        None,
+    )
 }
 
 async fn redeem(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::with_csrf_token(&mut call).await?;
-    let (token, password) = (forms::secret(&form, "token")?, forms::secret(&form, "password")?);
+    let token = forms::secret(&form, "token")?;
+    let password = forms::secret(&form, "password")?;
     let user = links::holder(call.app(), &token).await?;
     if let Err(problem) = links::redeem(call.app(), &jar.visitor, &token, &password).await {
         return show(&call, &jar, &token, Some(&user), Some(("", &problem)));
     }
-    let post_login = if user.is_any_admin() { PostLoginAction::Console } else { PostLoginAction::Account };
-    sign_in::with_password(&call, &jar, LoginFlow::new(call.app(), post_login), &user.username, &password)
-        .await
+    let post_login = if user.is_any_admin() {
+        PostLoginAction::Console
+    } else {
+        PostLoginAction::Account
+    };
+    sign_in::with_password(
+        &call,
+        &jar,
+        LoginFlow::new(call.app(), post_login),
+        &user.username,
+        &password,
+    )
+    .await
 }

@@ -60,19 +60,31 @@ fn notice(done: Option<&str>) -> Option<&'static str> {
             "Done. One of the servers has not confirmed it yet, and will stop by itself if it stays out of reach."
         }
         "session" => "That browser is signed out.",
-        "password" => "Your password is changed. Every agent, API key and browser has lost its access.",
+        "password" => {
+            "Your password is changed. Every agent, API key and browser has lost its access."
+        }
         "totp" => "Your authenticator is removed.",
         _ => return None,
     })
 }
 
 async fn overview(call: Call) -> Result<HttpResponse> {
-    let (jar, query) = (Jar::read(&call), call.query()?);
-    let notes = Notes { done: notice(query.get("done")?), ..Notes::default() };
+    let jar = Jar::read(&call);
+    let query = call.query()?;
+    let notes = Notes {
+        done: notice(query.get("done")?),
+        ..Notes::default()
+    };
     match OwnAccount::open(&call.actors, &jar.visitor).await? {
-        Some(account) => {
-            jar.keep_browser(Pages { call: &call, jar: &jar, account }.account(&query, notes, None).await?)
-        }
+        Some(account) => jar.keep_browser(
+            Pages {
+                call: &call,
+                jar: &jar,
+                account,
+            }
+            .account(&query, notes, None)
+            .await?,
+        ),
         None => sign_in::begin(&call, &jar, PostLoginAction::Account, notes).await,
     }
 }
@@ -82,9 +94,17 @@ async fn act(mut call: Call) -> Result<HttpResponse> {
     let Some(account) = OwnAccount::open(&call.actors, &jar.visitor).await? else {
         return Ok(back_to_account(&call, ""));
     };
-    let pages = Pages { call: &call, jar: &jar, account };
+    let pages = Pages {
+        call: &call,
+        jar: &jar,
+        account,
+    };
     match pages.carry_out(&form).await {
-        Err(problem) => pages.account(&Params::default(), Notes::about(Some(&problem)), None).await,
+        Err(problem) => {
+            pages
+                .account(&Params::default(), Notes::about(Some(&problem)), None)
+                .await
+        }
         page => page,
     }
 }
@@ -101,21 +121,31 @@ struct Pages<'a> {
 
 impl Pages<'_> {
     async fn carry_out(&self, form: &Params) -> Result<HttpResponse> {
-        let (account, password) = (&self.account, forms::secret(form, "password")?);
+        let account = &self.account;
+        let password = forms::secret(form, "password")?;
         let id = || form.required("id").map(str::to_owned);
         let done = match form.required("action")? {
-            "disconnect" => self.confirmation(account.disconnect(id()?.into()).await?).await?,
-            "revoke-key" => self.confirmation(account.revoke_api_key(id()?).await?).await?,
+            "disconnect" => {
+                self.confirmation(account.disconnect(id()?.into()).await?)
+                    .await?
+            }
+            "revoke-key" => {
+                self.confirmation(account.revoke_api_key(id()?).await?)
+                    .await?
+            }
             "end-session" => account.end_session(id()?).await.map(|()| "session")?,
             "remove-totp" => account.remove_totp(&password).await.map(|()| "totp")?,
             "change-password" => {
-                let revoked =
-                    account.change_password(&password, &forms::secret(form, "new_password")?).await?;
+                let revoked = account
+                    .change_password(&password, &forms::secret(form, "new_password")?)
+                    .await?;
                 self.confirmation(revoked).await.map(|_| "password")?
             }
             "create-key" => {
                 let key = account.create_api_key(&password, form.clone()).await?;
-                return self.account(&Params::default(), Notes::default(), Some(key)).await;
+                return self
+                    .account(&Params::default(), Notes::default(), Some(key))
+                    .await;
             }
             "sign-in-again" => {
                 let flow = LoginFlow::new(self.call.app(), PostLoginAction::Account).anew();
@@ -124,12 +154,17 @@ impl Pages<'_> {
             "begin-totp" => return self.totp(&account.begin_totp(&password).await?, None),
             "finish-totp" => {
                 let sealed_key = form.required("key")?;
-                return match account.finish_totp(sealed_key, forms::secret(form, "code")?).await {
+                return match account
+                    .finish_totp(sealed_key, forms::secret(form, "code")?)
+                    .await
+                {
                     Ok(codes) => self.recovery_codes(&codes),
                     Err(problem) => self.totp(sealed_key, Some(&problem)),
                 };
             }
-            "renew-codes" => return self.recovery_codes(&account.renew_recovery_codes(&password).await?),
+            "renew-codes" => {
+                return self.recovery_codes(&account.renew_recovery_codes(&password).await?);
+            }
             _ => {
                 return Err(Code::InvalidRequest
                     .because("That is not something this page does. Press one of its buttons."));
@@ -139,9 +174,22 @@ impl Pages<'_> {
     }
 
     async fn confirmation(&self, revoked: Revoked) -> Result<&'static str> {
-        let receipt =
-            self.call.actors.broadcaster.ask(AwaitReceipt { revoked, wait: RECEIPT_TIMEOUT }).await?;
-        Ok(if receipt.is_some_and(|receipt| !receipt.pending.is_empty()) { "pending" } else { "revoked" })
+        let receipt = self
+            .call
+            .actors
+            .broadcaster
+            .ask(AwaitReceipt {
+                revoked,
+                wait: RECEIPT_TIMEOUT,
+            })
+            .await?;
+        Ok(
+            if receipt.is_some_and(|receipt| !receipt.pending.is_empty()) {
+                "pending"
+            } else {
+                "revoked"
+            },
+        )
     }
 
     async fn account(
@@ -164,7 +212,8 @@ impl Pages<'_> {
     }
 
     fn totp(&self, sealed_key: &str, problem: Option<&Error>) -> Result<HttpResponse> {
-        let (base, form_token) = (self.call.app().issuer.path(), forms::csrf_token(self.call, self.jar)?);
+        let base = self.call.app().issuer.path();
+        let form_token = forms::csrf_token(self.call, self.jar)?;
         pages::render_with(
             problem,
             &TotpPage {
@@ -179,7 +228,14 @@ impl Pages<'_> {
 
     fn recovery_codes(&self, codes: &[String]) -> Result<HttpResponse> {
         let base = self.call.app().issuer.path();
-        pages::render_with(None, &RecoveryCodesPage { base, codes, next: &format!("{base}/account") })
+        pages::render_with(
+            None,
+            &RecoveryCodesPage {
+                base,
+                codes,
+                next: &format!("{base}/account"),
+            },
+        )
     }
 }
 

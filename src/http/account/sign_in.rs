@@ -38,7 +38,10 @@ pub(in crate::http) struct Notes<'a> {
 
 impl<'a> Notes<'a> {
     pub(in crate::http) fn about(problem: Option<&'a Error>) -> Self {
-        Self { problem, ..Self::default() }
+        Self {
+            problem,
+            ..Self::default()
+        }
     }
 }
 
@@ -51,7 +54,14 @@ pub(super) struct RecoveryCodesPage<'a> {
 }
 
 pub(super) fn show(call: &Call, form: Form, notes: Notes) -> Result<HttpResponse> {
-    pages::render_with(notes.problem, &SignInPage { base: call.app().issuer.path(), form, notes })
+    pages::render_with(
+        notes.problem,
+        &SignInPage {
+            base: call.app().issuer.path(),
+            form,
+            notes,
+        },
+    )
 }
 
 pub(super) async fn show_step(
@@ -60,7 +70,11 @@ pub(super) async fn show_step(
     flow: &LoginFlow,
     notes: Notes<'_>,
 ) -> Result<HttpResponse> {
-    jar.keep_browser(show(call, flow.form(call.app(), &jar.visitor).await?, notes)?)
+    jar.keep_browser(show(
+        call,
+        flow.form(call.app(), &jar.visitor).await?,
+        notes,
+    )?)
 }
 
 pub(in crate::http) async fn begin(
@@ -81,7 +95,14 @@ async fn start_over(call: Call) -> Result<HttpResponse> {
 async fn password(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::same_origin(&mut call).await?;
     let flow = LoginFlow::open(call.app(), &jar.visitor, form.get("request")?)?;
-    with_password(&call, &jar, flow, &forms::username(&form)?, &forms::secret(&form, "password")?).await
+    with_password(
+        &call,
+        &jar,
+        flow,
+        &forms::username(&form)?,
+        &forms::secret(&form, "password")?,
+    )
+    .await
 }
 
 pub(super) async fn with_password(
@@ -91,24 +112,48 @@ pub(super) async fn with_password(
     username: &str,
     password: &Secret,
 ) -> Result<HttpResponse> {
-    match flow.clone().with_password(&call.actors, &jar.visitor, username, password).await {
+    match flow
+        .clone()
+        .with_password(&call.actors, &jar.visitor, username, password)
+        .await
+    {
         Ok(Progress::Complete(login_result)) => complete_login(call, jar, &login_result),
         Ok(Progress::CodeOwed(flow)) => show_step(call, jar, &flow, Notes::default()).await,
-        Err(problem) => show_step(call, jar, &flow, Notes { username, ..Notes::about(Some(&problem)) }).await,
+        Err(problem) => {
+            show_step(
+                call,
+                jar,
+                &flow,
+                Notes {
+                    username,
+                    ..Notes::about(Some(&problem))
+                },
+            )
+            .await
+        }
     }
 }
 
 async fn code(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::same_origin(&mut call).await?;
     let flow = LoginFlow::open(call.app(), &jar.visitor, form.get("request")?)?;
-    match flow.clone().with_code(&call.actors, &jar.visitor, forms::secret(&form, "code")?).await {
+    match flow
+        .clone()
+        .with_code(&call.actors, &jar.visitor, forms::secret(&form, "code")?)
+        .await
+    {
         Ok(login_result) => complete_login(&call, &jar, &login_result),
         Err(problem) => show_step(&call, &jar, &flow, Notes::about(Some(&problem))).await,
     }
 }
 
-pub(super) fn complete_login(call: &Call, jar: &Jar, login_result: &LoginResult) -> Result<HttpResponse> {
-    let (base, next) = (call.app().issuer.path(), &login_result.next);
+pub(super) fn complete_login(
+    call: &Call,
+    jar: &Jar,
+    login_result: &LoginResult,
+) -> Result<HttpResponse> {
+    let base = call.app().issuer.path();
+    let next = &login_result.next;
     let response = match login_result.recovery_codes.as_slice() {
         [] => pages::see_other(next),
         codes => pages::render_with(None, &RecoveryCodesPage { base, codes, next })?,

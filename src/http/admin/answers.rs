@@ -20,16 +20,25 @@ use crate::revocation::Revoked;
 use crate::store::Paged;
 
 pub(super) fn list(plural: &str, Paged { items, next }: Paged<impl Serialize>) -> HttpResponse {
-    HttpResponse::Ok().json(without_blanks(json!({plural: items, "count": items.len(), "next": next})))
+    HttpResponse::Ok().json(without_blanks(
+        json!({plural: items, "count": items.len(), "next": next}),
+    ))
 }
 
 pub(super) fn list_schema<T: ToSchema>(plural: &str, components: &mut Components) -> RefOr<Schema> {
     of_type(Type::Object)
-        .property(plural, ArrayBuilder::new().items(schema_of::<T>(components)))
-        .property("count", of_type(Type::Integer).description(Some("How many this page holds")))
+        .property(
+            plural,
+            ArrayBuilder::new().items(schema_of::<T>(components)),
+        )
+        .property(
+            "count",
+            of_type(Type::Integer).description(Some("How many this page holds")),
+        )
         .property(
             "next",
-            of_type(Type::String).description(Some("The `cursor` of the next page, if there is one")),
+            of_type(Type::String)
+                .description(Some("The `cursor` of the next page, if there is one")),
         )
         .required(plural)
         .required("count")
@@ -50,7 +59,10 @@ pub(super) async fn with_receipt(
     status: StatusCode,
     change: impl Future<Output = Result<(impl Serialize, Revoked)>>,
 ) -> Result<HttpResponse> {
-    let seconds = call.query()?.get("wait")?.map_or(Some(0.0), |text| text.parse::<f64>().ok());
+    let seconds = call
+        .query()?
+        .get("wait")?
+        .map_or(Some(0.0), |text| text.parse::<f64>().ok());
     let wait = seconds
         .filter(|seconds| *seconds <= MAX_WAIT_SECONDS)
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
@@ -58,11 +70,18 @@ pub(super) async fn with_receipt(
         Code::InvalidRequest.because(format!("`wait` must be 0 to {MAX_WAIT_SECONDS} seconds."))
     })?;
     let (answer, revoked) = change.await?;
-    let revocation = call.actors.broadcaster.ask(AwaitReceipt { revoked, wait }).await?;
+    let revocation = call
+        .actors
+        .broadcaster
+        .ask(AwaitReceipt { revoked, wait })
+        .await?;
     Ok(HttpResponse::build(status).json(WithReceipt { answer, revocation }))
 }
 
 pub(super) fn receipt_schema<T: ToSchema>(components: &mut Components) -> RefOr<Schema> {
     let receipt = of_type(Type::Object).property("revocation", schema_of::<Receipt>(components));
-    AllOfBuilder::new().item(schema_of::<T>(components)).item(receipt).into()
+    AllOfBuilder::new()
+        .item(schema_of::<T>(components))
+        .item(receipt)
+        .into()
 }

@@ -38,7 +38,9 @@ pub(super) fn routes(routes: &mut Routes) {
         .admin(Method::POST, "/clients/export", export_clients)
         .describe("Export clients, with the hashes of their secrets")
         .query(&["limit", "cursor"])
-        .answers_with(200, |components| list_schema::<PortableClient>("clients", components));
+        .answers_with(200, |components| {
+            list_schema::<PortableClient>("clients", components)
+        });
     routes
         .admin(Method::POST, "/clients/import", import_clients)
         .describe("Import clients, all or none")
@@ -51,11 +53,15 @@ async fn revoke_client(admin: Admin, call: Call) -> Result<HttpResponse> {
 }
 
 async fn rotate_secret(admin: Admin, mut call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(Clients::rotate_secret(admin, call.id()?, call.json().await?).await?))
+    Ok(HttpResponse::Ok()
+        .json(Clients::rotate_secret(admin, call.id()?, call.json().await?).await?))
 }
 
 async fn export_clients(admin: Admin, call: Call) -> Result<HttpResponse> {
-    Ok(list("clients", client_transfer::export(admin, Page::read(&call.query()?)?).await?))
+    Ok(list(
+        "clients",
+        client_transfer::export(admin, Page::read(&call.query()?)?).await?,
+    ))
 }
 
 async fn import_clients(admin: Admin, mut call: Call) -> Result<HttpResponse> {

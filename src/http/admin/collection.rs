@@ -15,7 +15,11 @@ use crate::store::Page;
 /// The paths of the collection and of one record, and the collection's name in words.
 fn names<C: Collection>() -> (String, String, String) {
     let path = C::View::PATH.to_owned();
-    (path.clone(), format!("{path}/{{id}}"), C::View::PLURAL.replace('_', " "))
+    (
+        path.clone(),
+        format!("{path}/{{id}}"),
+        C::View::PLURAL.replace('_', " "),
+    )
 }
 
 pub(super) fn readable<C: Collection>(routes: &mut Routes) {
@@ -25,7 +29,9 @@ pub(super) fn readable<C: Collection>(routes: &mut Routes) {
         .describe(format!("List {words}"))
         .query(&["limit", "cursor"])
         .typed_query::<C::Query>()
-        .answers_with(200, |components| list_schema::<C::View>(C::View::PLURAL, components));
+        .answers_with(200, |components| {
+            list_schema::<C::View>(C::View::PLURAL, components)
+        });
     routes
         .admin(Method::GET, &one, get::<C>)
         .describe(format!("Read one of the {words}"))
@@ -58,7 +64,10 @@ pub(super) fn editable<C: Editable>(routes: &mut Routes) {
 async fn list<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
     let query = call.query()?;
     let page = Page::read(&query)?;
-    Ok(answers::list(C::View::PLURAL, C::list(admin, query.read()?, page).await?))
+    Ok(answers::list(
+        C::View::PLURAL,
+        C::list(admin, query.read()?, page).await?,
+    ))
 }
 
 async fn get<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
@@ -66,7 +75,12 @@ async fn get<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
 }
 
 async fn delete<C: Collection>(admin: Admin, call: Call) -> Result<HttpResponse> {
-    with_receipt(&call, StatusCode::OK, C::delete(admin, call.id()?, call.query()?.read()?)).await
+    with_receipt(
+        &call,
+        StatusCode::OK,
+        C::delete(admin, call.id()?, call.query()?.read()?),
+    )
+    .await
 }
 
 async fn create<C: Editable>(admin: Admin, mut call: Call) -> Result<HttpResponse> {

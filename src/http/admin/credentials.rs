@@ -23,7 +23,11 @@ pub(super) fn routes(routes: &mut Routes) {
     editable::<AdminTokens>(routes);
     readable::<Keys>(routes);
     routes
-        .admin(Method::DELETE, "/users/{id}/admin-tokens", revoke_admin_tokens)
+        .admin(
+            Method::DELETE,
+            "/users/{id}/admin-tokens",
+            revoke_admin_tokens,
+        )
         .describe("Revoke the admin tokens that a user created")
         .answers::<RevokedAdminTokens>(200);
     routes

@@ -19,13 +19,17 @@ pub(super) fn routes(routes: &mut Routes) {
     routes
         .admin(Method::GET, "/subscribers", list_subscribers)
         .describe("List the verifiers that hold leases")
-        .answers_with(200, |components| list_schema::<SubscriberView>("subscribers", components));
+        .answers_with(200, |components| {
+            list_schema::<SubscriberView>("subscribers", components)
+        });
     routes
         .admin(Method::GET, "/audit", list_audit)
         .describe("List audit events")
         .query(&["limit", "cursor"])
         .typed_query::<AuditQuery>()
-        .answers_with(200, |components| list_schema::<AuditView>("events", components));
+        .answers_with(200, |components| {
+            list_schema::<AuditView>("events", components)
+        });
     routes
         .admin(Method::GET, "/audit/export", export_audit)
         .describe("Export audit events; `format` is jsonl or csv")
@@ -37,7 +41,9 @@ pub(super) fn routes(routes: &mut Routes) {
         .describe("List recent refused requests, and why")
         .query(&["limit", "cursor"])
         .typed_query::<RefusalQuery>()
-        .answers_with(200, |components| list_schema::<RefusalView>("refusals", components));
+        .answers_with(200, |components| {
+            list_schema::<RefusalView>("refusals", components)
+        });
     routes
         .admin(Method::GET, "/activity", read_activity)
         .describe("Counts for each `step`: hour or day")
@@ -51,7 +57,10 @@ async fn list_subscribers(admin: Admin, _: Call) -> Result<HttpResponse> {
 
 async fn list_audit(admin: Admin, call: Call) -> Result<HttpResponse> {
     let query = call.query()?;
-    Ok(list("events", audit::list(admin, query.read()?, Page::read(&query)?).await?))
+    Ok(list(
+        "events",
+        audit::list(admin, query.read()?, Page::read(&query)?).await?,
+    ))
 }
 
 pub(in crate::http) async fn export_audit(admin: Admin, call: Call) -> Result<HttpResponse> {
@@ -66,7 +75,10 @@ pub(in crate::http) async fn export_audit(admin: Admin, call: Call) -> Result<Ht
 
 async fn list_refusals(admin: Admin, call: Call) -> Result<HttpResponse> {
     let query = call.query()?;
-    Ok(list("refusals", refusals::list(admin, query.read()?, Page::read(&query)?).await?))
+    Ok(list(
+        "refusals",
+        refusals::list(admin, query.read()?, Page::read(&query)?).await?,
+    ))
 }
 
 async fn read_activity(admin: Admin, call: Call) -> Result<HttpResponse> {

@@ -41,7 +41,11 @@ pub(super) fn routes(routes: &mut Routes) {
         .body::<LiveCheck>()
         .answers::<ToolChanges>(200);
     routes
-        .admin(Method::POST, "/tenants/{id}/badge-key/rotate", rotate_badge_key)
+        .admin(
+            Method::POST,
+            "/tenants/{id}/badge-key/rotate",
+            rotate_badge_key,
+        )
         .describe("Replace the key that signs a tenant's badges")
         .body::<KeyRotation>()
         .answers_with(200, any_object);

@@ -48,16 +48,25 @@ pub(super) fn path_of(slug: &str, id: &Value) -> String {
 
 pub(super) fn cell(slug: &str, record: &Value, key: &str, label: &str) -> Cell {
     // An audit event's actor and target read better by name.
-    let value = record.get(format!("{key}_name")).filter(|_| slug == "audit").or(record.get(key));
+    let value = record
+        .get(format!("{key}_name"))
+        .filter(|_| slug == "audit")
+        .or(record.get(key));
     let (text, class) = match value {
         None => (String::new(), ""),
         Some(Value::Bool(flag)) => (if *flag { "yes" } else { "no" }.to_owned(), ""),
-        Some(Value::Number(at)) if key == "at" || key.ends_with("_at") => {
-            (at.as_i64().filter(|at| *at != 0).map(Timestamp).map_or("never".to_owned(), date), "time")
-        }
-        Some(Value::Number(seconds)) if key.ends_with("_ttl") || key == "rotate_every" => {
-            (crate::settings::HumanDuration(Seconds(seconds.as_i64().unwrap_or_default())).to_string(), "")
-        }
+        Some(Value::Number(at)) if key == "at" || key.ends_with("_at") => (
+            at.as_i64()
+                .filter(|at| *at != 0)
+                .map(Timestamp)
+                .map_or("never".to_owned(), date),
+            "time",
+        ),
+        Some(Value::Number(seconds)) if key.ends_with("_ttl") || key == "rotate_every" => (
+            crate::settings::HumanDuration(Seconds(seconds.as_i64().unwrap_or_default()))
+                .to_string(),
+            "",
+        ),
         Some(value) if key == "max_uses" && value == 0 => ("no limit".to_owned(), ""),
         Some(value) if key == "badge" => (plain(value), "copy long"),
         Some(value) if key.ends_with("uri") => (printable(&plain(value)), "copy"),
@@ -74,11 +83,18 @@ pub(super) fn cell(slug: &str, record: &Value, key: &str, label: &str) -> Cell {
         Some(value) => (printable(&plain(value)), ""),
     };
     let link = link_of(slug, record, key).filter(|_| !text.is_empty());
-    Cell { label: label.to_owned(), text, link, class }
+    Cell {
+        label: label.to_owned(),
+        text,
+        link,
+        class,
+    }
 }
 
 fn link_of(slug: &str, record: &Value, key: &str) -> Option<String> {
-    let [_, section, id] = LINKS.into_iter().find(|[own, section, _]| *own == key && *section != slug)?;
+    let [_, section, id] = LINKS
+        .into_iter()
+        .find(|[own, section, _]| *own == key && *section != slug)?;
     // The client of a service with an outside provider is at that provider.
     if id == "client_id" && is(record, "idp") {
         return None;
@@ -87,7 +103,8 @@ fn link_of(slug: &str, record: &Value, key: &str) -> Option<String> {
 }
 
 fn is_empty(value: &Value) -> bool {
-    value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|entries| entries.is_empty())
+    value.as_array().is_some_and(Vec::is_empty)
+        || value.as_object().is_some_and(|entries| entries.is_empty())
 }
 
 /// All that a record says, under the API's names.
@@ -95,7 +112,9 @@ pub(super) fn facts(slug: &str, record: &Value) -> Vec<Cell> {
     let entries = record.as_object().into_iter().flatten();
     let stated = entries.filter(|(key, value)| !is_empty(value) && !SECRET_FIELDS.contains(*key));
     let stated = stated.filter(|(key, _)| *key != "tenant" || !is(record, "shared"));
-    stated.map(|(key, _)| cell(slug, record, key, &in_words(key))).collect()
+    stated
+        .map(|(key, _)| cell(slug, record, key, &in_words(key)))
+        .collect()
 }
 
 fn in_words(key: &str) -> String {
@@ -111,11 +130,17 @@ fn in_words(key: &str) -> String {
 /// What is unusual about a record, each with its colour.
 pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'static str)> {
     let is_not = |key: &str| record.get(key).is_some_and(|value| value == false);
-    let expired = record.get("expires_at").and_then(Value::as_i64).is_some_and(|at| Timestamp(at) <= now);
+    let expired = record
+        .get("expires_at")
+        .and_then(Value::as_i64)
+        .is_some_and(|at| Timestamp(at) <= now);
     let has_no_identity = record.get("sso_subjects").is_some_and(is_empty);
     [
         (
-            is(record, "admin") || record.get("admin_of").is_some_and(|tenants| !is_empty(tenants)),
+            is(record, "admin")
+                || record
+                    .get("admin_of")
+                    .is_some_and(|tenants| !is_empty(tenants)),
             "admin",
             "plain",
         ),
@@ -125,12 +150,26 @@ pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'sta
         (is_not("active") && !expired, "inactive", "bad"),
         (is_not("agent_access"), "no agents", "warn"),
         (is_not("claimed"), "unclaimed", "warn"),
-        (is_not("has_password") && has_no_identity, "no password yet", "warn"),
-        (is(record, "sso") || is(record, "vouched_at"), "single sign-on", "plain"),
+        (
+            is_not("has_password") && has_no_identity,
+            "no password yet",
+            "warn",
+        ),
+        (
+            is(record, "sso") || is(record, "vouched_at"),
+            "single sign-on",
+            "plain",
+        ),
         (is(record, "needs_relinking"), "needs relinking", "warn"),
         (is(record, "orphaned"), "creator is no admin", "warn"),
         (is(record, "read_only"), "read-only", "plain"),
-        (record.get("outcome").is_some_and(|outcome| outcome == "refused"), "refused", "bad"),
+        (
+            record
+                .get("outcome")
+                .is_some_and(|outcome| outcome == "refused"),
+            "refused",
+            "bad",
+        ),
     ]
     .into_iter()
     .filter_map(|(applies, text, colour)| applies.then_some((text, colour)))

@@ -38,7 +38,14 @@ pub(super) enum Kind {
 }
 
 pub(super) const fn field(kind: Kind, key: &'static str, label: &'static str) -> Field {
-    Field { key, label, help: "", kind, required: false, preset: "" }
+    Field {
+        key,
+        label,
+        help: "",
+        kind,
+        required: false,
+        preset: "",
+    }
 }
 
 impl Field {
@@ -47,7 +54,10 @@ impl Field {
     }
 
     pub(super) const fn required(self) -> Self {
-        Self { required: true, ..self }
+        Self {
+            required: true,
+            ..self
+        }
     }
 
     pub(super) const fn preset(self, preset: &'static str) -> Self {
@@ -55,11 +65,15 @@ impl Field {
     }
 
     pub(super) fn text_in(&self, record: &Value) -> String {
-        let Some(value) = record.get(self.key) else { return String::new() };
+        let Some(value) = record.get(self.key) else {
+            return String::new();
+        };
         match (self.kind, value) {
             (Kind::Flag, _) => if value == true { "on" } else { "" }.to_owned(),
             (Kind::Days, _) => (value.as_f64().unwrap_or_default() / DAY).to_string(),
-            (Kind::Lines, Value::Array(items)) => items.iter().map(plain).collect::<Vec<_>>().join("\n"),
+            (Kind::Lines, Value::Array(items)) => {
+                items.iter().map(plain).collect::<Vec<_>>().join("\n")
+            }
             (_, Value::Object(pairs)) => pairs
                 .iter()
                 .map(|(name, value)| format!("{name} = {}", plain(value)))
@@ -71,7 +85,10 @@ impl Field {
 
     /// As it was typed, with a browser's line ends made plain.
     pub(super) fn text_from(&self, form: &Params, prefix: &str) -> Result<String> {
-        Ok(form.get(&format!("{prefix}{}", self.key))?.unwrap_or_default().replace("\r\n", "\n"))
+        Ok(form
+            .get(&format!("{prefix}{}", self.key))?
+            .unwrap_or_default()
+            .replace("\r\n", "\n"))
     }
 
     fn value_of(&self, text: &str) -> Result<Value> {
@@ -82,10 +99,20 @@ impl Field {
             _ if text.trim().is_empty() => Value::Null,
             Kind::Secret | Kind::SecretLines => json!(text),
             Kind::Text | Kind::Choice(_) | Kind::NameIn(_) => json!(text.trim()),
-            Kind::Number => json!(text.trim().parse::<i64>().map_err(|_| wrong("give a whole number"))?),
+            Kind::Number => json!(
+                text.trim()
+                    .parse::<i64>()
+                    .map_err(|_| wrong("give a whole number"))?
+            ),
             Kind::Days => {
-                json!((text.trim().parse::<f64>().map_err(|_| wrong("give a number of days"))? * DAY).round()
-                    as i64)
+                json!(
+                    (text
+                        .trim()
+                        .parse::<f64>()
+                        .map_err(|_| wrong("give a number of days"))?
+                        * DAY)
+                        .round() as i64
+                )
             }
             Kind::Words => text.split_whitespace().collect(),
             Kind::Lines => lines.collect(),
@@ -116,7 +143,10 @@ pub(super) fn plain(value: &Value) -> String {
 pub(super) fn filled(fields: &[Field], form: &Params) -> Result<Map<String, Value>> {
     let mut body = Map::new();
     for field in fields {
-        body.insert(field.key.to_owned(), field.value_of(&field.text_from(form, "")?)?);
+        body.insert(
+            field.key.to_owned(),
+            field.value_of(&field.text_from(form, "")?)?,
+        );
     }
     body.retain(|_, value| !value.is_null());
     Ok(body)

@@ -58,16 +58,28 @@ impl OverviewPage<'_> {
     }
 }
 
-pub(super) async fn show(Console { admin, params, frame, .. }: Console) -> Result<HttpResponse> {
+pub(super) async fn show(
+    Console {
+        admin,
+        params,
+        frame,
+        ..
+    }: Console,
+) -> Result<HttpResponse> {
     let activity = activity::read(admin.clone(), params.read()?).await?;
     let subscribers = match admin.tenant() {
         None => Some(subscribers::list(admin.clone()).await?.items),
         Some(_) => None,
     };
-    let has_subscriber = subscribers.as_ref().is_none_or(|subscribers| !subscribers.is_empty());
+    let has_subscriber = subscribers
+        .as_ref()
+        .is_none_or(|subscribers| !subscribers.is_empty());
 
     let in_use = activity.tokens.iter().any(|count| *count > 0)
-        || !Grants::list(admin.clone(), Default::default(), Page::first(1)).await?.items.is_empty();
+        || !Grants::list(admin.clone(), Default::default(), Page::first(1))
+            .await?
+            .items
+            .is_empty();
     let first_steps = match in_use {
         true => None,
         false => Some(FirstSteps {
@@ -92,7 +104,13 @@ pub(super) async fn show(Console { admin, params, frame, .. }: Console) -> Resul
     let by_day = params.get("step")? == Some("day");
     pages::render_with(
         None,
-        &OverviewPage { frame: &frame, by_day, charts: charts(&activity), subscribers, first_steps },
+        &OverviewPage {
+            frame: &frame,
+            by_day,
+            charts: charts(&activity),
+            subscribers,
+            first_steps,
+        },
     )
 }
 
@@ -100,9 +118,18 @@ fn charts(activity: &Activity) -> Vec<Chart> {
     let chart = |(title, colour, link, counts): (_, _, _, &Vec<i64>)| {
         let peak = counts.iter().copied().max().unwrap_or(0);
         // An empty step keeps a sliver, which draws the axis.
-        let height = |count: i64| if count == 0 { 1 } else { (count * BAR_HEIGHT / peak).max(3) };
+        let height = |count: i64| {
+            if count == 0 {
+                1
+            } else {
+                (count * BAR_HEIGHT / peak).max(3)
+            }
+        };
         let bar = |(count, index): (&i64, i64)| {
-            (height(*count), format!("{}: {count}", date(activity.since + activity.step * index)))
+            (
+                height(*count),
+                format!("{}: {count}", date(activity.since + activity.step * index)),
+            )
         };
         Chart {
             title,
@@ -114,11 +141,26 @@ fn charts(activity: &Activity) -> Vec<Chart> {
         }
     };
     [
-        ("Sign-ins", "plain", "audit?action=sign_in", &activity.sign_ins),
-        ("Registrations", "plain", "audit?action=client.register", &activity.registrations),
+        (
+            "Sign-ins",
+            "plain",
+            "audit?action=sign_in",
+            &activity.sign_ins,
+        ),
+        (
+            "Registrations",
+            "plain",
+            "audit?action=client.register",
+            &activity.registrations,
+        ),
         ("Tokens issued", "good", "grants", &activity.tokens),
         ("Refusals", "warn", "refusals", &activity.refusals),
-        ("Revocations", "bad", "audit?action=*.revoke", &activity.revocations),
+        (
+            "Revocations",
+            "bad",
+            "audit?action=*.revoke",
+            &activity.revocations,
+        ),
     ]
     .map(chart)
     .into()

@@ -36,7 +36,22 @@ impl RefusalsPage<'_> {
     }
 }
 
-pub(super) async fn list(Console { admin, params, frame, .. }: Console) -> Result<HttpResponse> {
-    let refusals = refusals::list(admin, params.read()?, Page::at(25, params.get("cursor")?)?).await?;
-    pages::render_with(None, &RefusalsPage { frame: &frame, query: &params, refusals })
+pub(super) async fn list(
+    Console {
+        admin,
+        params,
+        frame,
+        ..
+    }: Console,
+) -> Result<HttpResponse> {
+    let refusals =
+        refusals::list(admin, params.read()?, Page::at(25, params.get("cursor")?)?).await?;
+    pages::render_with(
+        None,
+        &RefusalsPage {
+            frame: &frame,
+            query: &params,
+            refusals,
+        },
+    )
 }

@@ -71,14 +71,20 @@ impl Section {
     /// The base of a section's definition.
     pub(super) const fn of<C: Collection>(title: &'static str, intro: &'static str) -> Self {
         Self {
-            get: Some(|admin, id| Box::pin(async move { Ok(json!(C::get(admin, id.into()).await?)) })),
+            get: Some(|admin, id| {
+                Box::pin(async move { Ok(json!(C::get(admin, id.into()).await?)) })
+            }),
             ..Self::listing::<C::View>(title, intro, |admin, params, page| {
                 listed(async move { C::list(admin, params.read()?, page).await })
             })
         }
     }
 
-    pub(super) const fn listing<R: Record>(title: &'static str, intro: &'static str, list: List) -> Self {
+    pub(super) const fn listing<R: Record>(
+        title: &'static str,
+        intro: &'static str,
+        list: List,
+    ) -> Self {
         let filters = &[("search", "Search")];
         Self {
             slug: R::PATH.split_at(1).1,
@@ -100,7 +106,12 @@ impl Section {
 }
 
 impl Action {
-    pub(super) const fn new(name: &'static str, label: &'static str, done: &'static str, run: Run) -> Self {
+    pub(super) const fn new(
+        name: &'static str,
+        label: &'static str,
+        done: &'static str,
+        run: Run,
+    ) -> Self {
         Self {
             name,
             label,
@@ -125,18 +136,29 @@ impl Action {
         let edit = Self::new("edit", "Edit", "Saved.", |admin, id, patch| {
             revoking(C::update(admin, id.into(), patch))
         });
-        Self { style: Style::Edit, ..edit.with(fields) }
+        Self {
+            style: Style::Edit,
+            ..edit.with(fields)
+        }
     }
 
     pub(super) const fn delete<C: Collection>(help: &'static str) -> Self {
         let delete = Self::new("delete", "Delete", "Deleted.", |admin, id, _| {
             revoking(C::delete(admin, id.into(), C::Deletion::default()))
         });
-        Self { style: Style::Danger, help, ..delete }
+        Self {
+            style: Style::Danger,
+            help,
+            ..delete
+        }
     }
 
     pub(super) const fn stop(help: &'static str, run: Run) -> Self {
-        Self { style: Style::Stop, help, ..Self::new("revoke", "Revoke", "Revoked.", run) }
+        Self {
+            style: Style::Stop,
+            help,
+            ..Self::new("revoke", "Revoke", "Revoked.", run)
+        }
     }
 
     /// For a collection whose DELETE revokes.
@@ -153,7 +175,10 @@ impl Action {
     }
 
     pub(super) const fn asking_for_password(self, help: &'static str) -> Self {
-        Self { password_help: Some(help), ..self }
+        Self {
+            password_help: Some(help),
+            ..self
+        }
     }
 
     pub(super) fn only_ends_access(&self) -> bool {
@@ -174,7 +199,11 @@ pub(super) fn listed<T: Serialize>(
 pub(super) fn revoking<T: Serialize>(
     change: impl Future<Output = Result<(T, Revoked)>> + 'static,
 ) -> Later<(Value, Revoked)> {
-    Box::pin(async { change.await.map(|(answer, revoked)| (json!(answer), revoked)) })
+    Box::pin(async {
+        change
+            .await
+            .map(|(answer, revoked)| (json!(answer), revoked))
+    })
 }
 
 pub(super) fn not_revoking<T: Serialize>(

@@ -12,9 +12,17 @@ pub(super) struct Snippet {
 }
 
 /// With the secret, if `answer` has just shown it.
-pub(super) fn for_resource(issuer: &Issuer, resource: &Value, answer: &Value) -> Option<Vec<Snippet>> {
-    let (uri, id) = (resource.get("uri")?.as_str()?, resource.get("client_id")?.as_str()?);
-    let secret = answer.get("client_secret").and_then(Value::as_str).unwrap_or("YOUR_SECRET");
+pub(super) fn for_resource(
+    issuer: &Issuer,
+    resource: &Value,
+    answer: &Value,
+) -> Option<Vec<Snippet>> {
+    let uri = resource.get("uri")?.as_str()?;
+    let id = resource.get("client_id")?.as_str()?;
+    let secret = answer
+        .get("client_secret")
+        .and_then(Value::as_str)
+        .unwrap_or("YOUR_SECRET");
     let guard = GuardCommand {
         program: "hallpass",
         issuer: issuer.as_str(),
@@ -23,7 +31,10 @@ pub(super) fn for_resource(issuer: &Issuer, resource: &Value, answer: &Value) ->
         upstream: None,
     };
     let snippets = [
-        ("The guard, with your server as --upstream", guard.to_string()),
+        (
+            "The guard, with your server as --upstream",
+            guard.to_string(),
+        ),
         (
             "Or a verifier in your server. Its environment",
             format!(

@@ -7,7 +7,9 @@ use actix_web::http::{Method, header};
 use futures_util::stream;
 
 use crate::actors::client_registry::Authenticate;
-use crate::actors::revocation_broadcaster::{Acknowledge, DenylistPage, ReadDenylist, Release, Subscribe};
+use crate::actors::revocation_broadcaster::{
+    Acknowledge, DenylistPage, ReadDenylist, Release, Subscribe,
+};
 use crate::http::call::Call;
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::client_auth::ClientCredentials;
@@ -19,7 +21,12 @@ use crate::store::resources::Resource;
 const EVENT_STREAM: &str = "text/event-stream";
 
 pub(super) fn routes(routes: &mut Routes) {
-    routes.add(Audience::Servers, Method::GET, "/revocations/stream", subscribe);
+    routes.add(
+        Audience::Servers,
+        Method::GET,
+        "/revocations/stream",
+        subscribe,
+    );
     routes
         .add(Audience::Servers, Method::GET, "/revocations", denylist)
         .describe("A resource's live denylist")
@@ -27,13 +34,23 @@ pub(super) fn routes(routes: &mut Routes) {
         .query(&["after", "limit"])
         .answers::<DenylistPage>(200);
     routes
-        .add(Audience::Servers, Method::POST, "/revocations/ack", acknowledge)
+        .add(
+            Audience::Servers,
+            Method::POST,
+            "/revocations/ack",
+            acknowledge,
+        )
         .describe("Say what a verifier has applied, and renew its lease")
         .secured_by(&["client_secret"])
         .body::<Acknowledgement>()
         .answers::<Lease>(200);
     routes
-        .add(Audience::Servers, Method::DELETE, "/revocations/ack/{instance}", release)
+        .add(
+            Audience::Servers,
+            Method::DELETE,
+            "/revocations/ack/{instance}",
+            release,
+        )
         .describe("Give a lease back")
         .secured_by(&["client_secret"])
         .answers_empty(204);
@@ -41,9 +58,22 @@ pub(super) fn routes(routes: &mut Routes) {
 
 /// The caller's resource, and the hash of the secret that it used.
 async fn authenticate(call: &Call) -> Result<(Resource, String)> {
-    let credentials = ClientCredentials::read(call.header(header::AUTHORIZATION), &Params::default())?;
-    let proved = call.actors.clients.ask(Authenticate { credentials, caller: call.caller() }).await?;
-    let resource = call.app().catalog().await?.resource_of_client(&proved.client.id).cloned();
+    let credentials =
+        ClientCredentials::read(call.header(header::AUTHORIZATION), &Params::default())?;
+    let proved = call
+        .actors
+        .clients
+        .ask(Authenticate {
+            credentials,
+            caller: call.caller(),
+        })
+        .await?;
+    let resource = call
+        .app()
+        .catalog()
+        .await?
+        .resource_of_client(&proved.client.id)
+        .cloned();
     resource.zip(proved.secret_hash).ok_or_else(|| {
         Code::InvalidClient.because(
             "These are not the credentials of an enabled resource. Use those from `hallpass resource add`.",
@@ -61,7 +91,10 @@ async fn subscribe(call: Call) -> Result<HttpResponse> {
     };
     let subscription = call.actors.broadcaster.ask(message).await?;
     let events = stream::unfold(subscription, async |mut subscription| {
-        Some((Ok::<_, Infallible>(subscription.next().await?), subscription))
+        Some((
+            Ok::<_, Infallible>(subscription.next().await?),
+            subscription,
+        ))
     });
     // nginx would otherwise hold events back in its buffer.
     Ok(HttpResponse::Ok()
@@ -72,24 +105,45 @@ async fn subscribe(call: Call) -> Result<HttpResponse> {
 }
 
 async fn denylist(call: Call) -> Result<HttpResponse> {
-    if call.header(header::ACCEPT).is_some_and(|accept| accept.starts_with(EVENT_STREAM)) {
+    if call
+        .header(header::ACCEPT)
+        .is_some_and(|accept| accept.starts_with(EVENT_STREAM))
+    {
         return subscribe(call).await;
     }
-    let (resource, query) = (authenticate(&call).await?.0, call.query()?);
+    let resource = authenticate(&call).await?.0;
+    let query = call.query()?;
     // Admin lists call it `cursor`, and either name will do.
-    let after = query.whole_number("after")?.or(query.whole_number("cursor")?).unwrap_or(0);
-    let message = ReadDenylist { audience: resource.spec.0.uri, after, limit: query.whole_number("limit")? };
+    let after = query
+        .whole_number("after")?
+        .or(query.whole_number("cursor")?)
+        .unwrap_or(0);
+    let message = ReadDenylist {
+        audience: resource.spec.0.uri,
+        after,
+        limit: query.whole_number("limit")?,
+    };
     Ok(HttpResponse::Ok().json(call.actors.broadcaster.ask(message).await?))
 }
 
 async fn acknowledge(mut call: Call) -> Result<HttpResponse> {
     let audience = authenticate(&call).await?.0.spec.0.uri;
-    let message = Acknowledge { audience, acknowledgement: call.json().await?, caller: call.caller() };
+    let message = Acknowledge {
+        audience,
+        acknowledgement: call.json().await?,
+        caller: call.caller(),
+    };
     Ok(HttpResponse::Ok().json(call.actors.broadcaster.ask(message).await?))
 }
 
 async fn release(call: Call) -> Result<HttpResponse> {
     let audience = authenticate(&call).await?.0.spec.0.uri;
-    call.actors.broadcaster.ask(Release { audience, instance: call.id()? }).await?;
+    call.actors
+        .broadcaster
+        .ask(Release {
+            audience,
+            instance: call.id()?,
+        })
+        .await?;
     Ok(HttpResponse::NoContent().finish())
 }

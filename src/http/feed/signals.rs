@@ -11,11 +11,18 @@ use crate::protocol::error::{Code, Result, require};
 use crate::protocol::signals;
 use crate::revocation::signals::Receiver;
 use crate::revocation::signals::poll::{Poll, Polled};
-use crate::revocation::signals::streams::{Status, StreamConfiguration, StreamRequest, VerificationRequest};
+use crate::revocation::signals::streams::{
+    Status, StreamConfiguration, StreamRequest, VerificationRequest,
+};
 
 pub(super) fn routes(routes: &mut Routes) {
     routes
-        .add(Audience::Anyone, Method::GET, "/.well-known/ssf-configuration", metadata)
+        .add(
+            Audience::Anyone,
+            Method::GET,
+            "/.well-known/ssf-configuration",
+            metadata,
+        )
         .also_at_root()
         .describe("Shared Signals transmitter metadata")
         .answers_with(200, any_object);
@@ -32,19 +39,45 @@ pub(super) fn routes(routes: &mut Routes) {
     add(routes, Method::PUT, STREAM, "Replace a stream", update)
         .body::<StreamRequest>()
         .answers::<StreamConfiguration>(200);
-    add(routes, Method::DELETE, STREAM, "Delete a stream", delete).query(&["stream_id"]).answers_empty(204);
-    add(routes, Method::GET, "/ssf/status", "Read a stream's status", status)
+    add(routes, Method::DELETE, STREAM, "Delete a stream", delete)
         .query(&["stream_id"])
-        .answers::<Status>(200);
-    add(routes, Method::POST, "/ssf/status", "Set a stream's status", set_status)
-        .body::<Status>()
-        .answers::<Status>(200);
-    add(routes, Method::POST, "/ssf/verify", "Ask for a verification event", verify)
-        .body::<VerificationRequest>()
         .answers_empty(204);
-    add(routes, Method::POST, "/ssf/poll/{stream_id}", "Poll for events (RFC 8936)", poll)
-        .body::<Poll>()
-        .answers::<Polled>(200);
+    add(
+        routes,
+        Method::GET,
+        "/ssf/status",
+        "Read a stream's status",
+        status,
+    )
+    .query(&["stream_id"])
+    .answers::<Status>(200);
+    add(
+        routes,
+        Method::POST,
+        "/ssf/status",
+        "Set a stream's status",
+        set_status,
+    )
+    .body::<Status>()
+    .answers::<Status>(200);
+    add(
+        routes,
+        Method::POST,
+        "/ssf/verify",
+        "Ask for a verification event",
+        verify,
+    )
+    .body::<VerificationRequest>()
+    .answers_empty(204);
+    add(
+        routes,
+        Method::POST,
+        "/ssf/poll/{stream_id}",
+        "Poll for events (RFC 8936)",
+        poll,
+    )
+    .body::<Poll>()
+    .answers::<Polled>(200);
 }
 
 fn add<'a>(
@@ -55,9 +88,9 @@ fn add<'a>(
     handler: impl AsyncFn(Receiver, Call) -> Result<HttpResponse> + Copy + 'static,
 ) -> &'a mut Description {
     let authenticated = async move |call: Call| {
-        let token = call
-            .bearer()
-            .ok_or_else(|| Code::InvalidToken.because("Send a Bearer token of scope `ssf.manage`."))?;
+        let token = call.bearer().ok_or_else(|| {
+            Code::InvalidToken.because("Send a Bearer token of scope `ssf.manage`.")
+        })?;
         let receiver = Receiver::authenticate(
             call.app(),
             token.expose(),
@@ -67,12 +100,18 @@ fn add<'a>(
         .await?;
         handler(receiver, call).await
     };
-    routes.add(Audience::Servers, method, path, authenticated).describe(summary).secured_by(&["access_token"])
+    routes
+        .add(Audience::Servers, method, path, authenticated)
+        .describe(summary)
+        .secured_by(&["access_token"])
 }
 
 fn one_or_all(components: &mut Components) -> RefOr<Schema> {
     let stream = schema_of::<StreamConfiguration>(components);
-    OneOfBuilder::new().item(stream.clone()).item(ArrayBuilder::new().items(stream)).into()
+    OneOfBuilder::new()
+        .item(stream.clone())
+        .item(ArrayBuilder::new().items(stream))
+        .into()
 }
 
 async fn metadata(call: Call) -> Result<HttpResponse> {

@@ -15,7 +15,10 @@ use crate::settings::{DocumentMode, RegistrationMode};
 const MAX_ADVERTISED_SCOPES: usize = 200;
 
 pub(super) fn routes(routes: &mut Routes) {
-    for path in ["/.well-known/oauth-authorization-server", "/.well-known/openid-configuration"] {
+    for path in [
+        "/.well-known/oauth-authorization-server",
+        "/.well-known/openid-configuration",
+    ] {
         routes
             .add(Audience::Anyone, Method::GET, path, metadata)
             .also_at_root()
@@ -29,9 +32,12 @@ pub(super) fn routes(routes: &mut Routes) {
 }
 
 async fn metadata(call: Call) -> Result<HttpResponse> {
-    let (app, catalog) = (call.app(), call.app().catalog().await?);
-    let resource_scopes =
-        catalog.enabled_resources().flat_map(|resource| &resource.spec.scopes).map(String::as_str);
+    let app = call.app();
+    let catalog = call.app().catalog().await?;
+    let resource_scopes = catalog
+        .enabled_resources()
+        .flat_map(|resource| &resource.spec.scopes)
+        .map(String::as_str);
     let mut seen = std::collections::HashSet::new();
     let offer = Offer {
         grant_types: app.settings.grant_types(),

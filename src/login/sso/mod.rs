@@ -51,7 +51,9 @@ pub(crate) fn logout_uri(app: &AppState, tenant: &str) -> String {
 }
 
 fn provider_of<'a>(catalog: &'a Catalog, tenant: &str) -> Result<(&'a Tenant, &'a SsoProvider)> {
-    let found = catalog.enabled_tenant(tenant).and_then(|tenant| Some((tenant, tenant.rules.sso.as_ref()?)));
+    let found = catalog
+        .enabled_tenant(tenant)
+        .and_then(|tenant| Some((tenant, tenant.rules.sso.as_ref()?)));
     found.ok_or_else(|| {
         Code::InvalidRequest.because(format!(
             "No organization named {} has single sign-on here. Ask your admin for its name.",
@@ -61,7 +63,8 @@ fn provider_of<'a>(catalog: &'a Catalog, tenant: &str) -> Result<(&'a Tenant, &'
 }
 
 fn remote<'a>(app: &'a AppState, provider: &'a SsoProvider) -> RemoteIssuer<'a> {
-    app.outbound.issuer(&provider.issuer, provider.chosen_by, app.now())
+    app.outbound
+        .issuer(&provider.issuer, provider.chosen_by, app.now())
 }
 
 /// Binds what waits to the browser that left, and to the tenant that it left for.
@@ -77,20 +80,30 @@ impl LoginFlow {
         visitor: &Visitor,
         tenant: &str,
     ) -> Result<String> {
-        let (app, catalog, now) = (&actors.app, actors.app.catalog().await?, actors.app.now());
+        let app = &actors.app;
+        let catalog = actors.app.catalog().await?;
+        let now = actors.app.now();
         let (tenant, provider) = provider_of(&catalog, &tenant.trim().to_lowercase())?;
-        actors.limits.take(visitor.address, now, &[Rule::PendingRequests.of(visitor.address)]).await?;
+        actors
+            .limits
+            .take(
+                visitor.address,
+                now,
+                &[Rule::PendingRequests.of(visitor.address)],
+            )
+            .await?;
         let metadata = remote(app, provider).metadata().await?;
         let endpoint = metadata
             .authorization_endpoint
             .as_deref()
             .and_then(|url| app.outbound.check(url, provider.chosen_by).ok());
         let endpoint = endpoint.ok_or_else(|| {
-            Code::BadGateway.because("The provider has no https `authorization_endpoint`. Tell an admin.")
+            Code::BadGateway
+                .because("The provider has no https `authorization_endpoint`. Tell an admin.")
         })?;
         let [state, nonce, verifier] = [(); 3].map(|()| Secret::generate(Purpose::SignIn));
-        let (redirect_uri, challenge) =
-            (redirect_uri(app, &tenant.id), pkce::challenge_for(verifier.expose()));
+        let redirect_uri = redirect_uri(app, &tenant.id);
+        let challenge = pkce::challenge_for(verifier.expose());
         let request = [
             ("response_type", "code"),
             ("client_id", &provider.client_id),
@@ -101,18 +114,27 @@ impl LoginFlow {
             ("code_challenge", &challenge),
             ("code_challenge_method", "S256"),
         ];
-        let anew = [("prompt", "login"), ("max_age", "0")].into_iter().filter(|_| self.fresh);
+        let anew = [("prompt", "login"), ("max_age", "0")]
+            .into_iter()
+            .filter(|_| self.fresh);
         let url = params::append(endpoint.as_str(), request.into_iter().chain(anew));
         let expires_at = self.expires_at;
         let visit = Visit {
-            flow: Self { passed: None, ..self },
+            flow: Self {
+                passed: None,
+                ..self
+            },
             issuer: provider.issuer.clone(),
             nonce,
             verifier,
             left_at: now,
         };
-        let sealed = app.browser_vault.seal_value(&visit_owner(visitor, &tenant.id), &visit)?;
-        app.store.write(async move |db| db.hold_request(&state.digest(), &sealed, expires_at).await).await?;
+        let sealed = app
+            .browser_vault
+            .seal_value(&visit_owner(visitor, &tenant.id), &visit)?;
+        app.store
+            .write(async move |db| db.hold_request(&state.digest(), &sealed, expires_at).await)
+            .await?;
         Ok(url)
     }
 }
@@ -124,14 +146,21 @@ pub(crate) async fn come_back(
     tenant: &str,
     answer: &Params,
 ) -> Result<LoginResult> {
-    let (app, catalog) = (&actors.app, actors.app.catalog().await?);
+    let app = &actors.app;
+    let catalog = actors.app.catalog().await?;
     let (tenant, provider) = provider_of(&catalog, tenant)?;
-    let visit = take_visit(app, visit_owner(visitor, &tenant.id), answer.required("state")?).await?;
+    let visit = take_visit(
+        app,
+        visit_owner(visitor, &tenant.id),
+        answer.required("state")?,
+    )
+    .await?;
     let metadata = remote(app, provider).metadata().await?;
     // RFC 9207 §2.4
-    let names_itself = answer
-        .get("iss")?
-        .map_or(!metadata.authorization_response_iss_parameter_supported, |iss| iss == provider.issuer);
+    let names_itself = answer.get("iss")?.map_or(
+        !metadata.authorization_response_iss_parameter_supported,
+        |iss| iss == provider.issuer,
+    );
     require!(
         visit.issuer == provider.issuer && names_itself,
         AccessDenied,
@@ -144,28 +173,46 @@ pub(crate) async fn come_back(
         )));
     }
     let identity = redeem(app, tenant, provider, &visit, answer.required("code")?).await;
-    if let Some(error) = identity.as_ref().err().filter(|error| !error.is_transient()) {
+    if let Some(error) = identity
+        .as_ref()
+        .err()
+        .filter(|error| !error.is_transient())
+    {
         let event = Author::anonymous(visitor.address, app.now())
             .audit_event("sign_in", "unknown")
             .in_tenant(tenant.id.as_str());
-        let event = event.with(serde_json::json!({"reason": error.description})).refused();
-        app.store.write(async move |db| db.audit(event).await).await?;
+        let event = event
+            .with(serde_json::json!({"reason": error.description}))
+            .refused();
+        app.store
+            .write(async move |db| db.audit(event).await)
+            .await?;
     }
     let identity = identity?;
     let claims = provider.required_claims.clone();
-    let (browser, tenant) = (visitor.clone(), tenant.clone());
+    let browser = visitor.clone();
+    let tenant = tenant.clone();
     let started = app.write(async move |app, db| {
         let user = federation::admit(&app, db, &tenant, &identity, browser.address).await?;
         let Some(user) = user else { return Ok(None) };
-        let proof = Proof::Provider { tenant: tenant.id.into(), issuer: identity.issuer, claims };
-        sessions::start(&app, db, &browser, user, proof, identity.auth_time).await.map(Some)
+        let proof = Proof::Provider {
+            tenant: tenant.id.into(),
+            issuer: identity.issuer,
+            claims,
+        };
+        sessions::start(&app, db, &browser, user, proof, identity.auth_time)
+            .await
+            .map(Some)
     });
     let started = started
         .await?
         .ok_or_else(|| Code::AccessDenied.because("This account is disabled. Ask an admin."))?;
     actors
         .limits
-        .refund(Charge { buckets: vec![Rule::PendingRequests.of(visitor.address)], at: visit.left_at })
+        .refund(Charge {
+            buckets: vec![Rule::PendingRequests.of(visitor.address)],
+            at: visit.left_at,
+        })
         .await;
     visit.flow.complete_login(app, visitor, started).await
 }
@@ -195,7 +242,9 @@ async fn redeem(
     code: &str,
 ) -> Result<FederatedIdentity> {
     let name = secret_name(&tenant.id);
-    let secret: Option<Secret> = app.read(async move |app, db| app.secret(db, &name).await).await?;
+    let secret: Option<Secret> = app
+        .read(async move |app, db| app.secret(db, &name).await)
+        .await?;
     let redirect_uri = redirect_uri(app, &tenant.id);
     let form = [
         ("grant_type", "authorization_code"),
@@ -203,17 +252,31 @@ async fn redeem(
         ("redirect_uri", &redirect_uri),
         ("code_verifier", visit.verifier.expose()),
     ];
-    let proof = secret.as_ref().map_or(ClientProof::None, ClientProof::Secret);
-    let tokens = remote(app, provider).request_tokens(&provider.client_id, proof, &form).await?;
+    let proof = secret
+        .as_ref()
+        .map_or(ClientProof::None, ClientProof::Secret);
+    let tokens = remote(app, provider)
+        .request_tokens(&provider.client_id, proof, &form)
+        .await?;
     let token = |name: &str| tokens.get(name).and_then(Value::as_str).unwrap_or_default();
     let refused = |why: &str| -> Error {
-        Code::AccessDenied.because(format!("The provider's ID token is refused: {why}. Tell an admin."))
+        Code::AccessDenied.because(format!(
+            "The provider's ID token is refused: {why}. Tell an admin."
+        ))
     };
-    let verified = remote(app, provider).verify::<ProviderClaims>(token("id_token")).await?;
+    let verified = remote(app, provider)
+        .verify::<ProviderClaims>(token("id_token"))
+        .await?;
     let (typ, claims) = verified.map_err(|fault| refused(fault.why()))?;
     let asked_at = visit.flow.fresh.then_some(visit.left_at);
     let sub = claims
-        .check_id_token(typ.as_deref(), provider, visit.nonce.expose(), asked_at, app.now())
+        .check_id_token(
+            typ.as_deref(),
+            provider,
+            visit.nonce.expose(),
+            asked_at,
+            app.now(),
+        )
         .map_err(|error| refused(&error.description))?;
     let mut said: Value = unverified_part(token("id_token"), 1).unwrap_or_default();
     if let Some(claim) = provider.missing_claim(&said) {
@@ -222,13 +285,16 @@ async fn redeem(
         )));
     }
     let subject = provider.subject_in(&said).map(str::to_owned);
-    let subject = subject.ok_or_else(|| refused(&format!("it has no `{}`", provider.subject_claim())))?;
+    let subject =
+        subject.ok_or_else(|| refused(&format!("it has no `{}`", provider.subject_claim())))?;
     if said.get("email_verified").is_none() {
         // An address from the ID token must not pass for the one that userinfo calls verified.
         said = json::patched(said, serde_json::json!({"email": null}));
         said = json::patched(
             said,
-            userinfo(app, provider, token("access_token"), sub).await.unwrap_or_default(),
+            userinfo(app, provider, token("access_token"), sub)
+                .await
+                .unwrap_or_default(),
         );
     }
     let profile = Profile::read(&said);
@@ -249,10 +315,21 @@ async fn userinfo(
     access_token: &str,
     subject: &str,
 ) -> Option<Value> {
-    let url = remote(app, provider).metadata().await.ok()?.userinfo_endpoint.clone()?;
+    let url = remote(app, provider)
+        .metadata()
+        .await
+        .ok()?
+        .userinfo_endpoint
+        .clone()?;
     let answer = app
         .outbound
-        .send(Method::GET, &url, provider.chosen_by, 64 * 1024, |request| request.bearer_auth(access_token))
+        .send(
+            Method::GET,
+            &url,
+            provider.chosen_by,
+            64 * 1024,
+            |request| request.bearer_auth(access_token),
+        )
         .await;
     let claims = json::parse_object(&answer.ok()?.body).ok()?;
     // §5.3.2

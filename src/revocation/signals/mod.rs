@@ -77,14 +77,22 @@ impl Receiver {
 
     async fn own_stream(&self, db: &mut Db, id: &str) -> Result<SignalStream> {
         self.check_not_revoked(db).await?;
-        let stream = db.signal_stream(id).await?.filter(|stream| stream.resource_id == self.resource_id);
-        stream.ok_or_else(|| Code::NotFound.because("This receiver has no stream with that `stream_id`."))
+        let stream = db
+            .signal_stream(id)
+            .await?
+            .filter(|stream| stream.resource_id == self.resource_id);
+        stream.ok_or_else(|| {
+            Code::NotFound.because("This receiver has no stream with that `stream_id`.")
+        })
     }
 }
 
 /// Signed when it is delivered, so that it is never signed with a key that has since been withdrawn.
 fn sign(catalog: &Catalog, signal: &QueuedSignal) -> Result<String> {
-    catalog.keys.signer(SigningAlg::RS256)?.sign(TOKEN_TYPE, &*signal.claims)
+    catalog
+        .keys
+        .signer(SigningAlg::RS256)?
+        .sign(TOKEN_TYPE, &*signal.claims)
 }
 
 pub(crate) fn authorization_owner(stream_id: &str) -> String {

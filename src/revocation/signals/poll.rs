@@ -38,7 +38,10 @@ pub(crate) struct Polled {
     more_available: bool,
 }
 
-fn as_object<S: serde::Serializer>(fields: &[(String, String)], serializer: S) -> Result<S::Ok, S::Error> {
+fn as_object<S: serde::Serializer>(
+    fields: &[(String, String)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     serializer.collect_map(fields.iter().map(|(name, value)| (name, value)))
 }
 
@@ -51,15 +54,19 @@ impl Receiver {
                 "a receiver rejected Shared Signals events"
             );
         }
-        let settled: Vec<String> =
-            poll.ack.into_iter().chain(poll.set_errs.into_iter().map(|(jti, _)| jti)).collect();
+        let settled: Vec<String> = poll
+            .ack
+            .into_iter()
+            .chain(poll.set_errs.into_iter().map(|(jti, _)| jti))
+            .collect();
         require!(
             settled.len() <= MAX_ACKNOWLEDGEMENTS,
             InvalidRequest,
             "Acknowledge at most {MAX_ACKNOWLEDGEMENTS} events at a time."
         );
         if !settled.is_empty() {
-            let (receiver, id) = (self.clone(), stream_id.clone());
+            let receiver = self.clone();
+            let id = stream_id.clone();
             let settle = async move |db: &mut Db| {
                 receiver.own_stream(db, &id).await?;
                 db.dequeue_signals(&id, Some(&settled)).await
@@ -68,7 +75,11 @@ impl Receiver {
         }
 
         let limit = poll.max_events.unwrap_or(MAX_EVENTS).min(MAX_EVENTS);
-        let wait = if poll.return_immediately || limit == 0 { Duration::ZERO } else { LONG_POLL };
+        let wait = if poll.return_immediately || limit == 0 {
+            Duration::ZERO
+        } else {
+            LONG_POLL
+        };
         let deadline = self.app.clock.instant() + wait;
         let mut changes = self.app.store.changes.signals.subscribe();
         loop {
@@ -97,7 +108,8 @@ impl Receiver {
                 _ => Ok(Vec::new()),
             }
         };
-        let (queued, catalog) = (self.app.store.read(read).await?, self.app.catalog().await?);
+        let queued = self.app.store.read(read).await?;
+        let catalog = self.app.catalog().await?;
         let more_available = queued.len() > limit;
         // A hundred RSA signatures would hold up the worker's other requests.
         let sign_all = move || {
@@ -110,6 +122,9 @@ impl Receiver {
         let sets = tokio::task::spawn_blocking(sign_all)
             .await
             .map_err(crate::protocol::error::Error::internal)??;
-        Ok(Polled { sets, more_available })
+        Ok(Polled {
+            sets,
+            more_available,
+        })
     }
 }

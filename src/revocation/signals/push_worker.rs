@@ -27,7 +27,9 @@ pub(crate) async fn run(app: Arc<AppState>) {
     let mut pushes = JoinSet::new();
     loop {
         let started = app.clock.instant();
-        let wait = start_due_pushes(&app, &mut pushes).await.unwrap_or(Seconds(1));
+        let wait = start_due_pushes(&app, &mut pushes)
+            .await
+            .unwrap_or(Seconds(1));
         tokio::select! {
             _ = changes.changed() => {}
             Some(_) = pushes.join_next() => {}
@@ -37,15 +39,25 @@ pub(crate) async fn run(app: Arc<AppState>) {
 }
 
 /// Returns the seconds until the next is due.
-async fn start_due_pushes(app: &Arc<AppState>, pushes: &mut JoinSet<Result<()>>) -> Result<Seconds> {
-    let (now, mut wait) = (app.now(), LONGEST_WAIT);
-    let streams = app.store.read(async |db| db.streams_to_push().await).await?;
+async fn start_due_pushes(
+    app: &Arc<AppState>,
+    pushes: &mut JoinSet<Result<()>>,
+) -> Result<Seconds> {
+    let now = app.now();
+    let mut wait = LONGEST_WAIT;
+    let streams = app
+        .store
+        .read(async |db| db.streams_to_push().await)
+        .await?;
     for stream in streams {
         let id = stream.id.clone();
         if stream.next_push_at > now {
             wait = wait.min(stream.next_push_at - now);
         } else if pushes.len() < MAX_PUSHES
-            && app.store.write(async move |db| db.claim_push(&id, now, now + CLAIM_TTL).await).await?
+            && app
+                .store
+                .write(async move |db| db.claim_push(&id, now, now + CLAIM_TTL).await)
+                .await?
         {
             pushes.spawn(push_oldest(Arc::clone(app), stream));
         }
@@ -55,9 +67,15 @@ async fn start_due_pushes(app: &Arc<AppState>, pushes: &mut JoinSet<Result<()>>)
 
 async fn push_oldest(app: Arc<AppState>, stream: SignalStream) -> Result<()> {
     let id = stream.id.clone();
-    let oldest = app.store.read(async move |db| db.queued_signals(&id, 1).await).await?.pop();
+    let oldest = app
+        .store
+        .read(async move |db| db.queued_signals(&id, 1).await)
+        .await?
+        .pop();
     let settled = match oldest {
-        Some(signal) => push(&app, &stream, &signal).await?.then(|| vec![signal.jti]),
+        Some(signal) => push(&app, &stream, &signal)
+            .await?
+            .then(|| vec![signal.jti]),
         None => Some(Vec::new()),
     };
     let now = app.now();
@@ -68,7 +86,8 @@ async fn push_oldest(app: Arc<AppState>, stream: SignalStream) -> Result<()> {
         }
         None => {
             let backoff = Seconds(1 << stream.failures.min(9)).min(LONGEST_BACKOFF);
-            db.schedule_push(&stream.id, stream.failures + 1, now + backoff).await
+            db.schedule_push(&stream.id, stream.failures + 1, now + backoff)
+                .await
         }
     };
     app.store.write(record).await
@@ -78,21 +97,31 @@ async fn push_oldest(app: Arc<AppState>, stream: SignalStream) -> Result<()> {
 async fn push(app: &AppState, stream: &SignalStream, signal: &QueuedSignal) -> Result<bool> {
     let catalog = app.catalog().await?;
     // A disabled resource is told nothing. Its events wait.
-    let is_enabled = catalog.resource(&stream.resource_id).is_some_and(|resource| !resource.disabled);
-    let Some(url) = stream.push_url.as_ref().filter(|_| is_enabled) else { return Ok(false) };
+    let is_enabled = catalog
+        .resource(&stream.resource_id)
+        .is_some_and(|resource| !resource.disabled);
+    let Some(url) = stream.push_url.as_ref().filter(|_| is_enabled) else {
+        return Ok(false);
+    };
     let token = sign(&catalog, signal)?;
     let authorization = stream
         .sealed_authorization
         .as_ref()
         .and_then(|sealed| app.vault.open(&authorization_owner(&stream.id), sealed));
     let complete = |request: reqwest::RequestBuilder| {
-        let request = request.header(CONTENT_TYPE, "application/secevent+jwt").body(token);
+        let request = request
+            .header(CONTENT_TYPE, "application/secevent+jwt")
+            .body(token);
         match authorization {
             Some(value) => request.header(AUTHORIZATION, value),
             None => request,
         }
     };
-    let outcome = match app.outbound.send(Method::POST, url, ChosenBy::Untrusted, 16 * 1024, complete).await {
+    let outcome = match app
+        .outbound
+        .send(Method::POST, url, ChosenBy::Untrusted, 16 * 1024, complete)
+        .await
+    {
         Ok(answer) if answer.status.is_success() => return Ok(true),
         Ok(answer) if answer.status == StatusCode::BAD_REQUEST && is_final(&answer) => {
             tracing::warn!(
@@ -105,7 +134,11 @@ async fn push(app: &AppState, stream: &SignalStream, signal: &QueuedSignal) -> R
         Ok(answer) => format!("the receiver answered {}", answer.status),
         Err(error) => error.to_string(),
     };
-    tracing::warn!(stream = stream.id, outcome, "a Shared Signals push failed, and will be tried again");
+    tracing::warn!(
+        stream = stream.id,
+        outcome,
+        "a Shared Signals push failed, and will be tried again"
+    );
     Ok(false)
 }
 
@@ -113,5 +146,8 @@ async fn push(app: &AppState, stream: &SignalStream, signal: &QueuedSignal) -> R
 fn is_final(answer: &Answer) -> bool {
     let error = answer.json();
     let code = error.get("err").and_then(|code| code.as_str());
-    matches!(code, Some("invalid_request" | "invalid_issuer" | "invalid_audience" | "invalid_state"))
+    matches!(
+        code,
+        Some("invalid_request" | "invalid_issuer" | "invalid_audience" | "invalid_state")
+    )
 }

@@ -11,7 +11,9 @@ use crate::crypto::secret::{Secret, uuid};
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::json;
 use crate::protocol::network::ChosenBy;
-use crate::protocol::signals::{self, DeliveryMethod, MIN_VERIFICATION_INTERVAL, Signal, StreamStatus};
+use crate::protocol::signals::{
+    self, DeliveryMethod, MIN_VERIFICATION_INTERVAL, Signal, StreamStatus,
+};
 use crate::protocol::text::optional_label;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::audit::Author;
@@ -70,13 +72,17 @@ pub(crate) struct VerificationRequest {
 
 impl SignalStreamView {
     pub(crate) fn of(stream: &SignalStream) -> Self {
-        let push_url = stream.push_url.as_deref().and_then(|url| url::Url::parse(url).ok());
+        let push_url = stream
+            .push_url
+            .as_deref()
+            .and_then(|url| url::Url::parse(url).ok());
         Self {
             id: stream.id.clone(),
             resource_id: stream.resource_id.clone(),
             resource: stream.audience.clone(),
             description: stream.description.clone(),
-            push_url: push_url.map(|url| format!("{}{}", url.origin().ascii_serialization(), url.path())),
+            push_url: push_url
+                .map(|url| format!("{}{}", url.origin().ascii_serialization(), url.path())),
             events: signals::events_delivered(stream.events_requested.as_deref()),
             status: *stream.status,
             created_at: stream.created_at,
@@ -86,7 +92,11 @@ impl SignalStreamView {
 
 pub(crate) async fn delete(db: &mut Db, by: &Author, stream: &SignalStream) -> Result<()> {
     db.delete_signal_stream(&stream.id).await?;
-    db.audit(by.audit_event("signal_stream.delete", &stream.id).deleting(&SignalStreamView::of(stream))).await
+    db.audit(
+        by.audit_event("signal_stream.delete", &stream.id)
+            .deleting(&SignalStreamView::of(stream)),
+    )
+    .await
 }
 
 impl Receiver {
@@ -109,7 +119,10 @@ impl Receiver {
         self.apply(&mut stream, request, true)?;
         self.change(async move |receiver, db| {
             receiver.check_not_revoked(db).await?;
-            let existing = db.signal_streams(Some(std::slice::from_ref(&receiver.audience))).await?.len();
+            let existing = db
+                .signal_streams(Some(std::slice::from_ref(&receiver.audience)))
+                .await?
+                .len();
             require!(
                 existing < MAX_STREAMS,
                 Conflict,
@@ -117,7 +130,8 @@ impl Receiver {
             );
             db.put_signal_stream(&stream).await?;
             let event = receiver.by.audit_event("signal_stream.create", &stream.id);
-            db.audit(event.creating(&SignalStreamView::of(&stream))).await?;
+            db.audit(event.creating(&SignalStreamView::of(&stream)))
+                .await?;
             Ok(receiver.configuration(stream))
         })
         .await
@@ -125,8 +139,15 @@ impl Receiver {
 
     pub(crate) async fn streams(self) -> Result<Vec<StreamConfiguration>> {
         let audiences = [self.audience.clone()];
-        let streams = self.app.store.read(async move |db| db.signal_streams(Some(&audiences)).await).await?;
-        Ok(streams.into_iter().map(|stream| self.configuration(stream)).collect())
+        let streams = self
+            .app
+            .store
+            .read(async move |db| db.signal_streams(Some(&audiences)).await)
+            .await?;
+        Ok(streams
+            .into_iter()
+            .map(|stream| self.configuration(stream))
+            .collect())
     }
 
     pub(crate) async fn stream(self, id: String) -> Result<StreamConfiguration> {
@@ -134,7 +155,11 @@ impl Receiver {
     }
 
     /// PATCH, or PUT if `replace`.
-    pub(crate) async fn update_stream(self, body: Value, replace: bool) -> Result<StreamConfiguration> {
+    pub(crate) async fn update_stream(
+        self,
+        body: Value,
+        replace: bool,
+    ) -> Result<StreamConfiguration> {
         let request: StreamRequest = json::convert(body.clone())?;
         let id = request
             .stream_id
@@ -143,9 +168,16 @@ impl Receiver {
         self.change(async move |receiver, db| {
             let mut stream = receiver.own_stream(db, &id).await?;
             let current = json!(receiver.configuration(stream.clone()));
-            for field in ["iss", "aud", "events_supported", "events_delivered", "min_verification_interval"] {
+            for field in [
+                "iss",
+                "aud",
+                "events_supported",
+                "events_delivered",
+                "min_verification_interval",
+            ] {
                 require!(
-                    body.get(field).is_none_or(|given| Some(given) == current.get(field)),
+                    body.get(field)
+                        .is_none_or(|given| Some(given) == current.get(field)),
                     InvalidRequest,
                     "`{field}` is set by the transmitter. Leave it out, or send it unchanged."
                 );
@@ -168,7 +200,11 @@ impl Receiver {
 
     pub(crate) async fn status(self, id: String) -> Result<Status> {
         let stream = self.read_stream(id).await?;
-        Ok(Status { stream_id: stream.id, status: *stream.status, reason: stream.status_reason })
+        Ok(Status {
+            stream_id: stream.id,
+            status: *stream.status,
+            reason: stream.status_reason,
+        })
     }
 
     pub(crate) async fn set_status(self, mut status: Status) -> Result<Status> {
@@ -176,7 +212,8 @@ impl Receiver {
         self.change(async move |receiver, db| {
             let mut stream = receiver.own_stream(db, &status.stream_id).await?;
             let before = SignalStreamView::of(&stream);
-            (stream.status, stream.status_reason) = (Json(status.status), status.reason.clone());
+            stream.status = Json(status.status);
+            stream.status_reason = status.reason.clone();
             if status.status == StreamStatus::Disabled {
                 db.dequeue_signals(&stream.id, None).await?;
             }
@@ -188,12 +225,16 @@ impl Receiver {
 
     pub(crate) async fn request_verification(self, request: VerificationRequest) -> Result<()> {
         require!(
-            request.state.as_ref().is_none_or(|state| state.len() <= 1024),
+            request
+                .state
+                .as_ref()
+                .is_none_or(|state| state.len() <= 1024),
             InvalidRequest,
             "`state` may have 1024 bytes."
         );
         self.change(async move |receiver, db| {
-            let (mut stream, now) = (receiver.own_stream(db, &request.stream_id).await?, receiver.app.now());
+            let mut stream = receiver.own_stream(db, &request.stream_id).await?;
+            let now = receiver.app.now();
             require!(
                 now >= stream.verified_at + MIN_VERIFICATION_INTERVAL,
                 RateLimited,
@@ -206,7 +247,11 @@ impl Receiver {
             }
             receiver
                 .app
-                .enqueue_signal(db, &stream, &Signal::verification(&stream.id, request.state.as_deref()))
+                .enqueue_signal(
+                    db,
+                    &stream,
+                    &Signal::verification(&stream.id, request.state.as_deref()),
+                )
                 .await
         })
         .await
@@ -220,16 +265,23 @@ impl Receiver {
     ) -> Result<()> {
         db.put_signal_stream(stream).await?;
         let event = self.by.audit_event("signal_stream.update", &stream.id);
-        db.audit(event.changing(before, &SignalStreamView::of(stream))).await
+        db.audit(event.changing(before, &SignalStreamView::of(stream)))
+            .await
     }
 
     async fn read_stream(&self, id: String) -> Result<SignalStream> {
         let receiver = self.clone();
-        self.app.store.read(async move |db| receiver.own_stream(db, &id).await).await
+        self.app
+            .store
+            .read(async move |db| receiver.own_stream(db, &id).await)
+            .await
     }
 
     /// Runs `work` in a transaction, in turn with this resource's other changes.
-    async fn change<T: Send + 'static>(self, work: impl crate::store::DbClosureWith<Self, T>) -> Result<T> {
+    async fn change<T: Send + 'static>(
+        self,
+        work: impl crate::store::DbClosureWith<Self, T>,
+    ) -> Result<T> {
         let app = std::sync::Arc::clone(&self.app);
         let locked = async move |db: &mut Db| {
             db.lock_resource(&self.resource_id).await?;
@@ -239,18 +291,30 @@ impl Receiver {
     }
 
     /// With `replace`, a member that is missing is removed.
-    fn apply(&self, stream: &mut SignalStream, request: StreamRequest, replace: bool) -> Result<()> {
+    fn apply(
+        &self,
+        stream: &mut SignalStream,
+        request: StreamRequest,
+        replace: bool,
+    ) -> Result<()> {
         if replace || request.description.is_some() {
-            stream.description = optional_label("description", request.description.as_deref(), 500)?;
+            stream.description =
+                optional_label("description", request.description.as_deref(), 500)?;
         }
         if replace || request.events_requested.is_some() {
             let events = request.events_requested.as_deref().unwrap_or_default();
             let bounded = events.len() <= 50 && events.iter().all(|event| event.len() <= 200);
-            require!(bounded, InvalidRequest, "`events_requested` may list 50 URIs of 200 bytes.");
+            require!(
+                bounded,
+                InvalidRequest,
+                "`events_requested` may list 50 URIs of 200 bytes."
+            );
             stream.events_requested = Json(request.events_requested);
         }
         match request.delivery {
-            Some(delivery) if delivery.method == DeliveryMethod::Push => self.push_to(stream, delivery)?,
+            Some(delivery) if delivery.method == DeliveryMethod::Push => {
+                self.push_to(stream, delivery)?
+            }
             None if !replace => {}
             _ => (stream.push_url, stream.sealed_authorization) = (None, None),
         }
@@ -258,9 +322,16 @@ impl Receiver {
     }
 
     fn push_to(&self, stream: &mut SignalStream, delivery: Delivery) -> Result<()> {
-        let url = delivery.endpoint_url.filter(|url| url.len() <= 2000).unwrap_or_default();
-        let refused = |why| Code::InvalidRequest.because(format!("`endpoint_url` cannot be used: {why}."));
-        self.app.outbound.check(&url, ChosenBy::Untrusted).map_err(refused)?;
+        let url = delivery
+            .endpoint_url
+            .filter(|url| url.len() <= 2000)
+            .unwrap_or_default();
+        let refused =
+            |why| Code::InvalidRequest.because(format!("`endpoint_url` cannot be used: {why}."));
+        self.app
+            .outbound
+            .check(&url, ChosenBy::Untrusted)
+            .map_err(refused)?;
         // Reading a stream does not show the header, so writing back what was read must not lose it.
         if delivery.authorization_header.is_some() || stream.push_url.as_ref() != Some(&url) {
             let seal = |header: Secret| -> Result<_, Error> {
@@ -271,10 +342,15 @@ impl Receiver {
                     InvalidRequest,
                     "`authorization_header` must be one line of at most 4096 bytes."
                 );
-                self.app.vault.seal(&authorization_owner(&stream.id), header.expose().as_bytes())
+                self.app
+                    .vault
+                    .seal(&authorization_owner(&stream.id), header.expose().as_bytes())
             };
-            stream.sealed_authorization =
-                delivery.authorization_header.filter(|h| !h.expose().is_empty()).map(seal).transpose()?;
+            stream.sealed_authorization = delivery
+                .authorization_header
+                .filter(|h| !h.expose().is_empty())
+                .map(seal)
+                .transpose()?;
         }
         stream.push_url = Some(url);
         stream.failures = 0;
@@ -285,13 +361,20 @@ impl Receiver {
     fn configuration(&self, stream: SignalStream) -> StreamConfiguration {
         let (method, url) = match stream.push_url {
             Some(url) => (DeliveryMethod::Push, url),
-            None => (DeliveryMethod::Poll, self.app.issuer.url(&format!("/ssf/poll/{}", stream.id))),
+            None => (
+                DeliveryMethod::Poll,
+                self.app.issuer.url(&format!("/ssf/poll/{}", stream.id)),
+            ),
         };
         StreamConfiguration {
             stream_id: stream.id,
             iss: self.app.issuer.to_string(),
             aud: stream.audience,
-            delivery: Delivery { method, endpoint_url: Some(url), authorization_header: None },
+            delivery: Delivery {
+                method,
+                endpoint_url: Some(url),
+                authorization_header: None,
+            },
             events_supported: signals::EVENTS_SUPPORTED.into(),
             events_delivered: signals::events_delivered(stream.events_requested.as_deref()),
             events_requested: stream.events_requested.0,

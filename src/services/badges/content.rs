@@ -28,7 +28,8 @@ pub(super) async fn of(
                 .because("An MCP server's badge lists the live server. Leave `document` out."));
         }
         (ServiceKind::McpServer, None, url) => {
-            let Listing { tools, resources } = live_listing(actors, by, service, server_token).await?;
+            let Listing { tools, resources } =
+                live_listing(actors, by, service, server_token).await?;
             json!({"name": service.name, "url": url, "tools": tools, "resources": resources})
         }
         (ServiceKind::Agent, Some(document), _) => document,
@@ -50,7 +51,8 @@ pub(crate) async fn live_listing(
     service: &Service,
     mut token: Option<Secret>,
 ) -> Result<Listing> {
-    let (url, catalog) = (service.url.as_deref().unwrap_or_default(), actors.app.catalog().await?);
+    let url = service.url.as_deref().unwrap_or_default();
+    let catalog = actors.app.catalog().await?;
     if let (None, Ok(resource)) = (&token, catalog.find_resource(url, |_| false)) {
         let request = ServiceToken {
             client_id: service.client_id.clone(),
@@ -58,17 +60,25 @@ pub(crate) async fn live_listing(
             resource_id: Some(resource.id.clone()),
             by: by.clone(),
         };
-        token =
-            Some(actors.tokens.ask(request).await.map_err(|error| error.refusing_as(Code::InvalidRequest))?);
+        token = Some(
+            actors
+                .tokens
+                .ask(request)
+                .await
+                .map_err(|error| error.refusing_as(Code::InvalidRequest))?,
+        );
     }
-    actors.app.outbound.list_mcp_server(url, *service.url_chosen_by, token.as_ref()).await.map_err(|error| {
-        match error.code {
-            Code::AccessDenied => {
-                Code::BadGateway.because(format!("{error} Give a token that it takes as `server_token`."))
-            }
+    actors
+        .app
+        .outbound
+        .list_mcp_server(url, *service.url_chosen_by, token.as_ref())
+        .await
+        .map_err(|error| match error.code {
+            Code::AccessDenied => Code::BadGateway.because(format!(
+                "{error} Give a token that it takes as `server_token`."
+            )),
             _ => error,
-        }
-    })
+        })
 }
 
 /// Below the agent's URL, or else at its host's root, where A2A puts it.
@@ -76,11 +86,20 @@ async fn agent_card(app: &AppState, service: &Service, url: &str) -> Result<Valu
     const CARD: &str = "/.well-known/agent-card.json";
     let at_root = format!(
         "{}{CARD}",
-        url::Url::parse(url).map(|url| url.origin().ascii_serialization()).unwrap_or_default()
+        url::Url::parse(url)
+            .map(|url| url.origin().ascii_serialization())
+            .unwrap_or_default()
     );
-    let nearest =
-        if url.ends_with(".json") { url.to_owned() } else { format!("{}{CARD}", url.trim_end_matches('/')) };
-    let get = async |url: &str| app.outbound.get(url, *service.url_chosen_by, MAX_CONTENT_BYTES).await;
+    let nearest = if url.ends_with(".json") {
+        url.to_owned()
+    } else {
+        format!("{}{CARD}", url.trim_end_matches('/'))
+    };
+    let get = async |url: &str| {
+        app.outbound
+            .get(url, *service.url_chosen_by, MAX_CONTENT_BYTES)
+            .await
+    };
     let answer = match get(&nearest).await {
         Err(FetchError::Refused(_)) if nearest != at_root => get(&at_root).await,
         answer => answer,

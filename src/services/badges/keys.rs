@@ -26,7 +26,11 @@ pub(crate) enum Replace {
 }
 
 /// Returns the key that now signs. The private halves of earlier ones are destroyed.
-pub(crate) async fn generate(app: &Arc<AppState>, tenant: &TenantId, replace: Replace) -> Result<BadgeKey> {
+pub(crate) async fn generate(
+    app: &Arc<AppState>,
+    tenant: &TenantId,
+    replace: Replace,
+) -> Result<BadgeKey> {
     let private = PortableKey::generate()?;
     let SigningKey { kid, public, .. } = SigningKey::from_portable(&private)?;
     let entry = Entry::badge_key(tenant, &kid);
@@ -39,23 +43,33 @@ pub(crate) async fn generate(app: &Arc<AppState>, tenant: &TenantId, replace: Re
         needed_until: Timestamp::EPOCH,
     };
     app.write(async move |app, db| {
-        let (tenant, now) = (&new.tenant_id, app.now());
+        let tenant = &new.tenant_id;
+        let now = app.now();
         db.lock_tenant(tenant).await?.ok_or_else(no_such_tenant)?;
         let earlier = db.badge_keys_of(tenant).await?;
         let compromised = matches!(replace, Replace::Compromised(_));
-        match (&replace, earlier.iter().find(|key| key.retired_at.is_none())) {
+        match (
+            &replace,
+            earlier.iter().find(|key| key.retired_at.is_none()),
+        ) {
             (Replace::Nothing, Some(signing)) => {
                 return entry.discard(&app, db).await.map(|()| signing.clone());
             }
             (Replace::Nothing, None) => {}
             (Replace::Retired(by) | Replace::Compromised(by), _) => {
-                let event = by.audit_event("badge_key.rotate", tenant).in_tenant(tenant.as_str());
-                db.audit(event.with(json!({"kid": new.id, "compromised": compromised}))).await?;
+                let event = by
+                    .audit_event("badge_key.rotate", tenant)
+                    .in_tenant(tenant.as_str());
+                db.audit(event.with(json!({"kid": new.id, "compromised": compromised})))
+                    .await?;
                 if compromised {
                     super::revoke(
                         db,
                         by,
-                        &BadgeFilter { tenant: Some(tenant.clone()), ..BadgeFilter::default() },
+                        &BadgeFilter {
+                            tenant: Some(tenant.clone()),
+                            ..BadgeFilter::default()
+                        },
                     )
                     .await?;
                 }
@@ -82,9 +96,15 @@ pub(crate) async fn generate(app: &Arc<AppState>, tenant: &TenantId, replace: Re
 
 /// The signing key first. One is made now if that failed when the tenant was made.
 async fn keys_of(app: &Arc<AppState>, tenant: &TenantId) -> Result<Vec<BadgeKey>> {
-    app.catalog().await?.enabled_tenant(tenant).ok_or_else(no_such_tenant)?;
+    app.catalog()
+        .await?
+        .enabled_tenant(tenant)
+        .ok_or_else(no_such_tenant)?;
     let id = tenant.to_owned();
-    let mut keys = app.store.read(async move |db| db.badge_keys_of(&id).await).await?;
+    let mut keys = app
+        .store
+        .read(async move |db| db.badge_keys_of(&id).await)
+        .await?;
     if keys.is_empty() {
         keys.push(generate(app, tenant, Replace::Nothing).await?);
     }
@@ -93,16 +113,29 @@ async fn keys_of(app: &Arc<AppState>, tenant: &TenantId) -> Result<Vec<BadgeKey>
 }
 
 pub(crate) async fn published(app: &Arc<AppState>, tenant: &TenantId) -> Result<JwkSet> {
-    Ok(JwkSet { keys: keys_of(app, tenant).await?.into_iter().map(|key| key.public_key.0).collect() })
+    Ok(JwkSet {
+        keys: keys_of(app, tenant)
+            .await?
+            .into_iter()
+            .map(|key| key.public_key.0)
+            .collect(),
+    })
 }
 
 /// Kept in memory, since anyone can ask for a status list, and must not thereby load an external vault.
 pub(super) async fn signer(app: &Arc<AppState>, tenant: &TenantId) -> Result<Arc<SigningKey>> {
-    let kid = keys_of(app, tenant).await?.into_iter().next().ok_or_else(no_such_tenant)?.id;
+    let kid = keys_of(app, tenant)
+        .await?
+        .into_iter()
+        .next()
+        .ok_or_else(no_such_tenant)?
+        .id;
     if let Some(signer) = app.badge_signers.lock().get(&kid) {
         return Ok(Arc::clone(signer));
     }
-    let signer = Arc::new(SigningKey::from_portable(&Entry::badge_key(tenant, &kid).require(app).await?)?);
+    let signer = Arc::new(SigningKey::from_portable(
+        &Entry::badge_key(tenant, &kid).require(app).await?,
+    )?);
     app.badge_signers.lock().put(kid, Arc::clone(&signer));
     Ok(signer)
 }

@@ -16,7 +16,9 @@ use crate::actors::Actors;
 use crate::api::badges::NewBadge;
 use crate::app::AppState;
 use crate::crypto::secret::{hex, sha256, uuid};
-use crate::protocol::badge::{AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE};
+use crate::protocol::badge::{
+    AGENT_BADGE, BadgeClaims, MCP_SERVER_BADGE, STATUS_LIST_LENGTH, TOKEN_TYPE,
+};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::id::TenantId;
 use crate::protocol::time::Seconds;
@@ -35,28 +37,38 @@ pub(crate) async fn issue(
     service: Service,
     new: NewBadge,
 ) -> Result<(Badge, String)> {
-    let (app, lasts) = (&actors.app, new.expires_in.unwrap_or(Seconds::days(90)));
+    let app = &actors.app;
+    let lasts = new.expires_in.unwrap_or(Seconds::days(90));
     require!(
         (Seconds(1)..=Seconds::days(365)).contains(&lasts),
         InvalidRequest,
         "`expires_in` must be 1 to {} seconds (a year).",
         Seconds::days(365)
     );
-    super::own::find(app, service.id.clone().into()).await.map_err(|error| match error.code {
-        Code::NotFound => Code::Conflict.because("The service or its tenant is disabled. Enable it first."),
-        _ => error,
-    })?;
+    super::own::find(app, service.id.clone().into())
+        .await
+        .map_err(|error| match error.code {
+            Code::NotFound => {
+                Code::Conflict.because("The service or its tenant is disabled. Enable it first.")
+            }
+            _ => error,
+        })?;
     let (issuer, client_id) = proof::obtain(actors, &by, &service, new.token).await?;
     let content = content::of(actors, &by, &service, new.document, new.server_token).await?;
     let signer = keys::signer(app, &service.tenant_id).await?;
     app.write(async move |app, db| {
         // The tenant's lock orders this with a change of its key, and with its other badges.
-        let changed =
-            || Code::Conflict.because("The service or the tenant's key was changed just now. Try again.");
+        let changed = || {
+            Code::Conflict
+                .because("The service or the tenant's key was changed just now. Try again.")
+        };
         db.lock_tenant(&service.tenant_id).await?;
         db.lock_service(&service.id).await?.ok_or_else(changed)?;
-        let mut key =
-            db.badge_key(&signer.kid).await?.filter(|key| key.retired_at.is_none()).ok_or_else(changed)?;
+        let mut key = db
+            .badge_key(&signer.kid)
+            .await?
+            .filter(|key| key.retired_at.is_none())
+            .ok_or_else(changed)?;
         let badge = Badge {
             id: uuid(),
             status_index: free_index(db, &service.tenant_id).await?,
@@ -72,7 +84,11 @@ pub(crate) async fn issue(
         };
         let claims = BadgeClaims {
             id: &badge.id,
-            badge_type: if *service.kind == ServiceKind::Agent { AGENT_BADGE } else { MCP_SERVER_BADGE },
+            badge_type: if *service.kind == ServiceKind::Agent {
+                AGENT_BADGE
+            } else {
+                MCP_SERVER_BADGE
+            },
             issuer: &badge.issuer,
             subject: &home_of(&app, &badge.service_id),
             client_id: &client_id,
@@ -87,15 +103,19 @@ pub(crate) async fn issue(
         key.needed_until = key.needed_until.max(badge.expires_at);
         db.save_badge_key(&key).await?;
         db.insert_badge(&badge, &jwt).await?;
-        let event = by.audit_event("badge.create", &badge.id).in_tenant(badge.tenant_id.as_str());
-        db.audit(event.with(json!({"service_id": badge.service_id, "issuer": badge.issuer}))).await?;
+        let event = by
+            .audit_event("badge.create", &badge.id)
+            .in_tenant(badge.tenant_id.as_str());
+        db.audit(event.with(json!({"service_id": badge.service_id, "issuer": badge.issuer})))
+            .await?;
         Ok((badge, jwt))
     })
     .await
 }
 
 fn list_url(app: &AppState, tenant: &str, list_id: &str) -> String {
-    app.issuer.url(&format!("/tenants/{tenant}/status/{list_id}"))
+    app.issuer
+        .url(&format!("/tenants/{tenant}/status/{list_id}"))
 }
 
 /// At random, so that a place says nothing about when a badge was issued.
@@ -106,7 +126,9 @@ async fn free_index(db: &mut Db, tenant: &TenantId) -> Result<i64> {
         Conflict,
         "This tenant has the limit of {MAX_BADGES} badges. Wait for some to expire."
     );
-    Ok(std::iter::repeat_with(|| rand::random_range(0..STATUS_LIST_LENGTH))
-        .find(|index| !taken.contains(index))
-        .unwrap_or_default())
+    Ok(
+        std::iter::repeat_with(|| rand::random_range(0..STATUS_LIST_LENGTH))
+            .find(|index| !taken.contains(index))
+            .unwrap_or_default(),
+    )
 }

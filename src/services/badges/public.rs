@@ -36,7 +36,10 @@ pub(crate) struct BadgeVerdict {
 pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> {
     let service = own::find(app, id).await?;
     let jwts = app
-        .read(async move |app, db| db.published_badges(&service.id, app.now(), MOST_PUBLISHED).await)
+        .read(async move |app, db| {
+            db.published_badges(&service.id, app.now(), MOST_PUBLISHED)
+                .await
+        })
         .await?;
     let envelopes: Vec<Value> = jwts
         .into_iter()
@@ -46,22 +49,53 @@ pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> 
 }
 
 /// As a `vc+jwt`, made anew each time.
-pub(crate) async fn status_list(app: &Arc<AppState>, tenant: TenantId, list_id: String) -> Result<String> {
-    let (signer, url) = (keys::signer(app, &tenant).await?, list_url(app, &tenant, &list_id));
-    let list = app.store.read(async move |db| db.status_list(&tenant, &list_id).await).await?;
-    let (issuer, revoked) = list.ok_or_else(|| Code::NotFound.because("No badge is on that status list."))?;
-    signer.sign(TOKEN_TYPE, &badge::status_list(&url, &issuer, &revoked, app.now())?)
+pub(crate) async fn status_list(
+    app: &Arc<AppState>,
+    tenant: TenantId,
+    list_id: String,
+) -> Result<String> {
+    let signer = keys::signer(app, &tenant).await?;
+    let url = list_url(app, &tenant, &list_id);
+    let list = app
+        .store
+        .read(async move |db| db.status_list(&tenant, &list_id).await)
+        .await?;
+    let (issuer, revoked) =
+        list.ok_or_else(|| Code::NotFound.because("No badge is on that status list."))?;
+    signer.sign(
+        TOKEN_TYPE,
+        &badge::status_list(&url, &issuer, &revoked, app.now())?,
+    )
 }
 
-pub(crate) async fn verify(app: &Arc<AppState>, Question { badge: token }: Question) -> Result<BadgeVerdict> {
-    let refused = |reason, credential| Ok(BadgeVerdict { valid: false, reason, credential });
+pub(crate) async fn verify(
+    app: &Arc<AppState>,
+    Question { badge: token }: Question,
+) -> Result<BadgeVerdict> {
+    let refused = |reason, credential| {
+        Ok(BadgeVerdict {
+            valid: false,
+            reason,
+            credential,
+        })
+    };
     let header = jsonwebtoken::decode_header(token.trim())
         .ok()
         .filter(|header| header.typ.as_deref() == Some(TOKEN_TYPE));
-    let Some(kid) = header.and_then(|header| header.kid).filter(|kid| !kid.contains('\0')) else {
-        return refused("It is not a badge: a JWT of the type vc+jwt that names its key.", None);
+    let Some(kid) = header
+        .and_then(|header| header.kid)
+        .filter(|kid| !kid.contains('\0'))
+    else {
+        return refused(
+            "It is not a badge: a JWT of the type vc+jwt that names its key.",
+            None,
+        );
     };
-    let Some(key) = app.store.read(async move |db| db.badge_key(&kid).await).await? else {
+    let Some(key) = app
+        .store
+        .read(async move |db| db.badge_key(&kid).await)
+        .await?
+    else {
         return refused("It is not signed with a key of any tenant here.", None);
     };
     let Some(credential) = jwt::verify_es256::<Value>(token.trim(), &key.public_key) else {
@@ -81,10 +115,22 @@ pub(crate) async fn verify(app: &Arc<AppState>, Question { badge: token }: Quest
             "It has expired."
         }
         None => "This server has no record of it.",
-        Some(_) if app.catalog().await?.enabled_tenant(&key.tenant_id).is_none() => "Its tenant is disabled.",
+        Some(_)
+            if app
+                .catalog()
+                .await?
+                .enabled_tenant(&key.tenant_id)
+                .is_none() =>
+        {
+            "Its tenant is disabled."
+        }
         Some(_) => {
             let reason = "Its tenant's key signed it, and it has neither expired nor been revoked.";
-            return Ok(BadgeVerdict { valid: true, reason, credential: Some(credential) });
+            return Ok(BadgeVerdict {
+                valid: true,
+                reason,
+                credential: Some(credential),
+            });
         }
     };
     refused(objection, Some(credential))

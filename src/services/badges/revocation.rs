@@ -8,7 +8,11 @@ use crate::store::badges::BadgeFilter;
 /// `filter` must name a tenant.
 pub(crate) async fn revoke(db: &mut Db, by: &Author, filter: &BadgeFilter) -> Result<()> {
     for id in db.revoke_badges(filter).await? {
-        db.audit(by.audit_event("badge.revoke", &id).in_tenant(filter.tenant.as_deref())).await?;
+        db.audit(
+            by.audit_event("badge.revoke", &id)
+                .in_tenant(filter.tenant.as_deref()),
+        )
+        .await?;
     }
     Ok(())
 }

@@ -71,7 +71,11 @@ pub(crate) fn label(order_id: &str) -> String {
 impl Order<'_> {
     /// At most 100 characters.
     pub(super) fn client_name(&self) -> String {
-        format!("{} {}", label(self.id), self.service.name.chars().take(50).collect::<String>())
+        format!(
+            "{} {}",
+            label(self.id),
+            self.service.name.chars().take(50).collect::<String>()
+        )
     }
 }
 
@@ -81,7 +85,12 @@ impl Credential {
     }
 
     pub(super) fn with_handle<const N: usize>(self, handle: [(&str, &str); N]) -> Self {
-        Self { handle: handle.map(|(name, value)| (name.to_owned(), value.to_owned())).into(), ..self }
+        Self {
+            handle: handle
+                .map(|(name, value)| (name.to_owned(), value.to_owned()))
+                .into(),
+            ..self
+        }
     }
 
     /// If Hallpass is the provider: what the service's client must now accept.
@@ -91,9 +100,13 @@ impl Credential {
 
     /// RFC 7523 §2.2, if Hallpass holds the private key.
     pub(crate) fn assertion(&self, now: Timestamp) -> Result<Option<Secret>> {
-        let Some(key) = &self.private_key else { return Ok(None) };
+        let Some(key) = &self.private_key else {
+            return Ok(None);
+        };
         let claims = json!({"iss": self.client_id, "sub": self.client_id, "aud": self.issuer, "jti": random_id(), "iat": now, "exp": now + Seconds(120)});
-        Ok(Some(SigningKey::from_portable(key)?.sign("JWT", &claims)?.into()))
+        Ok(Some(
+            SigningKey::from_portable(key)?.sign("JWT", &claims)?.into(),
+        ))
     }
 }
 

@@ -33,9 +33,17 @@ pub(super) struct Duo {
 impl Provider for Duo {
     async fn check(&self) -> Result<()> {
         let listed = self.api(Method::GET, "", "limit=1", None).await?;
-        self.remote.permitted("read integrations (Grant resource - Read)", StatusCode::OK, &listed)?;
+        self.remote.permitted(
+            "read integrations (Grant resource - Read)",
+            StatusCode::OK,
+            &listed,
+        )?;
         let empty = self.api(Method::POST, "", "", Some(json!({}))).await?;
-        self.remote.permitted("write integrations (Grant applications)", StatusCode::BAD_REQUEST, &empty)
+        self.remote.permitted(
+            "write integrations (Grant applications)",
+            StatusCode::BAD_REQUEST,
+            &empty,
+        )
     }
 
     async fn create(&self, order: &Order<'_>) -> Result<Credential> {
@@ -48,15 +56,22 @@ impl Provider for Duo {
             .map(|name| (uuid(), name))
             .collect();
         let client = json!({"name": order.client_name(), "client_id": order.id, "assigned_scopes_ids": scopes.iter().map(|(id, _)| id).collect::<Vec<_>>()});
-        let scopes: Vec<Value> = scopes.iter().map(|(id, name)| json!({"id": id, "name": name})).collect();
+        let scopes: Vec<Value> = scopes
+            .iter()
+            .map(|(id, name)| json!({"id": id, "name": name}))
+            .collect();
         let body = json!({"name": order.client_name(), "type": "sso-oauth-client-credentials", "sso": {"oauth_config": {"scopes": scopes, "clients": [client]}}});
-        let made =
-            self.remote.body("create an integration", &self.api(Method::POST, "", "", Some(body)).await?)?;
+        let made = self.remote.body(
+            "create an integration",
+            &self.api(Method::POST, "", "", Some(body)).await?,
+        )?;
         let text = |pointer| self.remote.text(&made, pointer);
         let credential = Credential {
             client_id: text("/response/sso/oauth_config/clients/0/client_id")?.to_owned(),
             client_secret: Some(
-                text("/response/sso/oauth_config/clients/0/client_secret")?.to_owned().into(),
+                text("/response/sso/oauth_config/clients/0/client_secret")?
+                    .to_owned()
+                    .into(),
             ),
             ..self
                 .remote
@@ -77,9 +92,15 @@ impl Provider for Duo {
             Some(made) => Some(made.handle("integration").to_owned()),
             None => self.integration_named(&label(order_id)).await?,
         };
-        let Some(key) = key else { return Ok(Withdrawn::NotSeen) };
-        let answer = self.api(Method::DELETE, &format!("/{}", encode(&key)), "", None).await?;
-        self.remote.removed("delete an integration", &answer).map(|()| Withdrawn::Gone)
+        let Some(key) = key else {
+            return Ok(Withdrawn::NotSeen);
+        };
+        let answer = self
+            .api(Method::DELETE, &format!("/{}", encode(&key)), "", None)
+            .await?;
+        self.remote
+            .removed("delete an integration", &answer)
+            .map(|()| Withdrawn::Gone)
     }
 }
 
@@ -89,25 +110,47 @@ impl Duo {
         for _ in 0..MAX_PAGES {
             let page = self.remote.body(
                 "list integrations",
-                &self.api(Method::GET, "", &format!("limit=100&offset={offset}"), None).await?,
+                &self
+                    .api(Method::GET, "", &format!("limit=100&offset={offset}"), None)
+                    .await?,
             )?;
-            let mut listed = page.get("response").and_then(Value::as_array).into_iter().flatten();
-            if let Some(found) =
-                listed.find(|one| self.remote.text(one, "/name").is_ok_and(|name| name.starts_with(start)))
-            {
-                return Ok(Some(self.remote.text(found, "/integration_key")?.to_owned()));
+            let mut listed = page
+                .get("response")
+                .and_then(Value::as_array)
+                .into_iter()
+                .flatten();
+            if let Some(found) = listed.find(|one| {
+                self.remote
+                    .text(one, "/name")
+                    .is_ok_and(|name| name.starts_with(start))
+            }) {
+                return Ok(Some(
+                    self.remote.text(found, "/integration_key")?.to_owned(),
+                ));
             }
-            let Some(next) = page.pointer("/metadata/next_offset").and_then(Value::as_u64) else {
+            let Some(next) = page
+                .pointer("/metadata/next_offset")
+                .and_then(Value::as_u64)
+            else {
                 return Ok(None);
             };
             offset = next;
         }
-        Err(self.remote.refusal("it has too many integrations to search"))
+        Err(self
+            .remote
+            .refusal("it has too many integrations to search"))
     }
 
     /// Signed as version 5 of Duo's Admin API wants. `query` must be sorted and encoded.
-    async fn api(&self, method: Method, below: &str, query: &str, body: Option<Value>) -> Result<Answer> {
-        let (path, body) = (format!("{INTEGRATIONS}{below}"), body.map(|body| body.to_string()));
+    async fn api(
+        &self,
+        method: Method,
+        below: &str,
+        query: &str,
+        body: Option<Value>,
+    ) -> Result<Answer> {
+        let path = format!("{INTEGRATIONS}{below}");
+        let body = body.map(|body| body.to_string());
         let now = self.remote.app.now().into();
         let date = httpdate::fmt_http_date(now).replace("GMT", "-0000");
         let host = url::Url::parse(&self.remote.url)
@@ -125,18 +168,26 @@ impl Duo {
             &sha512(""),
         ]
         .join("\n");
-        let key = hmac::Key::new(hmac::HMAC_SHA512, self.settings.secret_key.expose().as_bytes());
+        let key = hmac::Key::new(
+            hmac::HMAC_SHA512,
+            self.settings.secret_key.expose().as_bytes(),
+        );
         let signature = hex(hmac::sign(&key, signed.as_bytes()).as_ref());
         let complete = |request: reqwest::RequestBuilder| {
-            let request =
-                request.header(DATE, &date).basic_auth(&self.settings.integration_key, Some(signature));
+            let request = request
+                .header(DATE, &date)
+                .basic_auth(&self.settings.integration_key, Some(signature));
             match body {
                 Some(body) => request.header(CONTENT_TYPE, "application/json").body(body),
                 None => request,
             }
         };
         self.remote
-            .call(method, format!("{}{path}?{query}", self.remote.url).trim_end_matches('?'), complete)
+            .call(
+                method,
+                format!("{}{path}?{query}", self.remote.url).trim_end_matches('?'),
+                complete,
+            )
             .await
     }
 }

@@ -22,7 +22,8 @@ impl Provider for Hallpass {
     async fn create(&self, order: &Order<'_>) -> Result<Credential> {
         let secret = Secret::generate(Purpose::ClientSecret);
         let hash = self.0.client_secrets.hash(&secret).await?;
-        let (issuer, client_id) = (self.0.issuer.to_string(), order.service.client_id.clone());
+        let issuer = self.0.issuer.to_string();
+        let client_id = order.service.client_id.clone();
         Ok(Credential {
             issuer,
             client_id: client_id.into(),
@@ -32,7 +33,12 @@ impl Provider for Hallpass {
         .with_handle([(SECRET_HASH, &hash)]))
     }
 
-    async fn withdraw(&self, _: &str, _: Option<&Credential>, _: Option<&Credential>) -> Result<Withdrawn> {
+    async fn withdraw(
+        &self,
+        _: &str,
+        _: Option<&Credential>,
+        _: Option<&Credential>,
+    ) -> Result<Withdrawn> {
         Ok(Withdrawn::Gone)
     }
 }

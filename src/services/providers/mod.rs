@@ -49,7 +49,11 @@ impl Settings {
             rest: Value,
         }
 
-        let Common { scope, resource, rest } = convert(object)?;
+        let Common {
+            scope,
+            resource,
+            rest,
+        } = convert(object)?;
         let own = match kind {
             IdpKind::Okta => KindSettings::Okta(convert(rest)?),
             IdpKind::Duo => KindSettings::Duo(convert(rest)?),
@@ -57,7 +61,11 @@ impl Settings {
             IdpKind::Rfc7591 => KindSettings::Rfc7591(convert(rest)?),
             IdpKind::Cimd => KindSettings::Cimd(convert(rest)?),
         };
-        Ok(Self { scope, resource, own })
+        Ok(Self {
+            scope,
+            resource,
+            own,
+        })
     }
 }
 
@@ -69,7 +77,11 @@ pub(crate) fn address_field(kind: IdpKind) -> &'static str {
     }
 }
 
-pub(crate) fn with_settings(app: &Arc<AppState>, idp: &Idp, settings: Settings) -> Result<Box<dyn Provider>> {
+pub(crate) fn with_settings(
+    app: &Arc<AppState>,
+    idp: &Idp,
+    settings: Settings,
+) -> Result<Box<dyn Provider>> {
     let remote = Remote::new(app, idp, settings.scope);
     Ok(match settings.own {
         KindSettings::Okta(settings) => Box::new(okta::Okta::new(remote, settings)?),
@@ -84,13 +96,18 @@ pub(super) async fn stored(app: &Arc<AppState>, idp_id: &str) -> Result<(Idp, Se
     let id = idp_id.to_owned();
     let idp = app.store.read(async move |db| db.idp(&id).await).await?;
     let idp = idp.ok_or_else(|| Code::Conflict.because("The provider has just been deleted."))?;
-    let settings = Settings::parse(*idp.kind, Entry::idp(&idp.tenant_id, &idp.id).require(app).await?)?;
+    let settings = Settings::parse(
+        *idp.kind,
+        Entry::idp(&idp.tenant_id, &idp.id).require(app).await?,
+    )?;
     Ok((idp, settings))
 }
 
 /// Without an id, Hallpass itself.
 pub(super) async fn open(app: &Arc<AppState>, idp_id: Option<&str>) -> Result<Box<dyn Provider>> {
-    let Some(id) = idp_id else { return Ok(Box::new(hallpass::Hallpass(Arc::clone(app)))) };
+    let Some(id) = idp_id else {
+        return Ok(Box::new(hallpass::Hallpass(Arc::clone(app))));
+    };
     let (idp, settings) = stored(app, id).await?;
     with_settings(app, &idp, settings)
 }

@@ -39,9 +39,16 @@ impl Provider for Ory {
         self.remote.permitted(
             "write clients",
             StatusCode::NOT_FOUND,
-            &self.api(Method::DELETE, &format!("/{}", uuid()), None).await?,
+            &self
+                .api(Method::DELETE, &format!("/{}", uuid()), None)
+                .await?,
         )?;
-        self.remote.issuer(self.issuer()).anew().metadata().await.map(drop)
+        self.remote
+            .issuer(self.issuer())
+            .anew()
+            .metadata()
+            .await
+            .map(drop)
     }
 
     async fn create(&self, order: &Order<'_>) -> Result<Credential> {
@@ -59,7 +66,13 @@ impl Provider for Ory {
     }
 
     async fn renew(&self, order: &Order<'_>, current: &Credential) -> Result<Credential> {
-        match self.api(Method::POST, &format!("/{}/secrets/rotate", encode(&current.client_id)), None).await?
+        match self
+            .api(
+                Method::POST,
+                &format!("/{}/secrets/rotate", encode(&current.client_id)),
+                None,
+            )
+            .await?
         {
             answer if answer.status == StatusCode::NOT_FOUND => self.create(order).await,
             answer => self.credential_in(&answer, current.clone()),
@@ -72,19 +85,27 @@ impl Provider for Ory {
         made: Option<&Credential>,
         keep: Option<&Credential>,
     ) -> Result<Withdrawn> {
-        if let Some(keep) = keep.filter(|keep| made.is_none_or(|made| made.client_id == keep.client_id)) {
+        if let Some(keep) =
+            keep.filter(|keep| made.is_none_or(|made| made.client_id == keep.client_id))
+        {
             self.keep_only(keep).await?;
         }
         let mut ids = match made {
             Some(made) => vec![made.client_id.clone()],
             None => self.clients_of(&label(order_id)).await?,
         };
-        let withdrawn = if ids.is_empty() { Withdrawn::NotSeen } else { Withdrawn::Gone };
+        let withdrawn = if ids.is_empty() {
+            Withdrawn::NotSeen
+        } else {
+            Withdrawn::Gone
+        };
         ids.retain(|id| keep.is_none_or(|keep| keep.client_id != *id));
         for id in ids {
             self.remote.removed(
                 "delete a client",
-                &self.api(Method::DELETE, &format!("/{}", encode(&id)), None).await?,
+                &self
+                    .api(Method::DELETE, &format!("/{}", encode(&id)), None)
+                    .await?,
             )?;
         }
         Ok(withdrawn)
@@ -98,7 +119,12 @@ impl Ory {
 
     fn credential_in(&self, answer: &Answer, base: Credential) -> Result<Credential> {
         let client = self.remote.body("make a client or a secret", answer)?;
-        let client_secret = Some(self.remote.text(&client, "/client_secret")?.to_owned().into());
+        let client_secret = Some(
+            self.remote
+                .text(&client, "/client_secret")?
+                .to_owned()
+                .into(),
+        );
         Ok(Credential {
             client_id: self.remote.text(&client, "/client_id")?.to_owned(),
             client_secret,
@@ -108,27 +134,42 @@ impl Ory {
 
     /// Setting a secret drops all others, whether they are older or newer.
     async fn keep_only(&self, keep: &Credential) -> Result<()> {
-        let patch = json!([{"op": "replace", "path": "/client_secret", "value": keep.client_secret}]);
+        let patch =
+            json!([{"op": "replace", "path": "/client_secret", "value": keep.client_secret}]);
         self.remote.removed(
             "set a secret",
-            &self.api(Method::PATCH, &format!("/{}", encode(&keep.client_id)), Some(patch)).await?,
+            &self
+                .api(
+                    Method::PATCH,
+                    &format!("/{}", encode(&keep.client_id)),
+                    Some(patch),
+                )
+                .await?,
         )
     }
 
     async fn clients_of(&self, owner: &str) -> Result<Vec<String>> {
         let found = self.remote.body(
             "find a client",
-            &self.api(Method::GET, &format!("?owner={}", encode(owner)), None).await?,
+            &self
+                .api(Method::GET, &format!("?owner={}", encode(owner)), None)
+                .await?,
         )?;
         let ours = found
             .as_array()
             .into_iter()
             .flatten()
             .filter(|client| client.get("owner").is_some_and(|own| own == owner));
-        ours.map(|client| self.remote.text(client, "/client_id").map(str::to_owned)).collect()
+        ours.map(|client| self.remote.text(client, "/client_id").map(str::to_owned))
+            .collect()
     }
 
-    async fn api(&self, method: Method, below_clients: &str, body: Option<Value>) -> Result<Answer> {
+    async fn api(
+        &self,
+        method: Method,
+        below_clients: &str,
+        body: Option<Value>,
+    ) -> Result<Answer> {
         let complete = |request: reqwest::RequestBuilder| {
             let request = request.bearer_auth(self.settings.api_key.expose());
             match &body {
@@ -136,6 +177,12 @@ impl Ory {
                 None => request,
             }
         };
-        self.remote.call(method, &format!("{}/admin/clients{below_clients}", self.remote.url), complete).await
+        self.remote
+            .call(
+                method,
+                &format!("{}/admin/clients{below_clients}", self.remote.url),
+                complete,
+            )
+            .await
     }
 }

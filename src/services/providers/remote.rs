@@ -47,7 +47,9 @@ impl Remote {
     }
 
     pub(super) fn issuer<'a>(&'a self, url: &'a str) -> RemoteIssuer<'a> {
-        self.app.outbound.issuer(url, self.chosen_by, self.app.now())
+        self.app
+            .outbound
+            .issuer(url, self.chosen_by, self.app.now())
     }
 
     /// An outage or a 429 is an error. Any other answer is the caller's to judge.
@@ -57,16 +59,25 @@ impl Remote {
         url: &str,
         complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Answer> {
-        match self.app.outbound.send(method, url, self.chosen_by, MAX_BYTES, complete).await {
+        match self
+            .app
+            .outbound
+            .send(method, url, self.chosen_by, MAX_BYTES, complete)
+            .await
+        {
             Err(FetchError::Refused(why)) => Err(self.refusal(&why)),
             Err(FetchError::Unreachable(why)) => Err(self.outage(&why)),
             Ok(answer) if answer.status.is_server_error() => {
                 Err(self.outage(&format!("it answered {}", answer.status_and_error())))
             }
             Ok(answer) if answer.status == StatusCode::TOO_MANY_REQUESTS => {
-                let wait =
-                    answer.header("retry-after").and_then(|seconds| seconds.parse().ok()).unwrap_or(60);
-                Err(self.refusal("it answered 429; try again later").retry_after(Seconds(wait)))
+                let wait = answer
+                    .header("retry-after")
+                    .and_then(|seconds| seconds.parse().ok())
+                    .unwrap_or(60);
+                Err(self
+                    .refusal("it answered 429; try again later")
+                    .retry_after(Seconds(wait)))
             }
             Ok(answer) => Ok(answer),
         }
@@ -77,20 +88,34 @@ impl Remote {
         if answer.status.is_success() {
             return Ok(answer.json());
         }
-        Err(self.refusal(&format!("it answered {} when asked to {asked_to}", answer.status_and_error())))
+        Err(self.refusal(&format!(
+            "it answered {} when asked to {asked_to}",
+            answer.status_and_error()
+        )))
     }
 
     /// Judges the answer to a removal. What was already gone counts as removed.
     pub(super) fn removed(&self, asked_to: &str, answer: &Answer) -> Result<()> {
-        if answer.status == StatusCode::NOT_FOUND { Ok(()) } else { self.body(asked_to, answer).map(drop) }
+        if answer.status == StatusCode::NOT_FOUND {
+            Ok(())
+        } else {
+            self.body(asked_to, answer).map(drop)
+        }
     }
 
     /// Judges a probe of `permission`. The provider answers `harmless` only once it has found us permitted.
-    pub(super) fn permitted(&self, permission: &str, harmless: StatusCode, answer: &Answer) -> Result<()> {
+    pub(super) fn permitted(
+        &self,
+        permission: &str,
+        harmless: StatusCode,
+        answer: &Answer,
+    ) -> Result<()> {
         match answer.status {
             status if status == harmless => Ok(()),
             StatusCode::UNAUTHORIZED => Err(self.refusal("it does not accept these credentials")),
-            StatusCode::FORBIDDEN => Err(self.refusal(&format!("the permission to {permission} is missing"))),
+            StatusCode::FORBIDDEN => {
+                Err(self.refusal(&format!("the permission to {permission} is missing")))
+            }
             _ => Err(self.refusal(&format!(
                 "it answered {} when asked to {permission}; check the URL",
                 answer.status_and_error()
@@ -100,8 +125,10 @@ impl Remote {
 
     /// A member of a success. The provider has acted, so its lack is no refusal.
     pub(super) fn text<'a>(&self, body: &'a Value, pointer: &str) -> Result<&'a str> {
-        let text =
-            body.pointer(pointer).and_then(Value::as_str).filter(|text| label(pointer, text, 2000).is_ok());
+        let text = body
+            .pointer(pointer)
+            .and_then(Value::as_str)
+            .filter(|text| label(pointer, text, 2000).is_ok());
         text.ok_or_else(|| self.outage(&format!("its answer has no usable `{pointer}`")))
     }
 

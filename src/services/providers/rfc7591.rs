@@ -29,20 +29,31 @@ impl Provider for Registrar {
     async fn check(&self) -> Result<()> {
         self.remote.issuer(&self.remote.url).anew();
         let name = format!("{} permission check", label(&uuid()));
-        let (base, answer) = self.register(&name).await.map_err(|error| match error.code {
-            Code::BadGateway => error,
-            _ => Error::unavailable(format!(
-                "{error} If it made the client {} all the same, delete that there.",
-                quoted(&name)
-            )),
-        })?;
-        let left_behind =
-            |why: &str| self.remote.refusal(&format!("{why}; delete the client {} there", quoted(&name)));
+        let (base, answer) = self
+            .register(&name)
+            .await
+            .map_err(|error| match error.code {
+                Code::BadGateway => error,
+                _ => Error::unavailable(format!(
+                    "{error} If it made the client {} all the same, delete that there.",
+                    quoted(&name)
+                )),
+            })?;
+        let left_behind = |why: &str| {
+            self.remote
+                .refusal(&format!("{why}; delete the client {} there", quoted(&name)))
+        };
         let managed = self
             .managed(base, &answer)
             .map_err(|_| left_behind("the permission to delete clients (RFC 7592) is missing"))?;
-        if !self.delete(&managed).await.is_ok_and(|status| status.is_success()) {
-            return Err(left_behind("it did not delete a client when asked (RFC 7592)"));
+        if !self
+            .delete(&managed)
+            .await
+            .is_ok_and(|status| status.is_success())
+        {
+            return Err(left_behind(
+                "it did not delete a client when asked (RFC 7592)",
+            ));
         }
         let has_grant = answer
             .get("grant_types")
@@ -58,8 +69,16 @@ impl Provider for Registrar {
 
     async fn create(&self, order: &Order<'_>) -> Result<Credential> {
         let (base, answer) = self.register(&order.client_name()).await?;
-        let client_secret = Some(self.remote.text(&answer, "/client_secret")?.to_owned().into());
-        Ok(Credential { client_secret, ..self.managed(base, &answer)? })
+        let client_secret = Some(
+            self.remote
+                .text(&answer, "/client_secret")?
+                .to_owned()
+                .into(),
+        );
+        Ok(Credential {
+            client_secret,
+            ..self.managed(base, &answer)?
+        })
     }
 
     async fn withdraw(
@@ -68,7 +87,9 @@ impl Provider for Registrar {
         made: Option<&Credential>,
         _: Option<&Credential>,
     ) -> Result<Withdrawn> {
-        let Some(made) = made else { return Ok(Withdrawn::CannotLook) };
+        let Some(made) = made else {
+            return Ok(Withdrawn::CannotLook);
+        };
         match self.delete(made).await? {
             // RFC 7592 §2.3: a client that is gone gets 401.
             status
@@ -77,9 +98,10 @@ impl Provider for Registrar {
             {
                 Ok(Withdrawn::Gone)
             }
-            status => Err(self
-                .remote
-                .refusal(&format!("it answered {} when asked to delete a client", status.as_u16()))),
+            status => Err(self.remote.refusal(&format!(
+                "it answered {} when asked to delete a client",
+                status.as_u16()
+            ))),
         }
     }
 }
@@ -93,12 +115,13 @@ impl Registrar {
             ))
         };
         // Nothing has been asked yet, so there is no doubt that nothing was made.
-        let (base, metadata) =
-            prepare.await.map_err(|error: Error| Code::BadGateway.because(error.description))?;
-        let url = metadata
-            .registration_endpoint
-            .as_deref()
-            .ok_or_else(|| self.remote.refusal("its metadata has no `registration_endpoint`"))?;
+        let (base, metadata) = prepare
+            .await
+            .map_err(|error: Error| Code::BadGateway.because(error.description))?;
+        let url = metadata.registration_endpoint.as_deref().ok_or_else(|| {
+            self.remote
+                .refusal("its metadata has no `registration_endpoint`")
+        })?;
         let body = without_blanks(json!({
             "client_name": client_name,
             "grant_types": ["client_credentials"],
@@ -106,28 +129,44 @@ impl Registrar {
             "token_endpoint_auth_method": "client_secret_basic",
             "scope": self.remote.scope,
         }));
-        let complete = |request: reqwest::RequestBuilder| match &self.settings.initial_access_token {
+        let complete = |request: reqwest::RequestBuilder| match &self.settings.initial_access_token
+        {
             Some(token) => request.json(&body).bearer_auth(token.expose()),
             None => request.json(&body),
         };
         let answer = self.remote.call(Method::POST, url, complete).await?;
-        if matches!(answer.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+        if matches!(
+            answer.status,
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+        ) {
             return Err(self.remote.refusal("the permission to register clients is missing; give an `initial_access_token` that it accepts"));
         }
-        Ok((base, self.remote.body("register a client with `client_credentials`", &answer)?))
+        Ok((
+            base,
+            self.remote
+                .body("register a client with `client_credentials`", &answer)?,
+        ))
     }
 
     fn managed(&self, base: Credential, answer: &Value) -> Result<Credential> {
         let text = |pointer| self.remote.text(answer, pointer);
-        let handle =
-            [("uri", text("/registration_client_uri")?), ("token", text("/registration_access_token")?)];
-        Ok(Credential { client_id: text("/client_id")?.to_owned(), ..base }.with_handle(handle))
+        let handle = [
+            ("uri", text("/registration_client_uri")?),
+            ("token", text("/registration_access_token")?),
+        ];
+        Ok(Credential {
+            client_id: text("/client_id")?.to_owned(),
+            ..base
+        }
+        .with_handle(handle))
     }
 
     async fn delete(&self, client: &Credential) -> Result<StatusCode> {
         Ok(self
             .remote
-            .call(Method::DELETE, client.handle("uri"), |request| request.bearer_auth(client.handle("token")))
+            .call(Method::DELETE, client.handle("uri"), |request| {
+                request.bearer_auth(client.handle("token"))
+            })
             .await?
             .status)
     }

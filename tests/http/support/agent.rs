@@ -26,8 +26,12 @@ pub fn claims(jwt: &Value) -> Value {
 }
 
 pub fn jwt_part(jwt: &Value, part: usize) -> Value {
-    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(text(jwt).split('.').nth(part).unwrap()).unwrap())
-        .unwrap()
+    serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD
+            .decode(text(jwt).split('.').nth(part).unwrap())
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 impl World {
@@ -36,7 +40,11 @@ impl World {
     }
 
     pub fn agent_of(&self, client: Value) -> Agent {
-        Agent { base: self.base.clone(), client, key: None }
+        Agent {
+            base: self.base.clone(),
+            client,
+            key: None,
+        }
     }
 
     /// A public client that has registered itself.
@@ -45,12 +53,17 @@ impl World {
     }
 
     pub async fn agent_with(&self, changes: Value) -> Agent {
-        self.agent_of(self.register(with(public_client(), changes)).await.expect(201))
+        self.agent_of(
+            self.register(with(public_client(), changes))
+                .await
+                .expect(201),
+        )
     }
 
     /// A client with a secret that has registered itself.
     pub async fn confidential_agent(&self) -> Agent {
-        self.agent_with(json!({"token_endpoint_auth_method": "client_secret_post"})).await
+        self.agent_with(json!({"token_endpoint_auth_method": "client_secret_post"}))
+            .await
     }
 
     /// A client that acts for itself at [`RESOURCE`].
@@ -58,7 +71,10 @@ impl World {
         self.agent_of(
             self.create(
                 "/clients",
-                with(json!({"grant_types": ["client_credentials"], "resources": [RESOURCE]}), changes),
+                with(
+                    json!({"grant_types": ["client_credentials"], "resources": [RESOURCE]}),
+                    changes,
+                ),
             )
             .await,
         )
@@ -84,9 +100,12 @@ impl Agent {
             "response_type": "code", "client_id": self.id(), "redirect_uri": self.client["redirect_uris"][0],
             "code_challenge": CHALLENGE, "code_challenge_method": "S256", "state": "xyz", "resource": RESOURCE,
         });
-        url::Url::parse_with_params(&format!("{}/oauth/authorize", self.base), fields(&with(usual, changes)))
-            .unwrap()
-            .into()
+        url::Url::parse_with_params(
+            &format!("{}/oauth/authorize", self.base),
+            fields(&with(usual, changes)),
+        )
+        .unwrap()
+        .into()
     }
 
     /// Alice goes through the request in a new browser.
@@ -95,7 +114,9 @@ impl Agent {
     }
 
     pub async fn authorize_as(&self, username: &str, changes: Value) -> Reply {
-        Browser::new(&self.base, username).go_through(&self.authorize_url(changes)).await
+        Browser::new(&self.base, username)
+            .go_through(&self.authorize_url(changes))
+            .await
     }
 
     pub async fn code(&self) -> String {
@@ -111,7 +132,12 @@ impl Agent {
     }
 
     pub async fn connect_as(&self, username: &str, changes: Value) -> Value {
-        self.redeem(&self.authorize_as(username, changes).await.code(), json!({})).await.ok()
+        self.redeem(
+            &self.authorize_as(username, changes).await.code(),
+            json!({}),
+        )
+        .await
+        .ok()
     }
 
     pub async fn redeem(&self, code: &str, changes: Value) -> Reply {
@@ -132,13 +158,20 @@ impl Agent {
     pub async fn refresh_with(&self, tokens: &Value, changes: Value) -> Reply {
         self.post(
             "/oauth/token",
-            with(json!({"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}), changes),
+            with(
+                json!({"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}),
+                changes,
+            ),
         )
         .await
     }
 
     pub async fn own_token(&self, changes: Value) -> Reply {
-        self.post("/oauth/token", with(json!({"grant_type": "client_credentials"}), changes)).await
+        self.post(
+            "/oauth/token",
+            with(json!({"grant_type": "client_credentials"}), changes),
+        )
+        .await
     }
 
     pub async fn revoke(&self, token: &Value) -> Reply {
@@ -150,18 +183,31 @@ impl Agent {
         let mut request = http().post(format!("{}{path}", self.base));
         let credentials = match (&self.key, self.client["client_secret"].as_str()) {
             (Some(key), _) => key.credentials(self, json!({}), json!({})),
-            (None, Some(secret)) if self.client["token_endpoint_auth_method"] == "client_secret_basic" => {
+            (None, Some(secret))
+                if self.client["token_endpoint_auth_method"] == "client_secret_basic" =>
+            {
                 request = request.basic_auth(self.id(), Some(secret));
                 json!({})
             }
-            (None, secret) => with(json!({"client_id": self.id()}), json!({"client_secret": secret})),
+            (None, secret) => with(
+                json!({"client_id": self.id()}),
+                json!({"client_secret": secret}),
+            ),
         };
         send(request.form(&fields(&with(credentials, form)))).await
     }
 
     /// RFC 7592
     pub async fn manage(&self, method: &str, body: Value) -> Reply {
-        let request = http().request(method.parse().unwrap(), text(&self.client["registration_client_uri"]));
-        send(request.bearer_auth(text(&self.client["registration_access_token"])).json(&body)).await
+        let request = http().request(
+            method.parse().unwrap(),
+            text(&self.client["registration_client_uri"]),
+        );
+        send(
+            request
+                .bearer_auth(text(&self.client["registration_access_token"]))
+                .json(&body),
+        )
+        .await
     }
 }

@@ -6,7 +6,8 @@ pub struct Authenticator(totp_rs::Totp);
 
 impl Authenticator {
     pub fn from(page: &Reply) -> Self {
-        let key = totp_rs::Secret::try_from_base32(&page.texts_after(r#"id="totp-key">"#)[0]).unwrap();
+        let key =
+            totp_rs::Secret::try_from_base32(&page.texts_after(r#"id="totp-key">"#)[0]).unwrap();
         Self(totp_rs::Builder::new().with_secret(key).build().unwrap())
     }
 

@@ -17,7 +17,10 @@ pub struct Browser {
 
 impl Browser {
     pub fn new(base: &str, username: &str) -> Self {
-        let origin = url::Url::parse(base).unwrap().origin().ascii_serialization();
+        let origin = url::Url::parse(base)
+            .unwrap()
+            .origin()
+            .ascii_serialization();
         Self {
             origin,
             cookies: BTreeMap::new(),
@@ -35,18 +38,25 @@ impl Browser {
 
     pub async fn send(&mut self, mut request: RequestBuilder) -> Reply {
         loop {
-            let cookies: Vec<String> =
-                self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
-            request = self
-                .headers
+            let cookies: Vec<String> = self
+                .cookies
                 .iter()
-                .fold(request.header("cookie", cookies.join("; ")), |request, (name, value)| {
-                    request.header(*name, value)
-                });
+                .map(|(name, value)| format!("{name}={value}"))
+                .collect();
+            request = self.headers.iter().fold(
+                request.header("cookie", cookies.join("; ")),
+                |request, (name, value)| request.header(*name, value),
+            );
             let reply = send(request).await;
             for line in reply.headers.get_all("set-cookie") {
-                let (name, value) =
-                    line.to_str().unwrap().split(';').next().unwrap().split_once('=').unwrap();
+                let (name, value) = line
+                    .to_str()
+                    .unwrap()
+                    .split(';')
+                    .next()
+                    .unwrap()
+                    .split_once('=')
+                    .unwrap();
                 self.cookies.insert(name.to_owned(), value.to_owned());
             }
             if !reply.header("location").starts_with('/') {
@@ -57,20 +67,37 @@ impl Browser {
     }
 
     pub async fn open(&mut self, url: &str) -> Reply {
-        let url = if url.starts_with('/') { format!("{}{url}", self.origin) } else { url.to_owned() };
+        let url = if url.starts_with('/') {
+            format!("{}{url}", self.origin)
+        } else {
+            url.to_owned()
+        };
         self.send(http().get(url)).await
     }
 
     pub async fn post(&mut self, path: &str, form: Value) -> Reply {
-        self.send(http().post(format!("{}{path}", self.origin)).form(&fields(&form))).await
+        self.send(
+            http()
+                .post(format!("{}{path}", self.origin))
+                .form(&fields(&form)),
+        )
+        .await
     }
 
     pub async fn submit(&mut self, page: &Reply, form: Value) -> Reply {
-        self.post(&page.attribute(r#"action=""#), with(json!({"request": page.ticket()}), form)).await
+        self.post(
+            &page.attribute(r#"action=""#),
+            with(json!({"request": page.ticket()}), form),
+        )
+        .await
     }
 
     pub async fn sign_in(&mut self, page: &Reply) -> Reply {
-        self.submit(page, json!({"username": self.username, "password": self.password})).await
+        self.submit(
+            page,
+            json!({"username": self.username, "password": self.password}),
+        )
+        .await
     }
 
     pub async fn approve(&mut self, page: &Reply) -> Reply {
@@ -80,21 +107,31 @@ impl Browser {
     /// Opens the URL, and signs in if it is asked to.
     pub async fn open_signed_in(&mut self, url: &str) -> Reply {
         let page = self.open(url).await;
-        if page.asks_for_password() { self.sign_in(&page).await } else { page }
+        if page.asks_for_password() {
+            self.sign_in(&page).await
+        } else {
+            page
+        }
     }
 
     /// Creates an API key for [`RESOURCE`] on the person's own account page.
     pub async fn create_api_key(&mut self, scope: &str) -> Value {
         let account = self.open_signed_in("/account").await;
-        let form =
-            json!({"action": "create-key", "resource": RESOURCE, "scope": scope, "password": self.password});
-        json!(format!("hp_key_{}", self.submit(&account, form).await.texts_after("hp_key_")[0]))
+        let form = json!({"action": "create-key", "resource": RESOURCE, "scope": scope, "password": self.password});
+        json!(format!(
+            "hp_key_{}",
+            self.submit(&account, form).await.texts_after("hp_key_")[0]
+        ))
     }
 
     /// Opens the URL, and agrees to everything.
     pub async fn go_through(&mut self, url: &str) -> Reply {
         let page = self.open_signed_in(url).await;
-        if page.asks_for_consent() { self.approve(&page).await } else { page }
+        if page.asks_for_consent() {
+            self.approve(&page).await
+        } else {
+            page
+        }
     }
 }
 

@@ -11,7 +11,11 @@ impl Console {
     pub async fn of(world: &World, username: &str, role: Value) -> Self {
         world.add_user(username, role).await;
         let mut browser = Browser::new(&world.base, username);
-        let ticket = browser.open_signed_in("/console").await.page(200, "<h1>Overview").ticket();
+        let ticket = browser
+            .open_signed_in("/console")
+            .await
+            .page(200, "<h1>Overview")
+            .ticket();
         Self { browser, ticket }
     }
 
@@ -29,7 +33,12 @@ impl Console {
     }
 
     pub async fn create_admin_token(&mut self) -> String {
-        let page = self.post("admin-tokens", json!({"name": "Script", "password": PASSWORD})).await;
+        let page = self
+            .post(
+                "admin-tokens",
+                json!({"name": "Script", "password": PASSWORD}),
+            )
+            .await;
         format!("hp_admin_{}", page.texts_after("<code>hp_admin_")[0])
     }
 }

@@ -25,7 +25,10 @@ impl World {
             .await
             .unwrap();
         assert_eq!(
-            (response.status().as_u16(), response.headers()["content-type"].to_str().unwrap()),
+            (
+                response.status().as_u16(),
+                response.headers()["content-type"].to_str().unwrap()
+            ),
             (200, "text/event-stream")
         );
         Feed(SseByteStream::new(response.bytes_stream()).boxed())
@@ -52,7 +55,11 @@ impl Feed {
     pub async fn any(&mut self) -> Option<FeedEvent> {
         let event = soon(self.0.next()).await?.ok()?;
         let data = serde_json::from_str(&event.data.unwrap()).unwrap();
-        Some(FeedEvent { name: event.event.unwrap(), id: event.id.map(|id| id.parse().unwrap()), data })
+        Some(FeedEvent {
+            name: event.event.unwrap(),
+            id: event.id.map(|id| id.parse().unwrap()),
+            data,
+        })
     }
 
     /// Passes over heartbeats.
@@ -70,7 +77,10 @@ impl Feed {
 
     pub async fn entry(&mut self) -> Value {
         let event = self.next().await.expect("the stream ended");
-        assert_eq!((event.name.as_str(), event.id), ("revoked", event.data["seq"].as_i64()));
+        assert_eq!(
+            (event.name.as_str(), event.id),
+            ("revoked", event.data["seq"].as_i64())
+        );
         event.data
     }
 

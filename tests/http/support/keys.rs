@@ -27,9 +27,13 @@ impl ClientKey {
                     .unwrap()
                     .as_ref(),
             ),
-            Algorithm::EdDSA => {
-                EncodingKey::from_ed_der(Ed25519KeyPair::generate().unwrap().to_pkcs8v1().unwrap().as_ref())
-            }
+            Algorithm::EdDSA => EncodingKey::from_ed_der(
+                Ed25519KeyPair::generate()
+                    .unwrap()
+                    .to_pkcs8v1()
+                    .unwrap()
+                    .as_ref(),
+            ),
             _ => {
                 let der = aws_lc_rs::rsa::KeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048)
                     .unwrap()
@@ -42,7 +46,12 @@ impl ClientKey {
                 EncodingKey::from_rsa_pem(pem.as_bytes()).unwrap()
             }
         };
-        Self { algorithm, private, kid: format!("key-{}", rand::random::<u32>()), clock: clock.clone() }
+        Self {
+            algorithm,
+            private,
+            kid: format!("key-{}", rand::random::<u32>()),
+            clock: clock.clone(),
+        }
     }
 
     pub fn jwks(&self) -> Value {
@@ -50,8 +59,11 @@ impl ClientKey {
     }
 
     pub fn sign(&self, header: Value, claims: &Value) -> String {
-        let header =
-            serde_json::from_value(with(json!({"alg": self.algorithm, "kid": self.kid}), header)).unwrap();
+        let header = serde_json::from_value(with(
+            json!({"alg": self.algorithm, "kid": self.kid}),
+            header,
+        ))
+        .unwrap();
         jsonwebtoken::encode(&header, claims, &self.private).unwrap()
     }
 

@@ -42,11 +42,15 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    tokio::time::timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("it never happened that {what}"));
+    tokio::time::timeout(PATIENCE, poll)
+        .await
+        .unwrap_or_else(|_| panic!("it never happened that {what}"));
 }
 
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future).await.expect("it never completed")
+    tokio::time::timeout(PATIENCE, future)
+        .await
+        .expect("it never completed")
 }
 
 /// `base`, with the members of `changes`. A `null` removes one.
@@ -54,7 +58,10 @@ pub fn with(mut base: Value, changes: Value) -> Value {
     for (name, value) in changes.as_object().unwrap() {
         match value {
             Value::Null => base.as_object_mut().unwrap().remove(name),
-            _ => base.as_object_mut().unwrap().insert(name.clone(), value.clone()),
+            _ => base
+                .as_object_mut()
+                .unwrap()
+                .insert(name.clone(), value.clone()),
         };
     }
     base
@@ -62,19 +69,33 @@ pub fn with(mut base: Value, changes: Value) -> Value {
 
 /// An object as form fields. An array repeats its field.
 pub fn fields(object: &Value) -> Vec<(String, String)> {
-    let values = |value: &Value| value.as_array().cloned().unwrap_or_else(|| vec![value.clone()]);
+    let values = |value: &Value| {
+        value
+            .as_array()
+            .cloned()
+            .unwrap_or_else(|| vec![value.clone()])
+    };
     let pairs = object
         .as_object()
         .unwrap()
         .iter()
         .flat_map(|(name, value)| values(value).into_iter().map(move |value| (name, value)));
     pairs
-        .map(|(name, value)| (name.clone(), value.as_str().map_or_else(|| value.to_string(), str::to_owned)))
+        .map(|(name, value)| {
+            (
+                name.clone(),
+                value
+                    .as_str()
+                    .map_or_else(|| value.to_string(), str::to_owned),
+            )
+        })
         .collect()
 }
 
 pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_else(|| panic!("{value} is not a string"))
+    value
+        .as_str()
+        .unwrap_or_else(|| panic!("{value} is not a string"))
 }
 
 pub fn encoded(text: &str) -> String {

@@ -10,7 +10,11 @@ use super::*;
 
 pub fn hallpass(dir: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hallpass"));
-    command.args(arguments).current_dir(dir).env_clear().kill_on_drop(true);
+    command
+        .args(arguments)
+        .current_dir(dir)
+        .env_clear()
+        .kill_on_drop(true);
     command
 }
 
@@ -22,10 +26,20 @@ pub struct Finished {
 }
 
 pub async fn finish(command: &mut Command, input: &str) -> Finished {
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     // A command that needs no input may have ended already.
-    child.stdin.take().unwrap().write_all(input.as_bytes()).await.ok();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(input.as_bytes())
+        .await
+        .ok();
     let output = soon(child.wait_with_output()).await.unwrap();
     Finished {
         code: output.status.code().unwrap(),
@@ -48,7 +62,10 @@ impl Finished {
 
     #[track_caller]
     pub fn fails(&self, code: i32, says: &str) {
-        assert!(self.code == code && self.err.contains(says), "expected {code} and {says:?}: {self:?}");
+        assert!(
+            self.code == code && self.err.contains(says),
+            "expected {code} and {says:?}: {self:?}"
+        );
     }
 }
 
@@ -62,10 +79,20 @@ impl Running {
     pub async fn start(command: &mut Command, dir: &Path) -> Self {
         let log = dir.join(format!("{}.log", rand::random::<u64>()));
         let file = std::fs::File::create(&log).unwrap();
-        let mut running =
-            Self { child: command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(), log };
+        let mut running = Self {
+            child: command
+                .stdout(file.try_clone().unwrap())
+                .stderr(file)
+                .spawn()
+                .unwrap(),
+            log,
+        };
         eventually("it listens", async || {
-            assert!(running.child.try_wait().unwrap().is_none(), "it ended: {}", running.output());
+            assert!(
+                running.child.try_wait().unwrap().is_none(),
+                "it ended: {}",
+                running.output()
+            );
             running.output().contains("is listening on")
         })
         .await;

@@ -22,9 +22,11 @@ impl Registrar {
         };
         let at = |path: &str| format!("{}{path}", this.host.url);
         let metadata = json!({"issuer": this.host.url, "token_endpoint": at("/token"), "registration_endpoint": at("/register"), "jwks_uri": at("/jwks")});
-        this.host.serve("/.well-known/openid-configuration", 200, &[], &metadata);
+        this.host
+            .serve("/.well-known/openid-configuration", 200, &[], &metadata);
         this.take_registrations();
-        let (clients, status) = (Arc::clone(&this.clients), Arc::clone(&this.deletes_with));
+        let clients = Arc::clone(&this.clients);
+        let status = Arc::clone(&this.deletes_with);
         this.host.on("/client", move |request| {
             let status = *status.lock();
             clients.lock().retain(|id| {
@@ -36,7 +38,8 @@ impl Registrar {
     }
 
     pub fn take_registrations(&self) {
-        let (clients, uri) = (Arc::clone(&self.clients), format!("{}/client", self.host.url));
+        let clients = Arc::clone(&self.clients);
+        let uri = format!("{}/client", self.host.url);
         self.host.on("/register", move |request| {
             if request.headers()["authorization"] != "Bearer their initial token" {
                 return std::future::ready(response(401, &[], ""));

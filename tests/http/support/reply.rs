@@ -14,17 +14,25 @@ pub struct Reply {
 }
 
 pub fn http() -> reqwest::Client {
-    let builder =
-        reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().tls_certs_only([]);
+    let builder = reqwest::Client::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .no_proxy()
+        .tls_certs_only([]);
     // No pool, so that no request meets a connection to a server that has since restarted.
     builder.pool_max_idle_per_host(0).build().unwrap()
 }
 
 pub async fn send(request: RequestBuilder) -> Reply {
     let response = super::soon(request.send()).await.unwrap();
-    let (status, headers, body) =
-        (response.status().as_u16(), response.headers().clone(), response.text().await.unwrap());
-    Reply { status, headers, json: serde_json::from_str(&body).unwrap_or_default(), body }
+    let status = response.status().as_u16();
+    let headers = response.headers().clone();
+    let body = response.text().await.unwrap();
+    Reply {
+        status,
+        headers,
+        json: serde_json::from_str(&body).unwrap_or_default(),
+        body,
+    }
 }
 
 pub async fn get(url: &str) -> Reply {
@@ -46,7 +54,12 @@ impl Reply {
     /// Returns the description.
     #[track_caller]
     pub fn refused(&self, status: u16, code: &str) -> String {
-        assert_eq!((self.status, &self.json["error"]), (status, &json!(code)), "{}", self.body);
+        assert_eq!(
+            (self.status, &self.json["error"]),
+            (status, &json!(code)),
+            "{}",
+            self.body
+        );
         let description = super::text(&self.json["error_description"]);
         assert!(!description.is_empty());
         description.to_owned()
@@ -55,7 +68,12 @@ impl Reply {
     /// A page, and no redirect.
     #[track_caller]
     pub fn page(&self, status: u16, says: &str) -> &Self {
-        assert_eq!((self.status, self.header("location")), (status, ""), "{}", self.body);
+        assert_eq!(
+            (self.status, self.header("location")),
+            (status, ""),
+            "{}",
+            self.body
+        );
         assert!(
             self.header("content-type").starts_with("text/html") && self.body.contains(says),
             "no {says:?} in {}",
@@ -66,14 +84,19 @@ impl Reply {
 
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     /// The parameters with which the browser is sent back to the client.
     #[track_caller]
     pub fn returned(&self) -> Value {
         assert_eq!(self.status, 303, "{}", self.body);
-        url::Url::parse(self.header("location")).unwrap().query_pairs().collect()
+        url::Url::parse(self.header("location"))
+            .unwrap()
+            .query_pairs()
+            .collect()
     }
 
     #[track_caller]
@@ -87,13 +110,21 @@ impl Reply {
     /// The text between the first `start` and the next `"`.
     #[track_caller]
     pub fn attribute(&self, start: &str) -> String {
-        let rest = self.body.split(start).nth(1).unwrap_or_else(|| panic!("no {start} in {}", self.body));
+        let rest = self
+            .body
+            .split(start)
+            .nth(1)
+            .unwrap_or_else(|| panic!("no {start} in {}", self.body));
         rest.split('"').next().unwrap().replace("&#38;", "&")
     }
 
     /// The text between each `start` and the next tag.
     pub fn texts_after(&self, start: &str) -> Vec<String> {
-        self.body.split(start).skip(1).map(|rest| rest.split('<').next().unwrap().to_owned()).collect()
+        self.body
+            .split(start)
+            .skip(1)
+            .map(|rest| rest.split('<').next().unwrap().to_owned())
+            .collect()
     }
 
     #[track_caller]

@@ -17,7 +17,8 @@ use tokio_rustls::rustls::pki_types::PrivatePkcs8KeyDer;
 
 use super::*;
 
-type Answer = Arc<dyn Fn(Request) -> futures_util::future::BoxFuture<'static, Response> + Send + Sync>;
+type Answer =
+    Arc<dyn Fn(Request) -> futures_util::future::BoxFuture<'static, Response> + Send + Sync>;
 
 /// Answers a path that it was not told about by describing the request.
 #[derive(Clone)]
@@ -43,7 +44,10 @@ pub fn ca_file() -> std::path::PathBuf {
 
 /// The settings that let the server fetch from a stand-in.
 pub fn may_fetch() -> String {
-    format!("outbound.allow_networks = ['127.0.0.1']\noutbound.ca_file = '{}'\n", ca_file().display())
+    format!(
+        "outbound.allow_networks = ['127.0.0.1']\noutbound.ca_file = '{}'\n",
+        ca_file().display()
+    )
 }
 
 struct TlsListener(TcpListener, TlsAcceptor);
@@ -83,7 +87,9 @@ impl StandIn {
             .with_no_client_auth()
             .with_single_cert(vec![CERTIFICATE.cert.der().clone()], key.into())
             .unwrap();
-        tokio::spawn(axum::serve(TlsListener(listener, Arc::new(config).into()), app).into_future());
+        tokio::spawn(
+            axum::serve(TlsListener(listener, Arc::new(config).into()), app).into_future(),
+        );
         stand_in
     }
 
@@ -112,12 +118,18 @@ impl StandIn {
                 .collect::<Vec<_>>()
                 .join(", ")
         };
-        let headers: Value = head.headers.keys().map(|name| (name.as_str(), line(name))).collect();
+        let headers: Value = head
+            .headers
+            .keys()
+            .map(|name| (name.as_str(), line(name)))
+            .collect();
         let mut seen = json!({"method": head.method.as_str(), "path": head.uri.path(), "target": head.uri.to_string(), "headers": headers});
         let body = match head.headers.contains_key("x-streams") {
             true => body,
             false => {
-                let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+                let bytes = axum::body::to_bytes(body, usize::MAX)
+                    .await
+                    .unwrap_or_default();
                 seen["body"] = json!(String::from_utf8_lossy(&bytes));
                 Body::from(bytes)
             }
@@ -135,17 +147,24 @@ impl StandIn {
         path: &str,
         answer: impl Fn(Request) -> F + Send + Sync + 'static,
     ) {
-        self.answers.lock().insert(path.to_owned(), Arc::new(move |request| Box::pin(answer(request))));
+        self.answers.lock().insert(
+            path.to_owned(),
+            Arc::new(move |request| Box::pin(answer(request))),
+        );
     }
 
     /// Returns the URL.
     pub fn serve(&self, path: &str, status: u16, headers: &[(&str, &str)], body: &Value) -> String {
-        let headers: Vec<(String, String)> =
-            headers.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect();
+        let headers: Vec<(String, String)> = headers
+            .iter()
+            .map(|(name, value)| ((*name).to_owned(), (*value).to_owned()))
+            .collect();
         let body = body.to_string();
         self.on(path, move |_| {
-            let headers: Vec<(&str, &str)> =
-                headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+            let headers: Vec<(&str, &str)> = headers
+                .iter()
+                .map(|(name, value)| (name.as_str(), value.as_str()))
+                .collect();
             std::future::ready(response(status, &headers, body.clone()))
         });
         format!("{}{path}", self.url)
@@ -156,9 +175,14 @@ impl StandIn {
         let (sender, receiver) = mpsc::unbounded_channel::<String>();
         let receiver = Mutex::new(Some(receiver));
         self.on(path, move |_| {
-            let mut receiver = receiver.lock().take().unwrap_or_else(|| mpsc::unbounded_channel().1);
+            let mut receiver = receiver
+                .lock()
+                .take()
+                .unwrap_or_else(|| mpsc::unbounded_channel().1);
             let chunks = futures_util::stream::poll_fn(move |context| {
-                receiver.poll_recv(context).map(|chunk| chunk.map(|text| Ok::<_, String>(Bytes::from(text))))
+                receiver
+                    .poll_recv(context)
+                    .map(|chunk| chunk.map(|text| Ok::<_, String>(Bytes::from(text))))
             });
             std::future::ready(response(
                 200,
@@ -170,12 +194,26 @@ impl StandIn {
     }
 
     pub fn requests(&self, path: &str) -> Vec<Value> {
-        self.requests.lock().iter().filter(|request| request["path"] == path).cloned().collect()
+        self.requests
+            .lock()
+            .iter()
+            .filter(|request| request["path"] == path)
+            .cloned()
+            .collect()
     }
 
     /// Publishes a metadata document that names itself, and returns its client.
-    pub fn publish(&self, world: &World, path: &str, headers: &[(&str, &str)], metadata: Value) -> Agent {
-        let document = with(json!({"client_id": format!("{}{path}", self.url)}), metadata);
+    pub fn publish(
+        &self,
+        world: &World,
+        path: &str,
+        headers: &[(&str, &str)],
+        metadata: Value,
+    ) -> Agent {
+        let document = with(
+            json!({"client_id": format!("{}{path}", self.url)}),
+            metadata,
+        );
         self.serve(path, 200, headers, &document);
         world.agent_of(with(
             document,
@@ -187,7 +225,10 @@ impl StandIn {
 pub fn response(status: u16, headers: &[(&str, &str)], body: impl Into<Body>) -> Response {
     headers
         .iter()
-        .fold(Response::builder().status(status), |response, (name, value)| response.header(*name, *value))
+        .fold(
+            Response::builder().status(status),
+            |response, (name, value)| response.header(*name, *value),
+        )
         .body(body.into())
         .unwrap()
 }

@@ -35,7 +35,11 @@ pub async fn new_database(dir: &TempDir) -> String {
         return dir.path().join("hallpass.db").display().to_string();
     };
     let name = format!("test_{:x}", rand::random::<u64>());
-    run_sql(&format!("{server}/postgres"), &format!("CREATE DATABASE {name}")).await;
+    run_sql(
+        &format!("{server}/postgres"),
+        &format!("CREATE DATABASE {name}"),
+    )
+    .await;
     format!("{server}/{name}")
 }
 
@@ -43,24 +47,36 @@ pub async fn new_database(dir: &TempDir) -> String {
 pub async fn run_sql(database: &str, sql: &str) -> Box<dyn std::any::Any> {
     use diesel::connection::{Connection, SimpleConnection};
     if database.starts_with("postgres://") {
-        let (client, connection) = tokio_postgres::connect(database, tokio_postgres::NoTls).await.unwrap();
+        let (client, connection) = tokio_postgres::connect(database, tokio_postgres::NoTls)
+            .await
+            .unwrap();
         tokio::spawn(connection);
         client.batch_execute(sql).await.unwrap();
         return Box::new(client);
     }
     let mut connection = diesel::SqliteConnection::establish(database).unwrap();
-    connection.batch_execute(&format!("PRAGMA busy_timeout = 10000; {sql}")).unwrap();
+    connection
+        .batch_execute(&format!("PRAGMA busy_timeout = 10000; {sql}"))
+        .unwrap();
     Box::new(connection)
 }
 
 /// An address that stays free across a restart: no other test, and no outgoing connection, uses its IP.
 pub fn free_address() -> SocketAddr {
     let ip = if cfg!(target_os = "linux") {
-        [127, rand::random_range(1..255), rand::random(), rand::random_range(2..255)]
+        [
+            127,
+            rand::random_range(1..255),
+            rand::random(),
+            rand::random_range(2..255),
+        ]
     } else {
         [127, 0, 0, 1]
     };
-    std::net::TcpListener::bind(SocketAddr::from((ip, 0))).unwrap().local_addr().unwrap()
+    std::net::TcpListener::bind(SocketAddr::from((ip, 0)))
+        .unwrap()
+        .local_addr()
+        .unwrap()
 }
 
 impl World {
@@ -78,7 +94,8 @@ impl World {
 
     pub async fn empty(settings: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let (database, clock) = (new_database(&dir).await, Clock::manual(Clock::system().now()));
+        let database = new_database(&dir).await;
+        let clock = Clock::manual(Clock::system().now());
         let mut world = Self {
             server: None,
             dir,
@@ -101,11 +118,16 @@ impl World {
 
     pub async fn restart(&mut self, settings: &str) {
         self.stop().await;
-        let server = Server::start(self.settings(settings), self.clock.clone()).await.unwrap();
+        let server = Server::start(self.settings(settings), self.clock.clone())
+            .await
+            .unwrap();
         self.base = format!(
             "http://{}{}",
             self.address,
-            url::Url::parse(server.issuer()).unwrap().path().trim_end_matches('/')
+            url::Url::parse(server.issuer())
+                .unwrap()
+                .path()
+                .trim_end_matches('/')
         );
         self.server = Some(server);
     }
@@ -113,7 +135,10 @@ impl World {
     pub fn settings(&self, own: &str) -> Settings {
         let usual = [
             ("server.listen", format!("'{}'", self.address)),
-            ("server.data_dir", format!("'{}'", self.dir.path().display())),
+            (
+                "server.data_dir",
+                format!("'{}'", self.dir.path().display()),
+            ),
             ("server.database", format!("'{}'", self.database)),
             ("server.workers", "2".to_owned()),
             ("accounts.password_cost", "4".to_owned()),
@@ -123,7 +148,9 @@ impl World {
             .filter(|(key, _)| !own.contains(key))
             .map(|(key, value)| format!("{key} = {value}\n"))
             .collect();
-        Settings::from_toml(&(usual.concat() + own)).unwrap().with_admin_token(ADMIN_TOKEN)
+        Settings::from_toml(&(usual.concat() + own))
+            .unwrap()
+            .with_admin_token(ADMIN_TOKEN)
     }
 
     pub fn setup_link(&self) -> Option<String> {
@@ -131,8 +158,12 @@ impl World {
     }
 
     pub async fn admin_token(&self, limits: Value) -> String {
-        text(&self.create("/admin-tokens", with(json!({"name": "Limited"}), limits)).await["token"])
-            .to_owned()
+        text(
+            &self
+                .create("/admin-tokens", with(json!({"name": "Limited"}), limits))
+                .await["token"],
+        )
+        .to_owned()
     }
 
     pub fn advance(&self, seconds: u64) {
@@ -140,7 +171,10 @@ impl World {
     }
 
     pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
-        http().request(Method::from_bytes(method.as_bytes()).unwrap(), format!("{}{path}", self.base))
+        http().request(
+            Method::from_bytes(method.as_bytes()).unwrap(),
+            format!("{}{path}", self.base),
+        )
     }
 
     pub async fn get(&self, path: &str) -> Reply {
@@ -156,8 +190,15 @@ impl World {
     }
 
     pub async fn admin_as(&self, token: &str, method: &str, path: &str, body: Value) -> Reply {
-        let request = self.request(method, &format!("/admin{path}")).bearer_auth(token);
-        send(if body.is_null() { request } else { request.json(&body) }).await
+        let request = self
+            .request(method, &format!("/admin{path}"))
+            .bearer_auth(token);
+        send(if body.is_null() {
+            request
+        } else {
+            request.json(&body)
+        })
+        .await
     }
 
     pub async fn read(&self, path: &str) -> Value {
@@ -178,7 +219,11 @@ impl World {
     }
 
     pub async fn add_user(&self, username: &str, more: Value) -> Value {
-        self.create("/users", with(json!({"username": username, "password": PASSWORD}), more)).await
+        self.create(
+            "/users",
+            with(json!({"username": username, "password": PASSWORD}), more),
+        )
+        .await
     }
 
     pub fn user_path(&self, below: &str) -> String {
@@ -186,19 +231,28 @@ impl World {
     }
 
     pub async fn change_resource(&self, changes: Value) -> Value {
-        self.patch(&format!("/resources/{}", text(&self.resource["id"])), changes).await
+        self.patch(
+            &format!("/resources/{}", text(&self.resource["id"])),
+            changes,
+        )
+        .await
     }
 
     /// A request with a resource's own credentials.
     pub fn as_resource(&self, resource: &Value, method: &str, path: &str) -> RequestBuilder {
-        self.request(method, path)
-            .basic_auth(text(&resource["client_id"]), Some(text(&resource["client_secret"])))
+        self.request(method, path).basic_auth(
+            text(&resource["client_id"]),
+            Some(text(&resource["client_secret"])),
+        )
     }
 
     pub async fn introspect(&self, token: &Value) -> Value {
-        send(self.as_resource(&self.resource, "POST", "/oauth/introspect").form(&[("token", text(token))]))
-            .await
-            .ok()
+        send(
+            self.as_resource(&self.resource, "POST", "/oauth/introspect")
+                .form(&[("token", text(token))]),
+        )
+        .await
+        .ok()
     }
 
     pub async fn is_active(&self, token: &Value) -> bool {
@@ -206,7 +260,8 @@ impl World {
     }
 
     pub async fn verifier(&self) -> hallpass::verifier::Verifier {
-        let (id, secret) = (text(&self.resource["client_id"]), text(&self.resource["client_secret"]));
+        let id = text(&self.resource["client_id"]);
+        let secret = text(&self.resource["client_secret"]);
         let verifier = hallpass::verifier::Verifier::builder(&self.base, id, secret)
             .clock(self.clock.clone())
             .start()
@@ -216,7 +271,10 @@ impl World {
     }
 
     pub fn guard_settings(&self, upstream: &str) -> GuardSettings {
-        let credentials = (text(&self.resource["client_id"]), text(&self.resource["client_secret"]));
+        let credentials = (
+            text(&self.resource["client_id"]),
+            text(&self.resource["client_secret"]),
+        );
         let mut settings = GuardSettings::new(&self.base, credentials, upstream, free_address());
         settings.clock = self.clock.clone();
         settings
@@ -235,7 +293,10 @@ pub struct Guarded {
 impl Guarded {
     pub async fn start(settings: GuardSettings) -> Self {
         let guard = Guard::start(settings).await.unwrap();
-        let guarded = Self { url: format!("http://{}", guard.address()), guard };
+        let guarded = Self {
+            url: format!("http://{}", guard.address()),
+            guard,
+        };
         guarded.until_ready(true).await;
         guarded
     }
@@ -249,7 +310,10 @@ impl Guarded {
 
     pub fn request(&self, method: &str, path: &str, token: &Value) -> RequestBuilder {
         http()
-            .request(Method::from_bytes(method.as_bytes()).unwrap(), format!("{}{path}", self.url))
+            .request(
+                Method::from_bytes(method.as_bytes()).unwrap(),
+                format!("{}{path}", self.url),
+            )
             .bearer_auth(text(token))
     }
 

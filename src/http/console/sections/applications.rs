@@ -10,11 +10,16 @@ use crate::http::console::section::{Action, Section, is, not_revoking, revoking}
 use crate::protocol::json::convert;
 
 const CLIENT_NAME: Field = field(Kind::Text, "client_name", "Name");
-const REDIRECT_URIS: Field = field(Kind::Lines, "redirect_uris", "Redirect URIs").help("One on each line.");
+const REDIRECT_URIS: Field =
+    field(Kind::Lines, "redirect_uris", "Redirect URIs").help("One on each line.");
 const GRANT_TYPES: Field = field(Kind::Words, "grant_types", "Grant types");
-const OVERLAP: Field = field(Kind::Days, "overlap", "Days that the old secret goes on working")
-    .preset("1")
-    .help("With 0, a registration token is replaced too.");
+const OVERLAP: Field = field(
+    Kind::Days,
+    "overlap",
+    "Days that the old secret goes on working",
+)
+.preset("1")
+.help("With 0, a registration token is replaced too.");
 
 pub(super) const CLIENTS: Section = Section {
     id: "client_id",
@@ -39,10 +44,13 @@ pub(super) const CLIENTS: Section = Section {
                 "token_endpoint_auth_method",
                 "Authentication",
             )
-            .help("With a secret, users are not asked for consent to the resources and scopes below."),
+            .help(
+                "With a secret, users are not asked for consent to the resources and scopes below.",
+            ),
             LISTED_RESOURCES,
             SCOPE,
-            GRANT_TYPES.help("Empty means sign-in with redirect URIs, and otherwise client_credentials."),
+            GRANT_TYPES
+                .help("Empty means sign-in with redirect URIs, and otherwise client_credentials."),
             TENANT.help("Empty means that all tenants share it, or yours."),
         ],
     )),
@@ -55,22 +63,34 @@ pub(super) const CLIENTS: Section = Section {
             SCOPE,
             DISABLED,
         ]),
-        Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
-            not_revoking(async { Clients::rotate_secret(admin, id.into(), convert(body)?).await })
-        })
+        Action::new(
+            "rotate",
+            "Make a new secret",
+            "The secret is replaced.",
+            |admin, id, body| {
+                not_revoking(async {
+                    Clients::rotate_secret(admin, id.into(), convert(body)?).await
+                })
+            },
+        )
         .with(&[OVERLAP])
         .when(|client| is(client, "client_secret_expires_at")),
-        Action::stop("Ends its tokens, for all its users. They can authorize it again.", |admin, id, _| {
-            revoking(Clients::revoke(admin, id.into()))
-        }),
+        Action::stop(
+            "Ends its tokens, for all its users. They can authorize it again.",
+            |admin, id, _| revoking(Clients::revoke(admin, id.into())),
+        ),
         Action::delete::<Clients>("Deletes it and revokes its tokens. It cannot be undone."),
     ],
-    ..Section::of::<Clients>("Clients", "Applications that ask for tokens. Most register themselves.")
+    ..Section::of::<Clients>(
+        "Clients",
+        "Applications that ask for tokens. Most register themselves.",
+    )
 };
 
-const SCOPES: Field =
-    field(Kind::Words, "scopes", "Scopes").help("Divided by spaces. Empty means mcp, mcp:full and api.");
-const OPEN_TO: Field = field(Kind::Words, "tenants", "Tenants that may use it").help("Empty means all.");
+const SCOPES: Field = field(Kind::Words, "scopes", "Scopes")
+    .help("Divided by spaces. Empty means mcp, mcp:full and api.");
+const OPEN_TO: Field =
+    field(Kind::Words, "tenants", "Tenants that may use it").help("Empty means all.");
 
 pub(super) const RESOURCES: Section = Section {
     columns: &[("name", "Name"), ("uri", "URI"), ("scopes", "Scopes")],
@@ -137,7 +157,9 @@ pub(super) const SIGNAL_STREAMS: Section = Section {
     ],
     filters: &[],
     related: &[HISTORY],
-    actions: &[Action::delete::<SignalStreams>("Its receiver gets no more events.")],
+    actions: &[Action::delete::<SignalStreams>(
+        "Its receiver gets no more events.",
+    )],
     ..Section::of::<SignalStreams>(
         "Signal streams",
         "Where resources have asked for revocations to be sent, by OpenID Shared Signals.",

@@ -13,9 +13,12 @@ pub(super) const DISABLED: Field = field(Kind::Flag, "disabled", "Disabled")
 
 pub(super) const EXPIRES_IN: Field = field(Kind::Days, "expires_in", "Days until it expires");
 
-pub(super) const RESOURCES: Field =
-    field(Kind::Lines, "resources", "Resources that it may reach without asking a user")
-        .help("Their URIs, one on each line.");
+pub(super) const RESOURCES: Field = field(
+    Kind::Lines,
+    "resources",
+    "Resources that it may reach without asking a user",
+)
+.help("Their URIs, one on each line.");
 
 pub(super) const SCOPE: Field = field(Kind::Text, "scope", "Scopes")
     .help("Divided by spaces. Empty means each resource's default scopes.");

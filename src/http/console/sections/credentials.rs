@@ -25,7 +25,11 @@ pub(super) const API_KEYS: Section = Section {
         &[
             NAME.required(),
             field(Kind::NameIn("users"), "user_id", "For this user"),
-            field(Kind::NameIn("services"), "service_id", "Or for this service"),
+            field(
+                Kind::NameIn("services"),
+                "service_id",
+                "Or for this service",
+            ),
             field(Kind::Text, "resource", "Resource").help("Its URI. Empty means the only one."),
             SCOPE,
             TENANT.help("Needed for a user in several."),
@@ -40,7 +44,8 @@ pub(super) const API_KEYS: Section = Section {
 };
 
 const DESCRIPTION: Field = field(Kind::Text, "description", "Description");
-const MAX_USES: Field = field(Kind::Number, "max_uses", "Most uses").help("Empty or 0 means no limit.");
+const MAX_USES: Field =
+    field(Kind::Number, "max_uses", "Most uses").help("Empty or 0 means no limit.");
 
 pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
     columns: &[

@@ -55,8 +55,15 @@ mod tests {
         for section in super::ALL {
             let fields = (section.fields)();
             let columns = section.columns.iter().map(|(key, _)| *key);
-            for key in columns.chain(section.related.iter().map(|[.., key]| *key)).chain([section.id]) {
-                assert!(fields.iter().any(|field| field.name == key), "{}: {key}", section.slug);
+            for key in columns
+                .chain(section.related.iter().map(|[.., key]| *key))
+                .chain([section.id])
+            {
+                assert!(
+                    fields.iter().any(|field| field.name == key),
+                    "{}: {key}",
+                    section.slug
+                );
             }
         }
     }

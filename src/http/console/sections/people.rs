@@ -35,13 +35,18 @@ pub(super) const GRANTS: Section = Section {
 
 const USERNAME: Field = field(Kind::Text, "username", "Username").required();
 const EMAIL: Field = field(Kind::Text, "email", "Email");
-const TENANTS_OF: Field = field(Kind::Words, "tenants", "Tenants").help("Their ids, divided by spaces.");
+const TENANTS_OF: Field =
+    field(Kind::Words, "tenants", "Tenants").help("Their ids, divided by spaces.");
 const ADMIN_OF: Field = field(Kind::Words, "admin_of", "Admin of these tenants");
 const ADMIN: Field = field(Kind::Flag, "admin", "Admin of the whole server")
     .help("By default an admin, or a member of several tenants, cannot connect agents.");
 
-const ADMIN_TOKENS: Field =
-    field(Kind::Flag, "admin_tokens", "Also revoke any admin tokens that they created").preset("on");
+const ADMIN_TOKENS: Field = field(
+    Kind::Flag,
+    "admin_tokens",
+    "Also revoke any admin tokens that they created",
+)
+.preset("on");
 
 /// Only a server admin creates admin tokens or sees them.
 async fn revoke_admin_tokens_if_asked(admin: &Admin, user_id: &str, form: &Value) -> Result<()> {
@@ -52,11 +57,21 @@ async fn revoke_admin_tokens_if_asked(admin: &Admin, user_id: &str, form: &Value
 }
 
 pub(super) const USERS: Section = Section {
-    columns: &[("username", "Username"), ("name", "Name"), ("email", "Email"), ("tenants", "Tenants")],
+    columns: &[
+        ("username", "Username"),
+        ("name", "Name"),
+        ("email", "Email"),
+        ("tenants", "Tenants"),
+    ],
     related: &[
         ["Their agents", "grants", "user_id", "id"],
         ["Their API keys", "api-keys", "user_id", "id"],
-        ["Admin tokens that they created", "admin-tokens", "user_id", "id"],
+        [
+            "Admin tokens that they created",
+            "admin-tokens",
+            "user_id",
+            "id",
+        ],
         HISTORY,
     ],
     create: Some(
@@ -66,11 +81,16 @@ pub(super) const USERS: Section = Section {
                 USERNAME,
                 NAME,
                 EMAIL,
-                TENANTS_OF.help("Their ids, divided by spaces. Empty means the default one, or yours."),
+                TENANTS_OF
+                    .help("Their ids, divided by spaces. Empty means the default one, or yours."),
                 ADMIN_OF,
                 ADMIN,
-                field(Kind::Flag, "invite", "Make a one-time link, at which they choose a password")
-                    .preset("on"),
+                field(
+                    Kind::Flag,
+                    "invite",
+                    "Make a one-time link, at which they choose a password",
+                )
+                .preset("on"),
             ],
         )
         .asking_for_password("Needed only to add an admin."),
@@ -91,15 +111,25 @@ pub(super) const USERS: Section = Section {
             field(Kind::Pairs, "sso_subjects", "Identity at a provider")
                 .help("A line for each tenant, as tenant = subject."),
         ])
-        .asking_for_password("Needed only to give an admin role, or to change an admin's identity."),
-        Action::new("link", "Make a password link", "The link is made.", |admin, id, body| {
-            not_revoking(async { Users::create_link(admin, id.into(), convert(body)?).await })
-        })
+        .asking_for_password(
+            "Needed only to give an admin role, or to change an admin's identity.",
+        ),
+        Action::new(
+            "link",
+            "Make a password link",
+            "The link is made.",
+            |admin, id, body| {
+                not_revoking(async { Users::create_link(admin, id.into(), convert(body)?).await })
+            },
+        )
         .help("It works once, and replaces any earlier link. Using it revokes their access.")
         .asking_for_password("Needed only if they are an admin."),
-        Action::new("remove-totp", "Remove their authenticator", "Removed.", |admin, id, _| {
-            revoking(Users::remove_totp(admin, id.into()))
-        })
+        Action::new(
+            "remove-totp",
+            "Remove their authenticator",
+            "Removed.",
+            |admin, id, _| revoking(Users::remove_totp(admin, id.into())),
+        )
         .help("For a lost device. It revokes their access.")
         .asking_for_password("Needed only if they are an admin.")
         .when(|user| is(user, "has_totp")),
@@ -120,14 +150,20 @@ pub(super) const USERS: Section = Section {
                     Users::delete(admin, id.into(), NoOptions {}).await
                 })
             },
-            ..Action::delete::<Users>("Deletes the account and revokes its access. It cannot be undone.")
-                .with(&[ADMIN_TOKENS])
+            ..Action::delete::<Users>(
+                "Deletes the account and revokes its access. It cannot be undone.",
+            )
+            .with(&[ADMIN_TOKENS])
         },
     ],
     ..Section::of::<Users>("Users", "People who sign in, and let agents act for them.")
 };
 
-const REQUIRE_TOTP: Field = field(Kind::Flag, "require_totp", "Require an authenticator with a password");
+const REQUIRE_TOTP: Field = field(
+    Kind::Flag,
+    "require_totp",
+    "Require an authenticator with a password",
+);
 
 pub(super) const TENANTS: Section = Section {
     columns: &[

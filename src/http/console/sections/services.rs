@@ -37,7 +37,8 @@ pub(super) const SERVICES: Section = Section {
             NAME.required(),
             field(Kind::Choice(ServiceKind::VARIANTS), "kind", "Kind"),
             URL,
-            field(Kind::NameIn("idps"), "idp", "Provider").help("Its name. Empty means Hallpass itself."),
+            field(Kind::NameIn("idps"), "idp", "Provider")
+                .help("Its name. Empty means Hallpass itself."),
             RESOURCES,
             SCOPE,
             ROTATE_EVERY,
@@ -46,18 +47,36 @@ pub(super) const SERVICES: Section = Section {
     )),
     actions: &[
         Action::edit::<Services>(&[NAME.required(), URL, ROTATE_EVERY]),
-        Action::new("issue", "Issue a badge", "The badge is issued.", |admin, id, body| {
-            not_revoking(async { Badges::issue(admin, id.into(), convert(body)?).await })
-        })
+        Action::new(
+            "issue",
+            "Issue a badge",
+            "The badge is issued.",
+            |admin, id, body| {
+                not_revoking(async { Badges::issue(admin, id.into(), convert(body)?).await })
+            },
+        )
         .help("It says what the service is now: an MCP server's tools, or an agent's card.")
         .with(&[EXPIRES_IN.preset("90"), SERVER_TOKEN]),
-        Action::new("rotate", "Rotate its credential", "The credential is replaced.", |admin, id, body| {
-            not_revoking(async { Services::rotate(admin, id.into(), convert(body)?).await })
-        })
-        .with(&[field(Kind::Number, "overlap", "Seconds that the old one goes on working").preset("3600")]),
-        Action::new("replace-key", "Make a new service key", "The key is replaced.", |admin, id, _| {
-            not_revoking(Services::replace_key(admin, id.into()))
-        })
+        Action::new(
+            "rotate",
+            "Rotate its credential",
+            "The credential is replaced.",
+            |admin, id, body| {
+                not_revoking(async { Services::rotate(admin, id.into(), convert(body)?).await })
+            },
+        )
+        .with(&[field(
+            Kind::Number,
+            "overlap",
+            "Seconds that the old one goes on working",
+        )
+        .preset("3600")]),
+        Action::new(
+            "replace-key",
+            "Make a new service key",
+            "The key is replaced.",
+            |admin, id, _| not_revoking(Services::replace_key(admin, id.into())),
+        )
         .help("With it the service fetches its current credential. The old key stops at once."),
         Action::delete::<Services>(
             "Removes its client at the provider, and revokes its badges and API keys. It cannot be undone.",
@@ -69,10 +88,18 @@ pub(super) const SERVICES: Section = Section {
     )
 };
 
-const OKTA_KEY: Field = field(Kind::SecretLines, "private_key", "Okta: private key, as PEM");
+const OKTA_KEY: Field = field(
+    Kind::SecretLines,
+    "private_key",
+    "Okta: private key, as PEM",
+);
 const DUO_KEY: Field = field(Kind::Secret, "secret_key", "Duo: secret key");
 const ORY_KEY: Field = field(Kind::Secret, "api_key", "Ory: API key");
-const INITIAL_TOKEN: Field = field(Kind::Secret, "initial_access_token", "rfc7591: initial access token");
+const INITIAL_TOKEN: Field = field(
+    Kind::Secret,
+    "initial_access_token",
+    "rfc7591: initial access token",
+);
 
 pub(super) const IDPS: Section = Section {
     columns: &[("name", "Name"), ("kind", "Kind"), ("url", "Address"), ("tenant", "Tenant"), ("unfinished", "Still to withdraw")],
@@ -118,12 +145,18 @@ pub(super) const BADGES: Section = Section {
     filters: &[],
     related: &[HISTORY],
     actions: &[
-        Action::new("compare", "Compare with the live server", "Compared.", |admin, id, body| {
-            not_revoking(async { Badges::compare(admin, id, convert(body)?).await })
-        })
+        Action::new(
+            "compare",
+            "Compare with the live server",
+            "Compared.",
+            |admin, id, body| {
+                not_revoking(async { Badges::compare(admin, id, convert(body)?).await })
+            },
+        )
         .help("Says which of an MCP server's tools were added, removed or reworded since.")
         .with(&[SERVER_TOKEN]),
-        Action::revoke::<Badges>("Every copy of it stops verifying.").when(|badge| !is(badge, "revoked")),
+        Action::revoke::<Badges>("Every copy of it stops verifying.")
+            .when(|badge| !is(badge, "revoked")),
     ],
     ..Section::of::<Badges>(
         "Badges",

@@ -1,0 +1,13 @@
+//! What the server allows a client to register.
+
+use super::grant_type::GrantType;
+
+/// What the server allows a client of some standing.
+pub(crate) struct Policy<'a> {
+    pub(crate) native_schemes: &'a [String],
+    pub(crate) grant_types: Vec<GrantType>,
+    /// False for a metadata document, which cannot share a secret.
+    pub(crate) secrets: bool,
+    /// Whether there is any network from which keys may be fetched without TLS.
+    pub(crate) plain_http: bool,
+}
