@@ -262,11 +262,11 @@ async fn a_revocation_whose_write_fails_is_not_reported_as_done_and_changes_noth
     agent
         .revoke(&tokens["access_token"])
         .await
-        .refused(503, "temporarily_unavailable");
+        .refused(500, "server_error");
     let asked = world
         .as_resource(&world.resource, "POST", "/oauth/introspect")
         .form(&[("token", text(&tokens["access_token"]))]);
-    send(asked).await.refused(503, "temporarily_unavailable");
+    send(asked).await.refused(500, "server_error");
     run_sql(
         &world.database,
         "ALTER TABLE revocations_away RENAME TO revocations",
