@@ -1,4 +1,4 @@
-//! How much has been happening.
+//! Counts of recent activity.
 
 use super::Admin;
 use crate::api::activity::{Activity, ActivityQuery, Step};
@@ -12,7 +12,7 @@ pub(crate) async fn read(admin: Admin, query: ActivityQuery) -> Result<Activity>
         Some(Step::Day) => (Seconds::days(1), 30),
     };
     let tenant = admin.tenant_meant(query.tenant.as_deref())?;
-    // The last step is the one that is under way.
+    // The last step is the current, incomplete one.
     let since = admin.by.now.round_down(step) - step * (steps - 1);
     admin.app.flush_statistics().await?;
     let hours = admin

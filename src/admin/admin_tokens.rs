@@ -59,7 +59,8 @@ fn found(admin: &Admin, token: Option<AdminToken>, id: &str) -> Result<AdminToke
     token.ok_or_else(|| not_found("admin token", id))
 }
 
-/// Deletes locked tokens with all their descendants, and counts them.
+/// Deletes `tokens`, which the caller has locked, and all their descendants. Returns the number
+/// deleted.
 async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> Result<usize> {
     let mut count = 0;
     while let Some(token) = tokens.pop() {
@@ -81,7 +82,7 @@ async fn delete_all(admin: &Admin, db: &mut Db, mut tokens: Vec<AdminToken>) -> 
 }
 
 impl AdminTokens {
-    /// Works after the user is deleted, too.
+    /// Revokes the admin tokens that a user created, even if the user has been deleted.
     pub(crate) async fn revoke_created_by(
         admin: Admin,
         user_id: UserId,
@@ -172,14 +173,16 @@ impl Editable for AdminTokens {
         };
         admin
             .change(async move |admin, db| {
-                // Locked, so that a simultaneous deletion of the parent either comes first or finds this token.
+                // Lock the parent token, so that a concurrent deletion of it either comes first or
+                // finds this token.
                 if let AdminCredential::Token { id } = &admin.credential {
                     let parent = found(&admin, db.lock_admin_token(id).await?, id)?;
                     require!(
                         new.expires_in.is_none() || token.expires_at <= parent.expires_at,
                         InvalidRequest,
-                        "A token cannot outlast the one that creates it, which has {} seconds left. \
-                         Lower `expires_in`, or use the console or the server's own admin token.",
+                        "A token cannot outlast the one that creates it, which has {} seconds \
+                         left. Lower `expires_in`, or use the console or the server's own admin \
+                         token.",
                         parent.expires_at - admin.by.now
                     );
                     token.expires_at = token.expires_at.min(parent.expires_at);
@@ -188,10 +191,18 @@ impl Editable for AdminTokens {
                     existing_tenant(db, tenant).await?;
                 }
                 db.insert_admin_token(&token).await?;
-                let event = admin.audit_event("admin_token.create", &token.id, token.tenant_id.as_deref());
+                let event =
+                    admin.audit_event("admin_token.create", &token.id, token.tenant_id.as_deref());
                 let detail = json!({"name": token.name, "read_only": token.read_only});
-                db.audit(event.with(detail).creating(&audited(&token))).await?;
-                Ok((AdminTokenView { token: Some(secret), ..view(db, token).await? }, Revoked::default()))
+                db.audit(event.with(detail).creating(&audited(&token)))
+                    .await?;
+                Ok((
+                    AdminTokenView {
+                        token: Some(secret),
+                        ..view(db, token).await?
+                    },
+                    Revoked::default(),
+                ))
             })
             .await
     }

@@ -41,7 +41,7 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
     };
     admin
         .read(async move |admin, db| {
-            // An earlier tenant may have had the same id.
+            // Skip the events of a deleted tenant that had the same id.
             if let Some(tenant) = admin.tenant() {
                 filter.after_id = db.last_tenant_deletion(tenant).await?;
             }
@@ -63,7 +63,7 @@ pub(crate) async fn list(admin: Admin, query: AuditQuery, page: Page) -> Result<
         .await
 }
 
-/// A user's old and new values can name further tenants.
+/// Removes other tenants from an event's detail, since a user's old and new values can name them.
 fn hide_other_tenants(detail: &mut Value, own: &str) {
     for side in ["old", "new"] {
         for field in ["tenants", "admin_of", "sso_subjects"] {

@@ -1,4 +1,4 @@
-//! The audit log as a file of any length, newest first, a page at a time.
+//! Streams the audit log as a file of any length, newest first, one page at a time.
 
 use std::borrow::Cow;
 
@@ -31,7 +31,8 @@ pub(crate) struct Export {
     admin: Admin,
     filters: AuditQuery,
     csv: bool,
-    /// Read before the answer begins, so that a refusal or an outage still gets its status.
+    /// The first page. It is read before the response starts, so that a refusal or an outage still
+    /// gets its HTTP status.
     first: Paged<AuditView>,
 }
 
@@ -63,7 +64,8 @@ impl Export {
         if self.csv { "audit.csv" } else { "audit.jsonl" }
     }
 
-    /// An error breaks the answer off, so that half a file does not pass for a whole one.
+    /// Streams the file. An error aborts the response, so that a partial file is not mistaken for a
+    /// complete one.
     pub(crate) fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
         let Self {
             admin,
@@ -125,7 +127,7 @@ fn as_csv(events: impl Iterator<Item = Value>, with_heading: bool) -> Result<Byt
         .map_err(Error::internal)
 }
 
-/// A cell that a spreadsheet would take for a formula gets an apostrophe before it.
+/// Prefixes an apostrophe to a cell that a spreadsheet would treat as a formula.
 fn inert(cell: &str) -> Cow<'_, str> {
     let starts_formula = |c: char| c.is_whitespace() || "=+-@＝＋－＠".contains(c);
     if cell.starts_with(starts_formula) {

@@ -1,4 +1,4 @@
-//! The two ways to be an admin: a token for the API, and a browser session for the console.
+//! Admin authentication: a token for the API, or a browser session for the console.
 
 use std::net::IpAddr;
 
@@ -23,8 +23,8 @@ impl Admin {
         let app = &actors.app;
         let refused = || {
             Code::InvalidToken.because(
-                "Send an admin token as a Bearer token: HALLPASS_ADMIN_TOKEN, the file admin-token in the data directory, \
-                 or a named one that has not expired.",
+                "Send an admin token as a Bearer token: HALLPASS_ADMIN_TOKEN, the file admin-token \
+                 in the data directory, or a named one that has not expired.",
             )
         };
         let token = token
@@ -77,7 +77,8 @@ impl Admin {
         })
     }
 
-    /// Also returns the tenants among which a tenant's admin may choose. `None` if the session opens nothing.
+    /// Returns the admin for a browser session, with the tenants that a tenant admin may choose
+    /// from. `None` if the session gives no admin access.
     pub(crate) fn of_session(
         actors: &Actors,
         catalog: &Catalog,
@@ -123,7 +124,7 @@ impl Admin {
         Some((admin(Some(chosen.id.clone().into())), tenants))
     }
 
-    /// This admin, for one operation that needs their password again.
+    /// Returns this admin, reauthenticated for one operation that needs their password again.
     pub(crate) async fn reauthenticated(
         mut self,
         visitor: &Visitor,
@@ -146,21 +147,31 @@ impl Admin {
         Ok(self)
     }
 
-    /// For whatever leads to admin access that would outlast a stolen session cookie.
+    /// Requires reauthentication. Call it before any operation that leads to admin access that
+    /// would outlast a stolen session cookie.
     pub(crate) fn require_reauthentication(&self) -> Result<()> {
         match self.credential {
-            AdminCredential::Session { reauthenticated: false, used_password: true, .. } => {
-                Err(Code::AccessDenied
-                    .because("This can give lasting access. Enter your password to confirm it."))
-            }
-            AdminCredential::Session { reauthenticated: false, .. } => Err(Code::AccessDenied.because(
-                "This can give lasting access. Sign in again, from your account page, and then repeat it.",
+            AdminCredential::Session {
+                reauthenticated: false,
+                used_password: true,
+                ..
+            } => Err(Code::AccessDenied
+                .because("This can give lasting access. Enter your password to confirm it.")),
+            AdminCredential::Session {
+                reauthenticated: false,
+                ..
+            } => Err(Code::AccessDenied.because(
+                "This can give lasting access. Sign in again, from your account page, and then \
+                 repeat it.",
             )),
-            AdminCredential::Session { .. } | AdminCredential::Token { .. } | AdminCredential::Root => Ok(()),
+            AdminCredential::Session { .. }
+            | AdminCredential::Token { .. }
+            | AdminCredential::Root => Ok(()),
         }
     }
 
-    /// A caller can hold a request's body back until after their credential is revoked.
+    /// Checks again that the admin's credential is valid, since a caller can delay a request's body
+    /// until after the credential is revoked.
     pub(super) async fn check_not_revoked(&self, db: &mut Db) -> Result<()> {
         let is_valid = match &self.credential {
             AdminCredential::Root => true,

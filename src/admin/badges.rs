@@ -117,7 +117,8 @@ impl Badges {
         Ok(view(badge, Some(jwt)))
     }
 
-    /// Lists the live server as when the badge was issued.
+    /// Compares a badge's tools with the live server's, which are listed in the same way as when
+    /// the badge was issued.
     pub(crate) async fn compare(
         admin: Admin,
         id: String,
@@ -148,7 +149,7 @@ impl Badges {
         ))
     }
 
-    /// Returns the keys that are now published.
+    /// Rotates the tenant's badge key, and returns the keys published after the rotation.
     pub(crate) async fn rotate_key(
         admin: Admin,
         tenant: TenantId,

@@ -1,4 +1,4 @@
-//! What an admin says about a client, and which of it a client of each origin lets them change.
+//! Validates an admin's changes to a client. The client's origin decides which fields can change.
 
 use serde_json::{Value, json};
 
@@ -14,11 +14,13 @@ use crate::protocol::text::quoted;
 use crate::store::Json;
 use crate::store::clients::{Client, Origin};
 
-/// A registration ignores unknown members. From an admin, a misspelt restriction must not pass for done.
+/// Rejects unknown fields. Registration ignores them, but an admin's misspelt restriction must not
+/// appear to have been applied.
 pub(super) fn check_fields<'a>(mut fields: impl Iterator<Item = &'a String>) -> Result<()> {
     match fields.find(|field| !client_metadata::FIELDS.contains(&field.as_str())) {
         Some(unknown) => Err(Code::InvalidRequest.because(format!(
-            "{} is not a field of a client that can be set. Use `tenant`, `resources`, `disabled`, or one of: {}.",
+            "{} is not a field of a client that can be set. Use `tenant`, `resources`, `disabled`, \
+             or one of: {}.",
             quoted(unknown),
             client_metadata::FIELDS.join(", ")
         ))),
@@ -26,7 +28,7 @@ pub(super) fn check_fields<'a>(mut fields: impl Iterator<Item = &'a String>) -> 
     }
 }
 
-/// Sets the admin's own members on `client`, and returns its new metadata.
+/// Sets the admin-only fields on `client`, and returns its new metadata.
 pub(super) fn patched_client(
     admin: &Admin,
     catalog: &Catalog,
@@ -74,7 +76,8 @@ pub(super) fn patched_client(
     require!(
         !matches!(*client.origin, Origin::Document | Origin::Resource),
         InvalidRequest,
-        "This client's metadata comes from its document or its resource. Only `disabled`, and a document's `resources` and `scope`, can be changed here."
+        "This client's metadata comes from its document or its resource. Only `disabled`, and a \
+         document's `resources` and `scope`, can be changed here."
     );
     let trusted = client.origin.is_trusted();
     require!(
@@ -85,7 +88,8 @@ pub(super) fn patched_client(
     require!(
         trusted || spec.metadata.get("scope").is_none_or(Value::is_null),
         InvalidRequest,
-        "`scope` does not limit a client that registered openly: its users decide. Use the resource's `restricted_scopes`."
+        "`scope` does not limit a client that registered openly: its users decide. Use the \
+         resource's `restricted_scopes`."
     );
     let asked_grants = spec
         .metadata

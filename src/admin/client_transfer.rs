@@ -22,12 +22,13 @@ pub(crate) const MAX_IMPORT_BYTES: usize = 64 << 20;
 const MAX_IMPORT: usize = 50_000;
 const IMPORT_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// The others belong to a resource, a service or a document, and make no sense without it.
+/// Whether clients of this origin can be exported. The others belong to a resource, a service or a
+/// metadata document, and make no sense without it.
 fn is_portable(origin: Origin) -> bool {
     matches!(origin, Origin::Open | Origin::Protected | Origin::Admin)
 }
 
-/// Names an entry of a file as a person counts them.
+/// Names an entry of an import file for messages, counting from 1.
 pub(crate) fn entry_name(position: usize, entry: &Value) -> String {
     let id = entry
         .get("client_id")
@@ -38,7 +39,8 @@ pub(crate) fn entry_name(position: usize, entry: &Value) -> String {
 
 pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableClient>> {
     admin.require_server()?;
-    // A change, since it is audited, and since a read-only token must not carry the hashes off.
+    // The export runs as a write, because it is audited and because a read-only token must not
+    // obtain the hashes.
     admin
         .change(async move |admin, db| {
             let mut clients = db.list_clients(&ClientFilter::default(), &page).await?;
@@ -67,7 +69,7 @@ pub(crate) async fn export(admin: Admin, page: Page) -> Result<Paged<PortableCli
         .await
 }
 
-/// All or nothing.
+/// Imports all of the clients, or none.
 pub(crate) async fn import(
     admin: Admin,
     Import {
@@ -147,7 +149,8 @@ pub(crate) async fn import(
     app.store.long_write(IMPORT_TIMEOUT, closure).await
 }
 
-/// An imported client passes the checks of a registration. It counts as claimed, since people may rely on it.
+/// Validates an imported client like a registration. It counts as claimed, since users may rely on
+/// it.
 fn checked(admin: &Admin, portable: PortableClient) -> Result<Client> {
     let PortableClient {
         client_id,

@@ -1,4 +1,4 @@
-//! A client as an admin sees it, with the scopes that it can really get.
+//! The admin's view of a client, including its effective scopes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -51,7 +51,8 @@ impl Admin {
         }
     }
 
-    /// `None` for a client that never acts for a user.
+    /// Returns the scopes that a user can approve for the client. `None` if it never acts for a
+    /// user.
     fn consent_scopes(&self, catalog: &Catalog, client: &Client) -> Option<Scopes> {
         let for_users = [
             GrantType::AuthorizationCode,

@@ -1,4 +1,4 @@
-//! Clients, however they came to be.
+//! Admin operations on clients of every origin.
 
 use serde_json::{Value, json};
 
@@ -39,7 +39,8 @@ impl Admin {
         self.visible_client(db.lock_client(id).await?, id)
     }
 
-    /// Locks a resource before its client, as every change of the resource does.
+    /// Locks a client and its resource, if it has one. The resource is locked first, as in every
+    /// change to a resource.
     async fn own_client_and_resource(&self, db: &mut Db, id: &ClientId) -> Result<Client> {
         db.lock_resource_of_client(id).await?;
         self.own_client(db, id).await
@@ -65,7 +66,8 @@ impl Admin {
         Ok(revoked)
     }
 
-    /// Whoever had a resource's credentials may have created Shared Signals streams, so those end too.
+    /// Revokes a client's access. Whoever had a resource's credentials may have created Shared
+    /// Signals streams, so those end too.
     async fn revoke_client(
         &self,
         db: &mut Db,
@@ -179,7 +181,7 @@ impl Editable for Clients {
                 Revoked::default(),
             ));
         }
-        // Resources and nowhere to send a user: it can only mean to act for itself.
+        // A client with resources and no redirect URI can only be meant to act for itself.
         if let Some(fields) = metadata
             .as_object_mut()
             .filter(|fields| !resources.is_empty() && !fields.contains_key("redirect_uris"))
@@ -216,7 +218,7 @@ impl Editable for Clients {
 
     async fn update(admin: Admin, id: ClientId, patch: Value) -> Result<(ClientView, Revoked)> {
         let mut spec = json::convert::<ClientSpec>(patch.clone())?;
-        // `null` restores the default, which is none. serde reads it as if the member were absent.
+        // `null` restores the default, which is none. serde reads it as if the field were absent.
         if patch.get("resources").is_some_and(Value::is_null) {
             spec.resources = Some(Vec::new());
         }
@@ -262,7 +264,8 @@ impl Editable for Clients {
     }
 }
 
-/// Lets a client with a metadata document act for itself. Its metadata comes with its first request.
+/// Lets a client with a metadata document act for itself. Its metadata comes with its first
+/// request.
 async fn admit_document(
     admin: Admin,
     url: String,
@@ -335,7 +338,8 @@ impl Clients {
                     "This is a service's client. Rotate the service."
                 );
                 let has_secret = client.metadata.token_endpoint_auth_method.uses_secret();
-                // The registration token is handed out with the secret, so whoever stole one may have both.
+                // The registration token is issued with the secret, so whoever stole one may have
+                // both.
                 let replaces_token =
                     overlap == Seconds::ZERO && client.registration_token_digest.is_some();
                 require!(

@@ -59,7 +59,7 @@ impl Edit {
     }
 }
 
-/// Stores the rule, or deletes it, and revokes every client that the change shuts out.
+/// Stores or deletes the rule, and revokes every client that the change blocks.
 async fn commit(admin: &Admin, db: &mut Db, rule: &DocumentRule, edit: Edit) -> Result<Revoked> {
     db.take_global_lock().await?;
     let before = db.all_document_rules().await?;

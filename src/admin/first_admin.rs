@@ -16,7 +16,7 @@ use crate::store::users::UserRow;
 
 const OWNER: &str = "first admin";
 
-/// `None` if there is an admin.
+/// Returns the link's secret, or `None` if an admin already exists.
 pub(crate) async fn link(app: &AppState) -> Result<Option<Secret>> {
     let token = app
         .browser_vault
@@ -39,7 +39,8 @@ pub(crate) async fn check(app: &AppState, token: &Secret) -> Result<()> {
             .open_value::<Timestamp>(OWNER, token.expose())
             .is_some_and(|expires_at| app.now() < expires_at),
         AccessDenied,
-        "This link is incomplete or has expired. Restart the server for a new one, or run `hallpass user add NAME --admin`."
+        "This link is incomplete or has expired. Restart the server for a new one, or run \
+         `hallpass user add NAME --admin`."
     );
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! Which agents can act as whom, and on what. Only people create grants, and nobody edits one.
+//! Grants: which agents can act as which users, at which resources. Only users create grants, and
+//! nobody edits one.
 
 use super::{Admin, Collection, not_found};
 use crate::api::common::{NoOptions, Removal};

@@ -1,4 +1,4 @@
-//! A tenant's outside providers, at which its services have their clients.
+//! A tenant's external identity providers, at which its services' clients are registered.
 
 use serde_json::{Value, json};
 
@@ -21,7 +21,7 @@ use crate::store::tenants::DEFAULT_TENANT;
 use crate::store::{Db, Json, Page, Paged};
 
 const MAX_SETTINGS_BYTES: usize = 16 * 1024;
-/// The settings whose values the audit log shows. Of any other it shows only that it changed.
+/// The settings whose values the audit log shows. For any other, it shows only that it changed.
 const PUBLIC_SETTINGS: [&str; 5] = [
     "client_id",
     "key_id",
@@ -82,7 +82,7 @@ async fn find(admin: &Admin, db: &mut Db, id: &str) -> Result<Idp> {
         .ok_or_else(|| not_found("provider", id))
 }
 
-/// Stores the settings, once the provider has shown that they are enough.
+/// Checks the settings against the provider, and stores them if they work.
 async fn prove_and_store(admin: &Admin, idp: &Idp, settings: Value) -> Result<()> {
     require!(
         settings.to_string().len() <= MAX_SETTINGS_BYTES,
@@ -133,7 +133,8 @@ impl Collection for Idps {
             .await
     }
 
-    /// With `abandon`, for a provider that is gone for good, what could not be withdrawn is forgotten.
+    /// Deletes a provider. `abandon` is for one that is permanently gone: credentials that could
+    /// not be withdrawn are forgotten.
     async fn delete(admin: Admin, id: String, options: IdpDeletion) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
         let abandon = options.abandon;
@@ -188,7 +189,7 @@ impl Collection for Idps {
     }
 }
 
-/// A provider that no service uses, and what is left at it.
+/// Returns the provider and the credentials left at it. Fails if a service still uses it.
 async fn unused(admin: &Admin, db: &mut Db, id: &str) -> Result<(Idp, Vec<CredentialRecord>)> {
     let idp = find(admin, db, id).await?;
     let filter = ServiceFilter {
@@ -272,7 +273,7 @@ impl Editable for Idps {
         let IdpPatch { name, settings } = json::convert(patch.clone())?;
         let earlier = idp.clone();
         idp.name = optional_label("name", name.as_deref(), 120)?.unwrap_or(idp.name);
-        // Otherwise the stored secrets could be sent to whoever changed it.
+        // Otherwise whoever changed the address could have the stored secrets sent to them.
         require!(
             settings.get("url").is_none() && settings.get("issuer").is_none(),
             InvalidRequest,

@@ -1,4 +1,4 @@
-//! The tokens that open protected registration.
+//! Initial access tokens, which authorize protected registration.
 
 use serde_json::{Value, json};
 
@@ -80,7 +80,7 @@ async fn end(admin: Admin, id: String, permanent: bool) -> Result<Removal> {
         .await
 }
 
-/// Deletes the clients and services that a token registered, each in a transaction of its own.
+/// Deletes the clients and services that a token registered, each in its own transaction.
 async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
     let mut revoked = Revoked::default();
     loop {
@@ -149,13 +149,14 @@ impl Collection for InitialAccessTokens {
         let permanent = options.permanent;
         let mut revoked = Revoked::default();
         if options.delete_clients {
-            // Revoked first, so that it registers no more, and kept until the end, so that a failed call can be repeated.
+            // Revoke the token first, so that it registers no more clients. Keep its record until
+            // the end, so that a failed call can be retried.
             let is_gone = match end(admin.clone(), id.clone(), false).await {
                 Err(error) if error.code == Code::NotFound => true,
                 ended => ended.map(|_| false)?,
             };
             revoked = delete_clients(&admin, &id).await?;
-            // Its clients outlast a token that has been deleted.
+            // A token's clients can still exist after the token has been deleted.
             if is_gone && revoked.seq().is_some() {
                 return Ok((Removal::DELETED, revoked));
             }
@@ -179,7 +180,8 @@ impl Editable for InitialAccessTokens {
         require!(
             new.scope.as_ref().is_none_or(Scopes::is_empty) || !new.resources.is_empty(),
             InvalidRequest,
-            "`scope` limits only what its clients get at `resources`, without a user. Give `resources`, or leave it out."
+            "`scope` limits only what its clients get at `resources`, without a user. Give \
+             `resources`, or leave it out."
         );
         let token = InitialAccessToken {
             id: uuid(),

@@ -57,7 +57,7 @@ impl Collection for Keys {
             .ok_or_else(|| not_found("signing key", &id))
     }
 
-    /// Declares the key compromised. One that still signs is replaced.
+    /// Declares the key compromised. If it is still signing, it is replaced.
     async fn delete(admin: Admin, id: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;

@@ -1,4 +1,4 @@
-//! What an admin lets a token without a user reach.
+//! Machine access: the resources and scopes that an admin allows for tokens without a user.
 
 use super::Admin;
 use crate::app::Catalog;
@@ -8,7 +8,7 @@ use crate::protocol::text::label;
 use crate::store::clients::MachineAccess;
 
 impl Admin {
-    /// Checks the list, and spells each resource as it is registered.
+    /// Validates the list of resources, and normalizes each to its registered URI.
     pub(super) fn machine_access(
         &self,
         catalog: &Catalog,

@@ -1,4 +1,4 @@
-//! What an admin may do. Each operation checks its own permission and writes its own audit event.
+//! Admin operations. Each checks its own permission and writes its own audit event.
 
 pub(crate) mod activity;
 pub(crate) mod admin_tokens;
@@ -53,7 +53,7 @@ use crate::store::closure::{Erased, Output, erase_with, reveal};
 use crate::store::tenants::Tenant;
 use crate::store::{Db, DbClosureWith, Mode, Page, Paged};
 
-/// Someone who has proved that they are an admin, and how far that reaches.
+/// An authenticated admin, and the extent of their permissions.
 #[derive(Clone)]
 pub(crate) struct Admin {
     app: Arc<AppState>,
@@ -65,7 +65,7 @@ pub(crate) struct Admin {
     read_only: bool,
 }
 
-/// How an admin has proved themselves.
+/// The credential with which an admin authenticated.
 #[derive(Clone)]
 enum AdminCredential {
     /// The server's own admin token, or the link that creates the first admin.
@@ -85,7 +85,7 @@ enum AdminCredential {
 pub(crate) trait Collection: 'static {
     type Id: From<String>;
     type View: Record;
-    /// The query parameters that narrow the list.
+    /// The query parameters that filter the list.
     type Query: DeserializeOwned + IntoParams + 'static;
     /// The query parameters of a deletion.
     type Deletion: Default + DeserializeOwned + IntoParams + 'static;
@@ -102,7 +102,7 @@ pub(crate) trait Collection: 'static {
 /// Records that an admin also creates and changes.
 pub(crate) trait Editable: Collection {
     type New: DeserializeOwned + ToSchema;
-    /// Describes a PATCH body, whose members replace the record's.
+    /// The schema of a PATCH body, whose fields replace the record's.
     type Patch: ToSchema;
 
     async fn create(admin: Admin, new: Self::New) -> Result<(Self::View, Revoked)>;
@@ -148,14 +148,14 @@ impl Admin {
         self.tenant.as_deref()
     }
 
-    /// Records a change that was refused for want of permission. `operation` is a route's pattern.
+    /// Records a change that was refused for lack of permission. `operation` is a route's pattern.
     pub(crate) async fn note_refusal(self, operation: String, error: &Error) {
         if error.code == Code::AccessDenied {
             let event = self
                 .audit_event("admin.change", &operation, self.tenant())
                 .with(json!({"reason": error.description}))
                 .refused();
-            // The refusal stands either way.
+            // The request is refused even if this write fails.
             self.app
                 .store
                 .write(async move |db| db.audit(event).await)
@@ -164,7 +164,7 @@ impl Admin {
         }
     }
 
-    /// Who chose a URL that this admin gives.
+    /// Returns the trust level of a URL that this admin supplies, for outbound requests.
     fn chosen_by(&self) -> ChosenBy {
         if self.tenant.is_none() {
             ChosenBy::ServerAdmin
@@ -173,12 +173,13 @@ impl Admin {
         }
     }
 
-    /// Whether a record of this tenant is theirs. One of no tenant is the server admin's.
+    /// Whether this admin can see a record of `tenant`. Only a server admin sees records that have
+    /// no tenant.
     fn sees<'a>(&self, tenant: impl Into<Option<&'a str>>) -> bool {
         self.tenant.is_none() || self.tenant.as_deref() == tenant.into()
     }
 
-    /// The tenant that a request names or implies. `None` if a server admin names none.
+    /// Returns the tenant that a request names or implies. `None` if a server admin names none.
     fn tenant_meant(&self, named: Option<&str>) -> Result<Option<TenantId>> {
         require!(
             named.is_none_or(|named| self.sees(named)),
@@ -217,7 +218,7 @@ impl Admin {
         self.by.audit_event(action, target).in_tenant(tenant)
     }
 
-    /// The event for a change of a record's name.
+    /// Builds the audit event for renaming a record.
     fn renamed(
         &self,
         action: &str,
@@ -231,7 +232,7 @@ impl Admin {
         event.changing(&json!({"name": old}), &json!({"name": new}))
     }
 
-    /// Revokes if there is a reason to.
+    /// Revokes `subject`, unless `reason` is `None`.
     async fn revoke(
         &self,
         db: &mut Db,
@@ -266,7 +267,8 @@ fn checked_overlap(overlap: Seconds) -> Result<Seconds> {
     Ok(overlap)
 }
 
-/// Also the answer about another tenant's record, so that its existence stays hidden.
+/// The error for a missing record. Another tenant's record gets it too, so that its existence stays
+/// hidden.
 fn not_found(what: &str, id: &str) -> Error {
     Code::NotFound.because(format!(
         "There is no {what} with the id {}. List them to find it.",
@@ -284,12 +286,12 @@ async fn existing_tenant(db: &mut Db, id: &TenantId) -> Result<Tenant> {
     db.tenant(id).await?.ok_or_else(missing)
 }
 
-/// The names of the members that a PATCH sets, for the audit log.
+/// The names of the fields that a PATCH sets, for the audit log.
 fn changed_fields(patch: &Value) -> Value {
     json!({"changed": patch.as_object().map(|fields| fields.keys().collect::<Vec<_>>())})
 }
 
-/// `current`, with the members of `patch` in place of its own.
+/// Returns `current` with its fields replaced by those in `patch`.
 fn apply<T: Serialize + DeserializeOwned>(current: &T, patch: &Value) -> Result<T> {
     let current = serde_json::to_value(current).map_err(Error::internal)?;
     crate::protocol::json::convert(crate::protocol::json::patched(current, patch.clone()))

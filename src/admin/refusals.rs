@@ -1,4 +1,4 @@
-//! Why did it fail?
+//! Reads the log of refused requests, which tells an admin why a request failed.
 
 use super::Admin;
 use crate::api::refusals::{RefusalQuery, RefusalView};

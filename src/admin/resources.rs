@@ -22,7 +22,7 @@ use crate::store::grants::GrantFilter;
 use crate::store::resources::Resource;
 use crate::store::{Db, Json, Page, Paged};
 
-/// Every node holds them all in memory.
+/// The number of resources is limited because every node holds them all in memory.
 const MAX_RESOURCES: usize = 10_000;
 
 pub(crate) struct Resources;
@@ -258,7 +258,8 @@ impl Editable for Resources {
     }
 }
 
-/// Each new rule names its target by its `uri`. An earlier one may outlast its target, and then allows nothing.
+/// Validates new `may_exchange` rules, and normalizes each target to its `uri`. An existing rule
+/// may outlast its target, and then allows nothing.
 fn with_checked_rules(
     catalog: &Catalog,
     mut spec: ResourceSpec,
@@ -305,7 +306,7 @@ fn with_checked_rules(
     Ok(spec)
 }
 
-/// Admins find a resource's client by the resource's name.
+/// Gives a resource's client the resource's name, by which admins look it up.
 async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
     let Some(mut client) = db.lock_client(&resource.client_id).await? else {
         return Ok(());
@@ -314,7 +315,8 @@ async fn rename_client(db: &mut Db, resource: &Resource) -> Result<()> {
     db.save_client(&client).await
 }
 
-/// Closes resources to a tenant that is gone, so that a later one with the same id does not inherit them.
+/// Removes a deleted tenant's access to resources, so that a later tenant with the same id does not
+/// inherit it.
 pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &TenantId) -> Result<()> {
     let mut naming = db.all_resources().await?;
     naming.retain(|resource| {
@@ -342,7 +344,7 @@ pub(super) async fn forget_tenant(admin: &Admin, db: &mut Db, tenant: &TenantId)
     Ok(())
 }
 
-/// Its verifiers lose the feed, and stop serving.
+/// Revokes the resource's client. Its verifiers lose the revocation feed, and stop serving.
 async fn withdraw_credentials(
     admin: &Admin,
     db: &mut Db,

@@ -37,7 +37,8 @@ impl Admin {
         self.if_visible(db.lock_service(&found.id).await?, id)
     }
 
-    /// For a change that calls a provider, and so cannot be one transaction.
+    /// Checks write permission and loads a service, for a change that calls a provider and so
+    /// cannot be one transaction.
     pub(super) async fn service_to_change(&self, id: ServiceId) -> Result<Service> {
         self.require_write()?;
         self.clone()
@@ -107,7 +108,8 @@ impl Collection for Services {
                     .map(|()| (service.id, revoked))
             })
             .await?;
-        // If the provider fails now, the withdrawal stays due, and the provider's `unfinished` shows it.
+        // If the provider fails here, the withdrawal stays due, and the provider's `unfinished`
+        // shows it.
         withdraw::finish(&admin.app, &id, Which::Due).await.ok();
         Ok((Removal::DELETED, revoked))
     }
@@ -124,7 +126,8 @@ impl Editable for Services {
             InvalidRequest,
             "`scope` limits only what it gets at `resources`. Give `resources`, or leave it out."
         );
-        // Creating it is no transaction of this admin's, so nothing else would notice their revocation.
+        // The service is not created in an admin transaction, so this empty read is the only check
+        // that the admin's credential has not been revoked.
         admin.clone().read(async |_, _| Ok(())).await?;
         let terms = Terms {
             tenant: admin
@@ -205,7 +208,7 @@ impl Services {
         lifecycle::rotate(&admin.app, admin.by, service, overlap, jwks.as_ref()).await
     }
 
-    /// The earlier key stops at once.
+    /// Replaces the service key. The previous key stops working immediately.
     pub(crate) async fn replace_key(admin: Admin, id: ServiceId) -> Result<ServiceView> {
         admin
             .change(async move |admin, db| {

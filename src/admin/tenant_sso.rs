@@ -15,7 +15,8 @@ use crate::protocol::text::{label, optional_label};
 use crate::store::Db;
 use crate::store::vault::Owner;
 
-/// People can change these at many providers, or are given one that someone else had.
+/// Claims that cannot identify a user: at many providers, users can change them or be given a value
+/// that someone else had.
 const UNSTABLE_CLAIMS: [&str; 7] = [
     "email",
     "upn",
@@ -27,7 +28,7 @@ const UNSTABLE_CLAIMS: [&str; 7] = [
 ];
 
 impl Tenants {
-    /// Stores nothing unless the provider's metadata can be read.
+    /// Configures single sign-on. Nothing is stored unless the provider's metadata can be read.
     pub(crate) async fn set_sso(admin: Admin, id: TenantId, spec: SsoSpec) -> Result<TenantView> {
         admin.require_write()?;
         Self::get(admin.clone(), id.clone()).await?;
@@ -63,8 +64,8 @@ impl Tenants {
                 let before = tenant.rules.sso.clone().map(SsoView::from);
                 let event = admin.audit_event("tenant.set_sso", &id, id.as_str()).with(detail);
                 db.audit(event.changing(&before, &SsoView::from(provider.clone()))).await?;
-                // A server admin allowed enterprise grants for one provider and its required claims, so they
-                // go off when a tenant's admin changes either.
+                // A server admin allowed enterprise grants for one provider and its required
+                // claims, so they are turned off when a tenant admin changes either.
                 let is_same = |old: &SsoProvider| {
                     old.namespace() == provider.namespace() && old.required_claims == provider.required_claims
                 };
@@ -77,7 +78,8 @@ impl Tenants {
             .await
     }
 
-    /// Passwords come back on, since they are then the only way in.
+    /// Removes single sign-on and turns passwords back on, since they are then the only way to sign
+    /// in.
     pub(crate) async fn remove_sso(admin: Admin, id: TenantId) -> Result<TenantView> {
         admin
             .change(async move |admin, db| {
@@ -105,12 +107,13 @@ struct ProviderChange<'a> {
     tenant: &'a TenantId,
     old: &'a SsoProvider,
     new: &'a SsoProvider,
-    /// Whether a person has the same `sub` at every client (OpenID Connect Core §8).
+    /// Whether a user has the same `sub` at every client (OpenID Connect Core §8).
     has_public_subjects: bool,
 }
 
 impl ProviderChange<'_> {
-    /// Refuses to orphan accounts, unless the admin has said what becomes of them.
+    /// Handles linked accounts when the provider changes. Refuses a change that would orphan
+    /// accounts, unless the admin has chosen what happens to them.
     async fn settle_links(
         &self,
         admin: &Admin,
@@ -144,20 +147,22 @@ impl ProviderChange<'_> {
             }
             None => {
                 return Err(Code::Conflict.because(format!(
-                    "{linked} account{} linked to the provider as it was, and after this change their people would get \
-                     new, empty ones. Set `linked_accounts` (--linked-accounts) to `keep` if everyone's subject stays \
-                     the same, or to `relink` and then set each user's `sso_subjects`.",
+                    "{linked} account{} linked to the provider as it was, and after this change \
+                     their people would get new, empty ones. Set `linked_accounts` \
+                     (--linked-accounts) to `keep` if everyone's subject stays the same, or to \
+                     `relink` and then set each user's `sso_subjects`.",
                     if linked == 1 { " is" } else { "s are" }
                 )));
             }
         }
-        // Going back to an earlier client id brings its links back.
+        // Returning to an earlier client id restores its links.
         db.move_links(tenant, &new.namespace_of_client(), &new.namespace())
             .await
     }
 }
 
-/// Also returns whether the provider gives a person the same `sub` at every client.
+/// Validates the provider's settings. Also returns whether the provider gives a user the same `sub`
+/// at every client.
 async fn checked(
     admin: &Admin,
     SsoSpec {
@@ -177,7 +182,8 @@ async fn checked(
             .as_deref()
             .is_none_or(|claim| !UNSTABLE_CLAIMS.contains(&claim) && !claim.contains(' ')),
         InvalidRequest,
-        "`subject_claim` must name an id that never changes hands, such as `sub` or `oid`, and not a name or an address."
+        "`subject_claim` must name an id that never changes hands, such as `sub` or `oid`, and not \
+         a name or an address."
     );
     let issuer = label("issuer", &issuer, 500)?;
     let client_id = label("client_id", &client_id, 500)?;

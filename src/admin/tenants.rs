@@ -18,7 +18,7 @@ use crate::store::grants::GrantFilter;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::{Page, Paged};
 
-/// Every node holds them all in memory.
+/// The number of tenants is limited because every node holds them all in memory.
 const MAX_TENANTS: usize = 10_000;
 
 pub(crate) struct Tenants;
@@ -197,7 +197,7 @@ impl Editable for Tenants {
             "The limit of {MAX_TENANTS} tenants is reached. Delete some."
         );
         let app = std::sync::Arc::clone(&admin.app);
-        // So that no count of an earlier tenant with this id is still waiting to be written.
+        // Flush first, so that no counters of a deleted tenant with this id are still buffered.
         app.flush_statistics().await?;
         let created = admin
             .change(async move |admin, db| {
@@ -225,7 +225,7 @@ impl Editable for Tenants {
                 Ok(created)
             })
             .await?;
-        // If the vault is down, the key is made when it is first needed.
+        // If the vault is down, the key is created when it is first needed.
         keys::generate(&app, &created.id, Replace::Nothing)
             .await
             .ok();
@@ -247,8 +247,8 @@ impl Editable for Tenants {
                 };
                 let new = apply(&current, &patch)?;
                 *tenant.rules = patched_rules(&tenant, &new)?;
-                // A tenant's admin can name any issuer, and with `enterprise_grants` would draw in the
-                // assertions that it makes for another tenant.
+                // A tenant admin can name any issuer, and with `enterprise_grants` would capture
+                // the assertions that it issues for another tenant.
                 if new.disabled != tenant.disabled
                     || (new.enterprise_grants && !current.enterprise_grants)
                 {

@@ -1,4 +1,4 @@
-//! What an admin does to the ways in which a user signs in.
+//! Admin operations on a user's sign-in credentials.
 
 use serde_json::json;
 
@@ -43,7 +43,8 @@ impl Users {
             .await
     }
 
-    /// It revokes, since whoever has the lost device may have used it.
+    /// Removes the user's authenticator and revokes their access, since whoever has the lost device
+    /// may have used it.
     pub(crate) async fn remove_totp(admin: Admin, id: UserId) -> Result<(UserView, Revoked)> {
         admin
             .change(async move |admin, db| {
@@ -59,7 +60,8 @@ impl Users {
 }
 
 impl Admin {
-    /// Before changing how `user` signs in.
+    /// Requires reauthentication if `user` is an admin. Call it before changing how `user` signs
+    /// in.
     pub(super) fn require_reauthentication_for(&self, user: &User) -> Result<()> {
         if user.is_any_admin() {
             self.require_reauthentication()

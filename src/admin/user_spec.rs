@@ -1,4 +1,4 @@
-//! What an admin says about a user, and the checks that make a record of it.
+//! Validates an admin's `UserSpec`, and turns it into a user record.
 
 use std::collections::BTreeSet;
 
@@ -23,7 +23,7 @@ impl UserSpec {
         }
     }
 
-    /// The spec that would leave `user` as they are.
+    /// Returns the spec that would leave `user` unchanged.
     pub(super) fn of(user: &User) -> Self {
         let administered = user
             .memberships
@@ -54,7 +54,8 @@ impl UserSpec {
         }
     }
 
-    /// This spec with the members of `patch`. What `patch` does not state stays as it is, unless it has lost its basis.
+    /// Applies `patch` to this spec. Fields that it omits are kept, except for admin roles and
+    /// subjects in tenants that the user leaves.
     pub(super) fn patched(mut self, patch: &Value) -> Result<Self> {
         self.email_verified = None;
         let mut spec = apply(&self, patch)?;
@@ -72,7 +73,7 @@ impl UserSpec {
 }
 
 impl Admin {
-    /// `before`, as `spec` would have them. Nothing is stored.
+    /// Validates `spec`, and returns `before` with it applied. Nothing is stored.
     pub(super) async fn checked_user(
         &self,
         db: &mut Db,
@@ -168,8 +169,9 @@ impl Admin {
         })
     }
 
-    /// Says who an existing user is at a tenant's provider. A tenant's admin could name themselves, and keep that
-    /// way in after the user's promotion, so they may not.
+    /// Sets an existing user's subject at a tenant's provider. Only a server admin may: a tenant
+    /// admin could enter their own subject, and still sign in as the user after the user is
+    /// promoted.
     async fn link_identity(
         &self,
         db: &mut Db,

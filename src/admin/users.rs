@@ -1,4 +1,4 @@
-//! People's accounts.
+//! User accounts.
 
 use std::collections::HashMap;
 
@@ -144,28 +144,35 @@ impl Editable for Users {
                 require!(
                     spec.password.is_none() && !spec.invite,
                     InvalidRequest,
-                    "Change a password with PUT /admin/users/{{id}}/password, or POST /admin/users/{{id}}/link."
+                    "Change a password with PUT /admin/users/{{id}}/password, or POST \
+                     /admin/users/{{id}}/link."
                 );
                 let mut user = admin.checked_user(db, before.clone(), spec).await?;
                 keep_an_admin(db, &before, user.admin && !user.disabled).await?;
 
-                if gains_a_role(&before, &user) || (before.disabled && !user.disabled) || user.memberships.iter().any(|now| is_relinked(&before, now)) {
+                if gains_a_role(&before, &user)
+                    || (before.disabled && !user.disabled)
+                    || user.memberships.iter().any(|now| is_relinked(&before, now))
+                {
                     admin.require_reauthentication_for(&user)?;
                 }
                 let mut reason = reason_to_revoke(&before, &user);
                 if user.password_set_by_tenant
                     && (user.admin || user.tenant_ids().any(|tenant| !before.belongs_to(tenant)))
                 {
-user.password_hash = None;
-user.password_set_by_tenant = false;
-                    // Whoever knew the password may have enrolled it.
+                    user.password_hash = None;
+                    user.password_set_by_tenant = false;
+                    // Whoever knew the password may have enrolled the second factor.
                     second_factor::remove(db, &admin.by, &mut user).await?;
                     reason = reason.or(Some(Reason::PasswordChanged));
                 }
                 db.save_user(&user).await?;
                 db.save_memberships(&user).await?;
-                let event = admin.audit_event("user.update", &id, before.only_tenant()).with(changed_fields(&patch));
-                db.audit(event.changing(&UserSpec::of(&before), &UserSpec::of(&user))).await?;
+                let event = admin
+                    .audit_event("user.update", &id, before.only_tenant())
+                    .with(changed_fields(&patch));
+                db.audit(event.changing(&UserSpec::of(&before), &UserSpec::of(&user)))
+                    .await?;
                 let revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
                 Ok((admin.user_view(db, user).await?, revoked))
             })
@@ -199,13 +206,15 @@ impl Admin {
         user.filter(is_visible).ok_or_else(|| not_found("user", id))
     }
 
-    /// A user whom this admin may change, locked. A tenant's admin may change only those who are that tenant's alone.
+    /// Locks and returns a user whom this admin may change. A tenant admin may change only users
+    /// who belong to that tenant alone.
     pub(super) async fn own_user(&self, db: &mut Db, id: &UserId) -> Result<User> {
         let user = self.visible_user(db.lock_user(id).await?, id)?;
         require!(
             self.tenant.is_none() || user.is_one_tenants_own(),
             AccessDenied,
-            "This user reaches beyond your tenant, so only a server admin can change them. You can revoke their grants in it."
+            "This user reaches beyond your tenant, so only a server admin can change them. You can \
+             revoke their grants in it."
         );
         Ok(user)
     }
@@ -254,7 +263,8 @@ impl Admin {
         Ok(self.user_view_in(&tenants, user))
     }
 
-    /// `tenants` has at least those at whose provider the user is linked.
+    /// Builds a user's view. `tenants` must include every tenant at whose provider the user is
+    /// linked.
     fn user_view_in(&self, tenants: &HashMap<TenantId, Tenant>, mut user: User) -> UserView {
         user.memberships
             .retain(|membership| self.sees(membership.tenant_id.as_str()));
