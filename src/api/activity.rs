@@ -11,7 +11,7 @@ use crate::protocol::time::{Seconds, Timestamp};
 pub(crate) struct Activity {
     /// When the first step began.
     pub(crate) since: Timestamp,
-    /// Seconds.
+    /// The length of a step, in seconds.
     #[schema(value_type = i64)]
     pub(crate) step: Seconds,
     pub(crate) sign_ins: Vec<i64>,
@@ -21,7 +21,7 @@ pub(crate) struct Activity {
     pub(crate) revocations: Vec<i64>,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

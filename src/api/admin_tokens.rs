@@ -12,12 +12,13 @@ use crate::protocol::time::{Seconds, Timestamp};
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewAdminToken {
     pub(crate) name: String,
-    /// The one tenant that it administers. Without one, the whole server.
+    /// The one tenant that the token administers. If absent, it administers the whole server.
     #[schema(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
     #[serde(default)]
     pub(crate) read_only: bool,
-    /// Seconds. The default is 90 days. It cannot outlast a named token that creates it.
+    /// The lifetime in seconds. The default is 90 days. The token cannot outlast a named token that
+    /// creates it.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
 }
@@ -38,7 +39,7 @@ pub(crate) struct AdminTokenView {
     pub(crate) created_by: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) created_by_name: Option<String>,
-    /// Its creator has since been deleted, disabled or demoted.
+    /// Whether its creator has since been deleted, disabled or demoted.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     pub(crate) orphaned: bool,
@@ -46,13 +47,13 @@ pub(crate) struct AdminTokenView {
     pub(crate) expires_at: Timestamp,
 }
 
-/// The admin tokens that were revoked, those that they created included.
+/// The admin tokens that were revoked, including the tokens that they created.
 #[derive(Serialize, ToSchema)]
 pub(crate) struct RevokedAdminTokens {
     pub(crate) count: usize,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

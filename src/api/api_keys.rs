@@ -9,7 +9,7 @@ use crate::protocol::id::{ServiceId, TenantId, UserId};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 
-/// Needs `user_id` or `service_id`.
+/// A request to create an API key. It needs `user_id` or `service_id`.
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewApiKey {
@@ -18,14 +18,14 @@ pub(crate) struct NewApiKey {
     pub(crate) user_id: Option<UserId>,
     #[schema(value_type = Option<String>)]
     pub(crate) service_id: Option<ServiceId>,
-    /// Its URI. Needed if there are several.
+    /// The resource's URI. Required if there are several resources.
     pub(crate) resource: Option<String>,
     /// The default is the resource's default scopes.
     pub(crate) scope: Scopes,
-    /// Needed for a user in several tenants.
+    /// Required for a user in several tenants.
     #[schema(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
-    /// Seconds. The default is 90 days.
+    /// The lifetime in seconds. The default is 90 days.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
 }
@@ -57,12 +57,12 @@ pub(crate) struct ApiKeyView {
     pub(crate) expires_at: Timestamp,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct ApiKeyQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     #[param(value_type = Option<String>)]
     pub(crate) user_id: Option<UserId>,

@@ -12,7 +12,7 @@ pub(crate) struct AuditView {
     pub(crate) id: i64,
     pub(crate) at: Timestamp,
     pub(crate) actor: String,
-    /// The present name of the user, client or admin token, as is `target_name`.
+    /// The current name of the user, client or admin token. The same applies to `target_name`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) actor_name: Option<String>,
     pub(crate) action: String,
@@ -29,7 +29,7 @@ pub(crate) struct AuditView {
     pub(crate) detail: Value,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

@@ -29,26 +29,27 @@ pub(crate) struct BadgeView {
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct LiveCheck {
-    /// For a server that wants a token, and is no resource here.
+    /// A token for an MCP server that requires one and is not a registered resource.
     pub(crate) server_token: Option<Secret>,
 }
 
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewBadge {
-    /// Seconds, up to a year. The default is 90 days.
+    /// The lifetime in seconds, up to a year. The default is 90 days.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
-    /// For an agent, in place of its A2A card.
+    /// For an agent: a document to use in place of its A2A card.
     #[schema(value_type = Option<Object>)]
     pub(crate) document: Option<Value>,
     /// For a service with its own keys: an access token that it got from its provider.
     pub(crate) token: Option<Secret>,
-    /// For listing an MCP server that wants a token, and is no resource here. It is not stored.
+    /// A token for listing the tools of an MCP server that requires one and is not a registered
+    /// resource. It is not stored.
     pub(crate) server_token: Option<Secret>,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

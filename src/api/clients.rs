@@ -14,13 +14,14 @@ use crate::protocol::scope::Scopes;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::clients::{AdminDecisions, MachineAccess, Origin, StoredSecret};
 
-/// Client metadata (RFC 7591 §2), and beside it what only an admin may set.
+/// Client metadata (RFC 7591 §2), plus the fields that only an admin may set.
 #[derive(Deserialize, ToSchema, Serialize)]
 pub(crate) struct ClientSpec {
-    /// The tenant whose people alone may use it. Without one it is shared, and acts for `default` when it acts for itself.
+    /// The only tenant whose users may use the client. If absent, the client is shared, and belongs
+    /// to `default` when it acts for itself.
     #[schema(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
-    /// What it may reach without asking a user, within `scope`.
+    /// The resources that the client may access without asking a user, within `scope`.
     pub(crate) resources: Option<Vec<String>>,
     pub(crate) disabled: Option<bool>,
     #[serde(flatten)]
@@ -28,7 +29,7 @@ pub(crate) struct ClientSpec {
     pub(crate) metadata: Value,
 }
 
-/// RFC 7591 §3.2.1 and RFC 7592 §3.
+/// The client information response (RFC 7591 §3.2.1 and RFC 7592 §3).
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ClientInformation {
     #[schema(value_type = String)]
@@ -37,7 +38,7 @@ pub(crate) struct ClientInformation {
     /// Shown once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_secret: Option<Secret>,
-    /// 0 is never.
+    /// When the secret expires. 0 means never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_secret_expires_at: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -55,17 +56,17 @@ pub(crate) struct ClientView {
     pub(crate) origin: Origin,
     #[schema(value_type = String)]
     pub(crate) tenant: TenantId,
-    /// Whether people of every tenant may use it.
+    /// Whether users of every tenant may use the client.
     pub(crate) shared: bool,
     pub(crate) resources: Vec<String>,
-    /// The most that it gets at each of `resources` without asking a user.
+    /// The maximum scopes that the client gets at each of `resources` without asking a user.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schema(required = false)]
     pub(crate) resource_scopes: BTreeMap<String, Scopes>,
-    /// The most that a user can approve for it, over all resources.
+    /// The maximum scopes that a user can approve for the client, over all resources.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) consent_scopes: Option<Scopes>,
-    /// The `scope` that it wrote into its own registration, where that is not its limit.
+    /// The `scope` in the client's own registration, where that does not limit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) requested_scope: Option<Scopes>,
     /// The name that an admin gave it, if it has since renamed itself.
@@ -82,7 +83,8 @@ pub(crate) struct ClientView {
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Rotation {
-    /// Seconds for which the old secret goes on working. The default is a day. 0 replaces the registration token too.
+    /// How many seconds the old secret keeps working. The default is a day. 0 also replaces the
+    /// registration token.
     #[schema(value_type = Option<i64>)]
     pub(crate) overlap: Option<Seconds>,
 }
@@ -99,7 +101,7 @@ pub(crate) struct PortableClient {
     pub(crate) tenant: Option<TenantId>,
     #[serde(default)]
     pub(crate) disabled: bool,
-    /// RFC 7591 §2
+    /// Client metadata (RFC 7591 §2).
     #[schema(value_type = Object)]
     pub(crate) metadata: Value,
     #[serde(default)]
@@ -123,7 +125,7 @@ pub(crate) struct Import {
     /// Checks everything and stores nothing.
     #[serde(default)]
     pub(crate) dry_run: bool,
-    /// Passes over a client whose id is taken, rather than refuse.
+    /// Skips a client whose id is taken, instead of refusing the import.
     #[serde(default)]
     pub(crate) skip_existing: bool,
 }
@@ -135,12 +137,12 @@ pub(crate) struct Imported {
     pub(crate) dry_run: bool,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct ClientQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     #[param(value_type = Option<String>)]
     pub(crate) origin: Option<Origin>,

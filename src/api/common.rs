@@ -30,7 +30,7 @@ pub(crate) struct Rename {
 
 pub(crate) const MAX_WAIT_SECONDS: f64 = 300.0;
 
-/// For a call that takes no parameters of its own.
+/// The options of a call that takes no parameters of its own.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

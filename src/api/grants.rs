@@ -27,22 +27,22 @@ pub(crate) struct GrantView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) resource: Option<String>,
     pub(crate) scope: Scopes,
-    /// The further resources that its tokens may be exchanged for, with the scopes there.
+    /// The downstream resources that its tokens may be exchanged for, with the scopes at each.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[serde(rename = "onward")]
     pub(crate) downstream: BTreeMap<String, Scopes>,
     pub(crate) created_at: Timestamp,
-    /// When it last yielded a token.
+    /// When a token was last issued under the grant.
     pub(crate) last_used_at: Timestamp,
     pub(crate) expires_at: Timestamp,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct GrantQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     #[param(value_type = Option<String>)]
     pub(crate) user_id: Option<UserId>,

@@ -1,4 +1,4 @@
-//! The admin API's types for services' outside providers.
+//! The admin API's types for services' external identity providers.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -9,9 +9,10 @@ use crate::protocol::id::TenantId;
 use crate::protocol::time::Timestamp;
 use crate::store::idps::IdpKind;
 
-/// Beside these come the kind's settings, which are never shown again. `okta`: `url`, `client_id`, `private_key`,
-/// `key_id`, `authorization_server`. `duo`: `url`, `integration_key`, `secret_key`. `ory`: `url`, `api_key`, `issuer`.
-/// `rfc7591`: `issuer`, `initial_access_token`. `cimd`: `issuer`. Any kind takes `scope` and `resource`.
+/// A request to add a provider. It also carries the settings for its kind, which are never shown
+/// again. `okta`: `url`, `client_id`, `private_key`, `key_id`, `authorization_server`. `duo`:
+/// `url`, `integration_key`, `secret_key`. `ory`: `url`, `api_key`, `issuer`. `rfc7591`: `issuer`,
+/// `initial_access_token`. `cimd`: `issuer`. Any kind takes `scope` and `resource`.
 #[derive(Deserialize, ToSchema, Serialize)]
 pub(crate) struct NewIdp {
     pub(crate) kind: IdpKind,
@@ -23,7 +24,7 @@ pub(crate) struct NewIdp {
     pub(crate) settings: Value,
 }
 
-/// Its name, and any settings but its address.
+/// Changes to a provider: its name, and any settings except its address.
 #[derive(Deserialize, ToSchema)]
 pub(crate) struct IdpPatch {
     pub(crate) name: Option<String>,
@@ -40,12 +41,13 @@ pub(crate) struct IdpView {
     #[schema(value_type = String)]
     pub(crate) tenant: TenantId,
     pub(crate) url: String,
-    /// How many credentials should be gone from it by now, and are still being withdrawn.
+    /// How many credentials are overdue for removal from the provider, and are still being
+    /// withdrawn.
     pub(crate) unfinished: usize,
     pub(crate) created_at: Timestamp,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

@@ -15,18 +15,18 @@ use crate::store::clients::MachineAccess;
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewToken {
     pub(crate) description: Option<String>,
-    /// Seconds. The default is 30 days.
+    /// The lifetime in seconds. The default is 30 days.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
-    /// 0 or absent is unlimited.
+    /// How many times the token can be used. 0 or absent means unlimited.
     pub(crate) max_uses: Option<u32>,
     #[schema(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
-    /// What its clients may reach by `client_credentials`, within `scope`.
+    /// The resources that its clients may access by `client_credentials`, within `scope`.
     pub(crate) resources: Vec<String>,
     pub(crate) scope: Option<Scopes>,
     pub(crate) purpose: TokenPurpose,
-    /// The provider of the services that it registers. Without one, Hallpass is.
+    /// The provider of the services that it registers. The default is Hallpass itself.
     pub(crate) idp: Option<String>,
 }
 
@@ -80,12 +80,12 @@ pub(crate) struct Cleaned {
     pub(crate) cleaned_count: usize,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct TokenQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     pub(crate) include_revoked: bool,
     pub(crate) include_expired: bool,

@@ -13,7 +13,7 @@ pub(crate) struct KeyView {
     pub(crate) id: String,
     pub(crate) alg: SigningAlg,
     pub(crate) created_at: Timestamp,
-    /// Absent while it is only published, as the next to sign.
+    /// When the key started signing. Absent while it is only published as the next key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) signing_since: Option<Timestamp>,
     /// When it stopped signing. It stays published until its last token has expired.
@@ -24,7 +24,7 @@ pub(crate) struct KeyView {
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct KeyRotation {
-    /// Withdraws every earlier key at once, with all that it signed.
+    /// Immediately withdraws every earlier key, and everything that it signed.
     pub(crate) compromised: bool,
 }
 

@@ -1,4 +1,5 @@
-//! The admin API's requests, responses and filters. The server, the commands, the console and OpenAPI all use them.
+//! The admin API's requests, responses and filters. The server, the commands, the console and
+//! OpenAPI all use them.
 
 pub(crate) mod activity;
 pub(crate) mod admin_tokens;

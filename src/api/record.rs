@@ -1,4 +1,4 @@
-//! What the commands, the console and the routes know of any kind of record.
+//! What the commands, the console and the routes need to know about each kind of record.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -7,7 +7,7 @@ use utoipa::openapi::{Ref, RefOr, Schema};
 use crate::crypto::secret::Secret;
 
 pub(crate) trait Record: Serialize + ToSchema {
-    /// Below `/admin`.
+    /// The collection's path below `/admin`.
     const PATH: &str;
     /// The name of the list in a response.
     const PLURAL: &str;
@@ -41,7 +41,7 @@ pub(crate) fn fields_of<T: ToSchema>() -> Vec<Field> {
 
 pub(crate) struct Field {
     pub(crate) name: String,
-    /// Its type is [`Secret`], which is all the marking that a field needs.
+    /// Whether the field's type is [`Secret`]. A secret field needs no other marking.
     pub(crate) is_secret: bool,
 }
 

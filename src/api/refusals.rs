@@ -12,7 +12,7 @@ pub(crate) struct RefusalView {
     pub(crate) request_id: String,
     pub(crate) at: Timestamp,
     pub(crate) stage: Stage,
-    /// As the request gave it.
+    /// The client id as the request gave it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -25,7 +25,7 @@ pub(crate) struct RefusalView {
     pub(crate) comparison: Vec<Comparison>,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

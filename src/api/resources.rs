@@ -16,7 +16,7 @@ pub(crate) struct ResourceView {
     #[serde(flatten)]
     #[schema(inline)]
     pub(crate) spec: ResourceSpec,
-    /// With `client_secret`, the resource server's credentials.
+    /// The resource server's client id. With `client_secret`, it forms the server's credentials.
     #[schema(value_type = String)]
     pub(crate) client_id: ClientId,
     /// Shown once.
@@ -26,7 +26,7 @@ pub(crate) struct ResourceView {
     pub(crate) created_at: Timestamp,
 }
 
-/// Any members of a resource but `uri`, and `disabled`.
+/// Changes to a resource: `disabled`, and any of its fields except `uri`.
 #[derive(Serialize, ToSchema)]
 pub(crate) struct ResourcePatch {
     #[serde(flatten)]
@@ -35,12 +35,12 @@ pub(crate) struct ResourcePatch {
     pub(crate) disabled: Option<bool>,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct ResourceQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     pub(crate) uri: Option<String>,
 }

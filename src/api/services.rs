@@ -19,11 +19,12 @@ pub(crate) struct NewService {
     pub(crate) kind: ServiceKind,
     #[schema(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
-    /// Needed for an `mcp_server`.
+    /// Required for an `mcp_server`.
     pub(crate) url: Option<String>,
-    /// The id of its provider. Without one, Hallpass is.
+    /// The id of the service's provider. The default is Hallpass itself.
     pub(crate) idp: Option<String>,
-    /// What its client may reach by `client_credentials`, within `scope`, if Hallpass is its provider.
+    /// The resources that its client may access by `client_credentials`, within `scope`, if
+    /// Hallpass is its provider.
     #[serde(default)]
     pub(crate) resources: Vec<String>,
     pub(crate) scope: Option<Scopes>,
@@ -47,7 +48,7 @@ pub(crate) struct ServicePatch {
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ServiceRotation {
-    /// Seconds for which the old credential goes on working. The default is an hour.
+    /// How many seconds the old credential keeps working. The default is an hour.
     #[schema(value_type = Option<i64>)]
     pub(crate) overlap: Option<Seconds>,
     /// The new public keys of a service that has its own.
@@ -68,19 +69,20 @@ pub(crate) struct ServiceView {
     /// Absent if Hallpass is its provider.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) idp: Option<String>,
-    /// Its provider's, as is `client_id`.
+    /// The issuer of the service's provider, to which `client_id` also belongs.
     pub(crate) issuer: String,
     pub(crate) client_id: String,
-    /// With an outside provider: the client here, for which its API keys act.
+    /// With an external provider: the Hallpass client for which the service's API keys act.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) local_client_id: Option<String>,
-    /// Shown when it is made.
+    /// Shown when it is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_secret: Option<Secret>,
     /// Shown once. With it the service fetches its current credential from `credential_uri`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) service_key: Option<Secret>,
-    /// After a rotation: the old credential should have ended, and the provider has not yet withdrawn it.
+    /// Whether, after a rotation, the old credential should have ended but the provider has not yet
+    /// withdrawn it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     pub(crate) old_credential_still_works: bool,
@@ -96,12 +98,12 @@ pub(crate) struct ServiceView {
     pub(crate) created_at: Timestamp,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct ServiceQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     pub(crate) idp: Option<String>,
     #[param(value_type = Option<String>)]

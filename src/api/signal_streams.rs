@@ -25,7 +25,7 @@ pub(crate) struct SignalStreamView {
     pub(crate) created_at: Timestamp,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]

@@ -6,13 +6,14 @@ use utoipa::ToSchema;
 use super::record::Record;
 use crate::protocol::time::Timestamp;
 
-/// Who enforces a revocation, of all who may be serving a resource that it concerns.
+/// Which subscribers enforce a revocation, among all that may be serving an affected resource.
 #[derive(Serialize, ToSchema, Deserialize)]
 pub(crate) struct Receipt {
     pub(crate) seq: i64,
-    /// The next request there is refused.
+    /// The subscribers that will refuse the next request.
     pub(crate) confirmed: Vec<Holder>,
-    /// May still accept the credential, until `lease_expires_at` at the latest.
+    /// The subscribers that may still accept the credential, until `lease_expires_at` at the
+    /// latest.
     pub(crate) pending: Vec<Holder>,
 }
 
@@ -33,7 +34,7 @@ pub(crate) struct Holder {
 pub(crate) struct SubscriberView {
     #[serde(flatten)]
     pub(crate) holder: Holder,
-    /// How many of its resource's entries it has not acknowledged.
+    /// How many of its resource's feed entries the subscriber has not acknowledged.
     pub(crate) lag: i64,
 }
 

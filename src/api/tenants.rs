@@ -29,14 +29,16 @@ pub(crate) struct NewTenant {
 pub(crate) struct TenantPatch {
     pub(crate) name: String,
     pub(crate) disabled: bool,
-    /// Whoever signs in with a password must also have an authenticator.
+    /// Whether users who sign in with a password must also have an authenticator.
     pub(crate) require_totp: bool,
     /// `false` leaves only single sign-on.
     pub(crate) local_passwords: Option<bool>,
-    /// For how many seconds after their last single sign-on a person's agents go on working. The default is 30 days.
+    /// How many seconds a user's agents keep working after the user's last single sign-on. The
+    /// default is 30 days.
     #[schema(value_type = Option<i64>)]
     pub(crate) vouch_ttl: Option<Seconds>,
-    /// The single-sign-on provider may give clients access by identity assertions, with no consent page. Only a server admin turns it on.
+    /// Whether the single-sign-on provider may give clients access by identity assertions, with no
+    /// consent page. Only a server admin can turn it on.
     pub(crate) enterprise_grants: bool,
 }
 
@@ -53,7 +55,7 @@ pub(crate) struct TenantView {
     pub(crate) enterprise_grants: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sso: Option<SsoView>,
-    /// To be registered at the provider, as is `sso_logout_uri`.
+    /// The redirect URI to register at the provider, along with `sso_logout_uri`.
     pub(crate) sso_redirect_uri: String,
     pub(crate) sso_logout_uri: String,
     pub(crate) created_at: Timestamp,
@@ -66,29 +68,30 @@ pub(crate) struct SsoSpec {
     pub(crate) client_id: String,
     /// Absent for a public client. It is never shown.
     pub(crate) client_secret: Option<Secret>,
-    /// For the sign-in button. The default is the issuer's host.
+    /// The provider's name on the sign-in button. The default is the issuer's host.
     pub(crate) name: Option<String>,
     /// The default is `openid profile email`.
     pub(crate) scope: Option<Scopes>,
-    /// Claims that an ID token must have, or list. Google needs `hd`.
+    /// Claims that an ID token must have, as the value or in a list. Google needs `hd`.
     #[serde(default)]
     pub(crate) required_claims: BTreeMap<String, String>,
-    /// The claim that identifies a person. The default is `sub`; for Entra, `oid` is better.
+    /// The claim that identifies a user. The default is `sub`; for Entra, `oid` is better.
     pub(crate) subject_claim: Option<String>,
-    /// Needed for a change after which the provider might not know linked accounts by their subjects.
+    /// Required for a change after which linked accounts might have different subjects at the
+    /// provider.
     pub(crate) linked_accounts: Option<LinkedAccounts>,
 }
 
-/// What becomes of the accounts that are linked to the provider as it was.
+/// What happens to the accounts that are linked under the provider's previous settings.
 #[derive(
     Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, VariantNames, EnumString,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum LinkedAccounts {
-    /// Everyone's subject is the same as before. Only a server admin can say so.
+    /// Every user's subject is unchanged. Only a server admin can choose this.
     Keep,
-    /// A server admin links each account anew, with `sso_subjects`.
+    /// A server admin links each account again, with `sso_subjects`.
     Relink,
 }
 
@@ -126,12 +129,12 @@ impl From<SsoProvider> for SsoView {
     }
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct TenantQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
 }
 

@@ -10,7 +10,8 @@ use crate::crypto::secret::Secret;
 use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::time::{Seconds, Timestamp};
 
-/// A new user needs only `username`, and cannot sign in without a password, an invitation or single sign-on.
+/// A new user needs only `username`, and cannot sign in without a password, an invitation or single
+/// sign-on.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct UserSpec {
@@ -18,17 +19,17 @@ pub(crate) struct UserSpec {
     /// Only when creating.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) password: Option<Secret>,
-    /// Only when creating: answer with a one-time `link`, at which they choose their password.
+    /// Only when creating: returns a one-time `link`, at which the user chooses a password.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) invite: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) email: Option<String>,
-    /// Only a server admin sets it. Another `email` clears it.
+    /// Only a server admin can set it. Changing `email` clears it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) email_verified: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
-    /// Admin of the whole server.
+    /// Whether the user administers the whole server.
     pub(crate) admin: bool,
     #[schema(value_type = Option<Vec<String>>)]
     pub(crate) tenants: Option<Vec<TenantId>>,
@@ -38,7 +39,7 @@ pub(crate) struct UserSpec {
     /// By tenant, the user's subject at its single-sign-on provider. Only a server admin sets one.
     #[schema(value_type = BTreeMap<String, String>)]
     pub(crate) sso_subjects: BTreeMap<TenantId, String>,
-    /// `sso_subjects` was not stated, so a link to an earlier provider stays as it is.
+    /// True if `sso_subjects` was omitted, so that a link to an earlier provider is kept.
     #[serde(skip)]
     pub(crate) keeps_links: bool,
     pub(crate) agent_access: Option<bool>,
@@ -73,7 +74,7 @@ pub(crate) struct UserView {
     #[schema(required = false)]
     #[schema(value_type = Vec<String>)]
     pub(crate) needs_relinking: Vec<TenantId>,
-    /// When a provider last vouched for them.
+    /// When a single-sign-on provider last confirmed the user's identity.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) vouched_at: Option<Timestamp>,
     /// Shown once. It works once, and lets its holder choose the password.
@@ -85,7 +86,7 @@ pub(crate) struct UserView {
 }
 
 impl UserView {
-    /// Whether they can connect agents under the default settings.
+    /// Whether the user can connect agents under the default settings.
     pub(crate) fn is_ordinary(&self) -> bool {
         !self.admin && self.admin_of.is_empty() && self.tenants.len() == 1
     }
@@ -100,17 +101,18 @@ pub(crate) struct NewPassword {
 #[derive(Default, Deserialize, ToSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct NewLink {
-    /// Seconds, up to 30 days. The default is a week for someone without a password, and otherwise a day.
+    /// The link's lifetime in seconds, up to 30 days. The default is a week for a user without a
+    /// password, and otherwise a day.
     #[schema(value_type = Option<i64>)]
     pub(crate) expires_in: Option<Seconds>,
 }
 
-/// Narrows a list.
+/// The filters for a list.
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct UserQuery {
-    /// The start of a name, in any case.
+    /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     pub(crate) username: Option<String>,
     #[param(value_type = Option<String>)]
