@@ -1,4 +1,5 @@
-//! One request, with the ways to read it. Nothing is read until a handler asks, so it can authenticate first.
+//! One request, with methods to read it. Nothing is read until a handler asks, so the handler can
+//! authenticate first.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use crate::protocol::params::Params;
 use crate::protocol::{json, network};
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
-/// For the URL, and again for all headers together.
+/// The size limit for the URL and, separately, for all headers together.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 
 pub(crate) struct Call {
@@ -65,7 +66,8 @@ impl Call {
         &self.actors.app
     }
 
-    /// Keeps the refusal for admins to find, by the id that the returned error carries.
+    /// Records the refusal, so that admins can look it up by the id that the returned error
+    /// carries.
     pub(crate) fn refused(&self, attempt: Attempt, error: Error) -> Error {
         self.app()
             .note_refusal(self.id, self.caller(), attempt, error)
@@ -145,7 +147,8 @@ impl Call {
         self.body().await
     }
 
-    /// As [`Call::json`], from someone who has proved nothing. Only so many large ones are read at once.
+    /// Like [`Call::json`], but limits concurrent large request bodies from unauthenticated
+    /// callers.
     pub(crate) async fn unauthenticated_json<T: DeserializeOwned>(&mut self) -> Result<T> {
         let is_small = self
             .header(header::CONTENT_LENGTH)
@@ -163,7 +166,7 @@ impl Call {
         self.json().await
     }
 
-    /// No body at all counts as `{}`.
+    /// Reads the body as JSON. An empty body counts as `{}`.
     pub(crate) async fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
         let body = self.body_up_to(16 * MAX_BODY_BYTES).await?;
         json::parse(if body.is_empty() { b"{}" } else { &body })

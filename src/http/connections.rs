@@ -1,4 +1,5 @@
-//! The limit on connections. actix only stops accepting, which tells a caller nothing, so some more are let in to be refused.
+//! The connection limit. At its own limit actix just stops accepting, which tells a caller nothing,
+//! so extra connections are accepted and given an error.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -9,14 +10,14 @@ use tokio::sync::Semaphore;
 
 use crate::protocol::error::{Error, Result};
 
-/// How many may be open only to be refused. Further ones wait.
+/// How many connections over the limit may be open, only to be refused. Further ones wait.
 pub(crate) const SURPLUS: usize = 1000;
 
 struct Surplus {
     limit: usize,
 }
 
-/// For `on_connect`. A connection holds its place until it closes.
+/// Returns the `on_connect` callback. A connection counts toward the limit until it closes.
 pub(crate) fn counter(limit: usize) -> impl Fn(&dyn Any, &mut Extensions) + Send + Sync {
     let places = Arc::new(Semaphore::new(limit));
     move |_, connection| match Arc::clone(&places).try_acquire_owned() {
@@ -28,7 +29,8 @@ pub(crate) fn counter(limit: usize) -> impl Fn(&dyn Any, &mut Extensions) + Send
 pub(super) fn check(request: &HttpRequest) -> Result<()> {
     request.conn_data().map_or(Ok(()), |Surplus { limit }| {
         Err(Error::unavailable(format!(
-            "The limit of {limit} connections (`server.max_connections`) is reached. Try again soon."
+            "The limit of {limit} connections (`server.max_connections`) is reached. Try again \
+             soon."
         )))
     })
 }

@@ -1,4 +1,4 @@
-//! The cookies. They open the pages, and no API.
+//! The cookies. They authenticate requests for pages, never for an API.
 
 use actix_web::HttpResponse;
 use actix_web::cookie::time::Duration;
@@ -18,12 +18,14 @@ const CONSOLE_TENANT: &str = "hallpass_tenant";
 
 pub(super) struct Jar {
     pub(super) visitor: Visitor,
-    /// The tenant that an admin of several last chose. It is a wish, and grants nothing.
+    /// The tenant that an admin of several tenants last chose. It is a preference, and grants
+    /// nothing.
     pub(super) console_tenant: Option<Secret>,
     https: bool,
 }
 
-/// With the prefix, a browser takes the cookie only from this very host, over https.
+/// Returns the cookie's full name. With the `__Host-` prefix, a browser accepts the cookie only
+/// from this exact host, over https.
 fn full_name(name: &str, https: bool) -> String {
     format!("{}{name}", if https { "__Host-" } else { "" })
 }
@@ -31,7 +33,8 @@ fn full_name(name: &str, https: bool) -> String {
 impl Jar {
     pub(super) fn read(call: &Call) -> Self {
         let https = call.app().issuer.is_https();
-        // Each cookie is parsed alone, so that another application's odd one on this host does not hide ours.
+        // Each cookie is parsed separately, so that another application's malformed cookie on this
+        // host does not hide ours.
         let lines: Vec<_> = call
             .request
             .headers()
@@ -100,7 +103,7 @@ impl Jar {
         value: &Secret,
         max_age: Option<Duration>,
     ) -> Result<HttpResponse> {
-        // `Lax`, since people arrive by a link from the client's site.
+        // `Lax`, since users arrive by a link from the client's site.
         let cookie = Cookie::build(full_name(name, self.https), value.expose())
             .path("/")
             .http_only(true)

@@ -1,4 +1,4 @@
-//! Finds a request's route, and gives every answer its id, its error's form and its place in the metrics.
+//! Routes requests. Gives every response a request id, renders errors, and records metrics.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -27,8 +27,8 @@ pub(super) fn mount(table: Routes, app: &mut web::ServiceConfig, base: &str) {
             by_path.entry(path).or_default().push(route.clone());
         }
     }
-    // actix tries one after another. So the busiest come first, and those that need a regex last,
-    // which also puts `/tokens/cleanup` before `/tokens/{id}`.
+    // actix tries routes in order, so the busiest come first and those that need a regex last. This
+    // also puts `/tokens/cleanup` before `/tokens/{id}`.
     let mut by_path = Vec::from_iter(by_path);
     by_path.sort_by_key(|(path, _)| (path.contains('{'), !path.contains("/oauth/")));
     for (path, routes) in by_path {
@@ -46,7 +46,7 @@ pub(super) fn mount(table: Routes, app: &mut web::ServiceConfig, base: &str) {
     }
 }
 
-/// Where `path` is served by an issuer whose own path is `base`.
+/// Returns the paths at which `path` is served when the issuer's own path is `base`.
 fn forms_of(path: &str, base: &str, at_root: bool) -> Vec<String> {
     let mut forms = vec![format!("{base}{path}")];
     if at_root && !base.is_empty() {
@@ -60,7 +60,8 @@ fn forms_of(path: &str, base: &str, at_root: bool) -> Vec<String> {
     forms
 }
 
-/// Without credentials, any origin can do only what it could do from a server of its own.
+/// Allows any origin. Without credentials, an origin can do only what it could do from its own
+/// server.
 pub(crate) fn open_cors() -> Cors {
     Cors::default()
         .allow_any_origin()
@@ -71,7 +72,7 @@ pub(crate) fn open_cors() -> Cors {
         .max_age(7200)
 }
 
-/// Gives a request the id that its answer and its log lines carry.
+/// Gives a request the id that its response and its log lines carry.
 async fn identified<F: Future<Output = HttpResponse>>(
     answer: impl FnOnce(RequestId) -> F,
 ) -> HttpResponse {
@@ -177,7 +178,7 @@ async fn no_route(request: HttpRequest, payload: web::Payload, id: RequestId) ->
 }
 
 fn refuse(request: &HttpRequest, audience: Audience, error: &Error) -> HttpResponse {
-    // The pattern rather than the path or the query, which may hold a secret.
+    // Log the route's pattern, since the path or the query may hold a secret.
     if let Some(route) = request.match_pattern() {
         tracing::info!(method = %request.method(), route, error = error.code.name(), why = %error, "refused");
     }

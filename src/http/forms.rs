@@ -1,4 +1,4 @@
-//! Reads the pages' forms, and only those that one of our pages sent.
+//! Reads submitted forms, and rejects those that did not come from one of our pages.
 
 use super::call::Call;
 use super::cookies::Jar;
@@ -6,7 +6,8 @@ use crate::crypto::secret::Secret;
 use crate::protocol::error::{Result, require};
 use crate::protocol::params::Params;
 
-/// A neighbour on the same host or domain can plant our cookie, but cannot forge where the browser says it was.
+/// Reads a form, unless `Sec-Fetch-Site` shows that another origin sent it. Another application on
+/// the same host or domain can plant our cookie, but cannot forge that header.
 pub(super) async fn same_origin(call: &mut Call) -> Result<(Params, Jar)> {
     require!(
         call.header("sec-fetch-site")
@@ -17,12 +18,13 @@ pub(super) async fn same_origin(call: &mut Call) -> Result<(Params, Jar)> {
     Ok((call.form().await?, Jar::read(call)))
 }
 
-/// The field `request`, which ties a form to this browser and its session.
+/// Returns the CSRF token for the form field `request`, which ties a form to this browser and its
+/// session.
 pub(super) fn csrf_token(call: &Call, jar: &Jar) -> Result<String> {
     call.app().browser_vault.seal_value(&csrf_context(jar), &())
 }
 
-/// A form that carries this browser's [`csrf_token`].
+/// Reads a form, which must carry this browser's [`csrf_token`].
 pub(super) async fn with_csrf_token(call: &mut Call) -> Result<(Params, Jar)> {
     let (form, jar) = same_origin(call).await?;
     let opened = form.get("request")?.and_then(|form_token| {

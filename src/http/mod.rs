@@ -1,4 +1,5 @@
-//! The HTTP surface. A handler parses the request, sends a message or calls an operation, and renders the answer.
+//! The HTTP layer. A handler parses the request, sends a message to an actor or calls an operation,
+//! and renders the response.
 
 mod account;
 mod admin;
@@ -55,7 +56,7 @@ fn all_routes() -> Routes {
     routes
 }
 
-/// For a listener of its own, which needs no token.
+/// The metrics route for a dedicated listener, where it needs no token.
 pub(crate) fn metrics_route(app: std::sync::Arc<crate::app::AppState>) -> actix_web::Route {
     web::get().to(move || {
         std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error)))

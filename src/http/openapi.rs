@@ -16,7 +16,7 @@ use crate::api::common::MAX_WAIT_SECONDS;
 use crate::protocol::error::ErrorBody;
 
 pub(super) type Components = BTreeMap<String, RefOr<Schema>>;
-/// Adds the named schemas that it needs, and returns its own.
+/// A function that adds the named schemas that a type needs, and returns the type's own schema.
 type SchemaFn = fn(&mut Components) -> RefOr<Schema>;
 
 #[derive(Clone, Default)]
@@ -56,7 +56,7 @@ impl Description {
         }
     }
 
-    /// Any one of these schemes will do; `""` is none.
+    /// Sets the security schemes, any one of which is enough. `""` means no authentication.
     pub(super) fn secured_by(&mut self, schemes: &'static [&'static str]) -> &mut Self {
         self.security = schemes;
         self

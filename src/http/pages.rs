@@ -1,4 +1,4 @@
-//! Renders pages: nothing from elsewhere, no script, no frame around them.
+//! Renders pages, which load no external content, run no scripts and cannot be framed.
 
 use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder};
@@ -9,7 +9,8 @@ use crate::actors::Actors;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::redirect_uri::{self, Destination};
 
-/// There is no `form-action`: browsers apply it to the redirect that follows a form, which leads to the client.
+/// The pages' policy. It has no `form-action`, because browsers apply that to the redirect after a
+/// form, which leads to the client.
 const CONTENT_SECURITY_POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
 
@@ -22,12 +23,13 @@ fn render(mut response: HttpResponseBuilder, page: &impl Template) -> Result<Htt
         .body(page.render().map_err(Error::internal)?))
 }
 
-/// With the status that the problem on it calls for, if there is one.
+/// Renders a page, with the HTTP status of `problem` if there is one.
 pub(super) fn render_with(problem: Option<&Error>, page: &impl Template) -> Result<HttpResponse> {
     render(problem.map_or_else(HttpResponse::Ok, reply::failing), page)
 }
 
-/// 303, so that a browser never repeats a form's fields to the next site (RFC 9700 §4.12).
+/// Redirects with 303, so that a browser never resends a form's fields to the next site
+/// (RFC 9700 §4.12).
 pub(super) fn see_other(url: &str) -> HttpResponse {
     HttpResponse::SeeOther()
         .insert_header((header::LOCATION, url))
@@ -40,7 +42,7 @@ pub(super) struct ErrorPage<'a> {
     base: &'a str,
     heading: &'static str,
     error: &'a Error,
-    /// A URL, and where it leads.
+    /// The link back: its URL, and the name of its destination.
     way_back: Option<(String, String)>,
     other_account_token: Option<String>,
 }
@@ -91,7 +93,7 @@ pub(super) fn error_page(request: &HttpRequest, error: &Error) -> HttpResponse {
         .app_data::<Actors>()
         .map_or("", |actors| actors.app.issuer.path());
     let mut error = error.clone();
-    // A 401 would have to carry a challenge, and there is nothing for a person to answer.
+    // A 401 would have to carry a challenge, which a user in a browser could not answer.
     if error.code == Code::InvalidClient {
         error.code = Code::UnusableClient;
     }

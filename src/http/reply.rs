@@ -1,4 +1,4 @@
-//! Turns an error into an answer.
+//! Turns an error into a response.
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, HttpResponseBuilder};
@@ -7,7 +7,7 @@ use crate::crypto::dpop;
 use crate::protocol::error::{Code, Error, ErrorBody};
 use crate::protocol::time::Seconds;
 
-/// The status and the headers that an error calls for, in JSON and on a page alike.
+/// Starts a response with the status and headers for an error, whether the body is JSON or a page.
 pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
     error.log();
     let mut response = HttpResponse::build(
@@ -22,7 +22,7 @@ pub(crate) fn failing(error: &Error) -> HttpResponseBuilder {
     response
 }
 
-/// For a request under the `DPoP` scheme (RFC 9449 §7.1).
+/// Builds the error response for a request that uses the `DPoP` scheme (RFC 9449 §7.1).
 pub(crate) fn dpop_error(error: &Error) -> HttpResponse {
     let status = match error.code {
         Code::InvalidToken | Code::InvalidDpopProof => StatusCode::UNAUTHORIZED,

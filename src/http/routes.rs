@@ -15,20 +15,20 @@ type Handler = Rc<dyn Fn(Call) -> LocalBoxFuture<'static, Result<HttpResponse>>>
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Audience {
-    /// JSON, which a page of any origin may ask for, without credentials.
+    /// JSON that a page of any origin may request, without credentials.
     Anyone,
     /// JSON, with no CORS.
     Servers,
     /// JSON, with an admin token.
     Admins,
-    /// Pages, whose errors are pages too.
+    /// HTML pages, whose errors are also pages.
     People,
 }
 
 #[derive(Clone)]
 pub(super) struct Route {
     pub(super) method: Method,
-    /// The first is the documented one.
+    /// The route's paths. The first is the documented one.
     pub(super) paths: Vec<String>,
     pub(super) audience: Audience,
     pub(super) description: Option<Description>,
@@ -59,7 +59,7 @@ impl Routes {
         })
     }
 
-    /// The token is checked before the path or the body is read.
+    /// Adds an admin route. The token is checked before the path or the body is read.
     pub(super) fn admin(
         &mut self,
         method: Method,
@@ -112,7 +112,7 @@ impl Route {
         self
     }
 
-    /// Puts the route in the document.
+    /// Adds the route to the OpenAPI document.
     pub(super) fn describe(&mut self, summary: impl Into<String>) -> &mut Description {
         let security: &[&str] = if self.audience == Audience::Admins {
             &["admin_token"]

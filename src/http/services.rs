@@ -1,4 +1,4 @@
-//! The routes of services and badges that need no admin.
+//! The routes for services and badges that need no admin token.
 
 use actix_web::HttpResponse;
 use actix_web::http::{Method, header};
@@ -79,7 +79,8 @@ pub(super) fn routes(routes: &mut Routes) {
         .answers::<BadgeVerdict>(200);
 }
 
-/// Not cached on the way, so that what is withdrawn is gone at once.
+/// Adds a route for a public JSON document. It is sent with `no-cache`, so that a withdrawal takes
+/// effect immediately.
 fn document<T: Serialize>(
     routes: &mut Routes,
     path: &str,

@@ -1,4 +1,4 @@
-//! What belongs to no protocol: the front page, health, and the server's descriptions of itself.
+//! Routes outside any protocol: the front page, health, and the server's descriptions of itself.
 
 use actix_web::HttpResponse;
 use actix_web::http::{Method, header};
@@ -114,7 +114,7 @@ struct AuthGuide<'a> {
 async fn auth_md(call: Call) -> Result<HttpResponse> {
     let app = call.app();
     let catalog = call.app().catalog().await?;
-    // One that is limited to some tenants is not for strangers to know of.
+    // A resource that is limited to some tenants is hidden from unauthenticated callers.
     let resources: Vec<&Resource> = catalog
         .enabled_resources()
         .filter(|resource| resource.spec.tenants.is_empty())

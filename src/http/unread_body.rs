@@ -1,5 +1,6 @@
-//! Closes a connection whose chunked body was answered before it was read. Once such a body is dropped, actix
-//! drains it with no time limit, so that a stranger could hold every connection. While it is held, actix closes.
+//! Closes a connection if the response was sent before its chunked request body was read. Once such
+//! a body is dropped, actix drains it with no timeout, so an unauthenticated caller could occupy
+//! every connection. If the body is kept alive instead, actix closes the connection.
 
 use std::cell::RefCell;
 use std::pin::Pin;
@@ -14,7 +15,7 @@ use actix_web::middleware::Next;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-/// An answer's body, which keeps the request's alive.
+/// A response body that keeps the request body alive.
 pub(crate) struct Holding {
     body: BoxBody,
     _request_body: Option<Rc<RefCell<Payload>>>,

@@ -1,4 +1,4 @@
-//! The page at which a person enters a device's code, and the one that says what came of it.
+//! The page at which a user enters a device's code, and the page that shows the result.
 
 use actix_web::HttpResponse;
 use actix_web::http::Method;
@@ -27,7 +27,7 @@ struct CodePage<'a> {
     problem: Option<&'a crate::protocol::error::Error>,
 }
 
-/// It only leads to the consent page, so a link may carry the code.
+/// Handles an entered user code. This only leads to the consent page, so a link may carry the code.
 async fn enter(mut call: Call) -> Result<HttpResponse> {
     require!(
         call.app().settings.tokens.device_flow,

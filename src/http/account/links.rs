@@ -1,4 +1,5 @@
-//! The pages behind one-time links: the first admin's, an invitation, a password reset. Each ends in a sign-in.
+//! The pages behind one-time links: the first admin's, an invitation, a password reset. Each ends
+//! in a sign-in.
 
 use actix_web::HttpResponse;
 use actix_web::http::Method;
@@ -29,7 +30,7 @@ struct ChoosePasswordPage<'a> {
     base: &'a str,
     form_token: String,
     token: &'a str,
-    /// `None` for the first admin, who chooses a name too.
+    /// `None` for the first admin, who also chooses a username.
     user: Option<&'a User>,
     typed_name: &'a str,
     min_password_length: u8,

@@ -1,4 +1,4 @@
-//! The pages that people see.
+//! The pages that end users see.
 
 mod authorize;
 mod device;

@@ -1,4 +1,4 @@
-//! `/account`: what a person sees of their own access, and the forms that change it.
+//! `/account`: a user's view of their own access, and the forms that change it.
 
 use std::time::Duration;
 
@@ -52,12 +52,14 @@ struct TotpPage<'a> {
     problem: Option<&'a Error>,
 }
 
-/// The query chooses among fixed sentences, so that a link cannot put words on the page.
+/// Maps the query to one of a fixed set of notices, so that a link cannot inject text into the
+/// page.
 fn notice(done: Option<&str>) -> Option<&'static str> {
     Some(match done? {
         "revoked" => "Done. That access has ended.",
         "pending" => {
-            "Done. One of the servers has not confirmed it yet, and will stop by itself if it stays out of reach."
+            "Done. One of the servers has not confirmed it yet, and will stop by itself if it \
+             stays out of reach."
         }
         "session" => "That browser is signed out.",
         "password" => {

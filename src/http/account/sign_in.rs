@@ -1,4 +1,4 @@
-//! The sign-in pages, which every errand shares.
+//! The sign-in pages, which all login flows share.
 
 use actix_web::HttpResponse;
 use actix_web::http::Method;
@@ -27,7 +27,7 @@ struct SignInPage<'a> {
     notes: Notes<'a>,
 }
 
-/// What a sign-in page says beside its form.
+/// The messages and the prefilled username that a sign-in page shows with its form.
 #[derive(Clone, Copy, Default)]
 pub(in crate::http) struct Notes<'a> {
     pub(in crate::http) done: Option<&'a str>,

@@ -1,4 +1,4 @@
-//! The way to a tenant's provider and back, and the provider's own call when someone logs out.
+//! Single sign-on: the redirect to a tenant's provider, the callback, and back-channel logout.
 
 use actix_web::HttpResponse;
 use actix_web::http::Method;

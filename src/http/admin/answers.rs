@@ -1,4 +1,4 @@
-//! The two shapes that admin answers share: a list, and a change with its receipt.
+//! The two response shapes that the admin API shares: a list, and a change with its receipt.
 
 use std::time::Duration;
 
@@ -53,7 +53,7 @@ struct WithReceipt<T> {
     revocation: Option<Receipt>,
 }
 
-/// Runs `change` once `?wait=` is known to be good, and adds the receipt if it revoked anything.
+/// Validates `?wait=`, then runs `change`, and adds the receipt if it revoked anything.
 pub(super) async fn with_receipt(
     call: &Call,
     status: StatusCode,

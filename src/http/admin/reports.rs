@@ -1,4 +1,4 @@
-//! The admin API for what is only read: subscribers, the audit log, refusals and activity.
+//! The read-only parts of the admin API: subscribers, the audit log, refusals and activity.
 
 use actix_web::HttpResponse;
 use actix_web::http::{Method, header};

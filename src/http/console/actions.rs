@@ -1,4 +1,4 @@
-//! Runs the action of a console form, and says what came of it.
+//! Runs the action of a console form, and reports the result.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::store::Page;
 
 pub(super) const RECEIPT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// What came of a form.
+/// The result of submitting a form.
 #[derive(Default)]
 pub(super) struct Outcome {
     pub(super) done: &'static str,
@@ -42,7 +42,7 @@ impl Outcome {
             .collect()
     }
 
-    /// What a comparison with a live server found.
+    /// The differences that a comparison with a live server found.
     pub(super) fn tool_changes(&self) -> Vec<(&'static str, String)> {
         let names = |change| {
             Some(printable(&plain(self.answer.get(change)?))).map(|names| {
@@ -93,7 +93,7 @@ pub(super) async fn run(
                     .reauthenticated(&console.jar.visitor, &console.signed_in, &password.into())
                     .await?;
             }
-            // Anything else can leave a way in that outlasts a stolen cookie.
+            // Any other action can create access that outlasts a stolen cookie.
             _ if console.frame.is_stale && !action.only_ends_access() => {
                 admin.require_reauthentication()?
             }
@@ -142,7 +142,7 @@ pub(super) async fn run(
     }
 }
 
-/// An id wins over a name, as on the command line.
+/// Resolves a name or an id to a record's id. An id takes precedence, as on the command line.
 pub(super) async fn id_of(console: &Console, slug: &str, name: &str) -> Result<Value> {
     let section = sections::ALL
         .iter()

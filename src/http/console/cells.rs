@@ -1,4 +1,4 @@
-//! A record's members, as a person reads them.
+//! Formats a record's fields for display.
 
 use serde_json::Value;
 
@@ -9,7 +9,8 @@ use crate::protocol::params;
 use crate::protocol::text::{date, printable};
 use crate::protocol::time::{Seconds, Timestamp};
 
-/// A member, the section that it links to, and the member that holds the id there.
+/// Fields shown as links: the field, the section that it links to, and the field that holds the
+/// target's id.
 const LINKS: [[&str; 3]; 8] = [
     ["idp", "idps", "idp"],
     ["username", "users", "user_id"],
@@ -37,7 +38,7 @@ pub(super) fn secret_label(key: &str) -> String {
 pub(super) struct Cell {
     pub(super) label: String,
     pub(super) text: String,
-    /// Below `/console/`.
+    /// The link's path below `/console/`.
     pub(super) link: Option<String>,
     pub(super) class: &'static str,
 }
@@ -95,7 +96,7 @@ fn link_of(slug: &str, record: &Value, key: &str) -> Option<String> {
     let [_, section, id] = LINKS
         .into_iter()
         .find(|[own, section, _]| *own == key && *section != slug)?;
-    // The client of a service with an outside provider is at that provider.
+    // The client of a service with an external provider is at that provider.
     if id == "client_id" && is(record, "idp") {
         return None;
     }
@@ -107,7 +108,7 @@ fn is_empty(value: &Value) -> bool {
         || value.as_object().is_some_and(|entries| entries.is_empty())
 }
 
-/// All that a record says, under the API's names.
+/// Returns all of a record's fields, under the API's names.
 pub(super) fn facts(slug: &str, record: &Value) -> Vec<Cell> {
     let entries = record.as_object().into_iter().flatten();
     let stated = entries.filter(|(key, value)| !is_empty(value) && !SECRET_FIELDS.contains(*key));
@@ -127,7 +128,7 @@ fn in_words(key: &str) -> String {
     key.split('_').map(word).collect::<Vec<_>>().join(" ")
 }
 
-/// What is unusual about a record, each with its colour.
+/// Returns the status labels for anything unusual about a record, each with its colour.
 pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'static str)> {
     let is_not = |key: &str| record.get(key).is_some_and(|value| value == false);
     let expired = record

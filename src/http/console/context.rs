@@ -1,4 +1,4 @@
-//! One request of a signed-in admin.
+//! The context of a console request.
 
 use crate::admin::Admin;
 use crate::http::call::Call;
@@ -18,16 +18,16 @@ pub(super) struct Console {
     pub(super) frame: Frame,
 }
 
-/// What surrounds every page.
+/// The data for the layout that all pages share.
 pub(super) struct Frame {
     pub(super) base: String,
     pub(super) form_token: String,
     pub(super) username: String,
     /// Whether a sensitive step asks for the password, rather than for a recent single sign-on.
     pub(super) has_password: bool,
-    /// Whether the sign-in is too old for any change but one that ends access.
+    /// Whether the sign-in is too old for any change except one that ends access.
     pub(super) is_stale: bool,
-    /// `None` for the whole server.
+    /// The tenant being administered. `None` means the whole server.
     pub(super) tenant: Option<String>,
     pub(super) tenants: Vec<Tenant>,
     /// Each section's slug and title.

@@ -1,4 +1,4 @@
-//! Form fields, and their way from a record's JSON to text and back.
+//! Form fields, and their conversion between a record's JSON and text.
 
 use serde_json::{Map, Value, json};
 
@@ -14,7 +14,7 @@ pub(super) struct Field {
     pub(super) help: &'static str,
     pub(super) kind: Kind,
     pub(super) required: bool,
-    /// What a new form shows.
+    /// The initial value in a new form.
     pub(super) preset: &'static str,
 }
 
@@ -27,13 +27,13 @@ pub(super) enum Kind {
     Number,
     /// Days in the form, and seconds in the API.
     Days,
-    /// A list, divided by spaces.
+    /// A space-separated list.
     Words,
     Lines,
     /// An object, as lines of `name = value`.
     Pairs,
     Choice(&'static [&'static str]),
-    /// The name of a record of this section, for its id.
+    /// The name of a record in the given section, which is resolved to its id.
     NameIn(&'static str),
 }
 
@@ -83,7 +83,7 @@ impl Field {
         }
     }
 
-    /// As it was typed, with a browser's line ends made plain.
+    /// Returns the field's text as submitted, with CRLF converted to LF.
     pub(super) fn text_from(&self, form: &Params, prefix: &str) -> Result<String> {
         Ok(form
             .get(&format!("{prefix}{}", self.key))?
@@ -130,7 +130,7 @@ impl Field {
     }
 }
 
-/// Text as it is, a list with spaces, and anything else as JSON.
+/// Formats a value: a string as it is, a list separated by spaces, and anything else as JSON.
 pub(super) fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -139,7 +139,7 @@ pub(super) fn plain(value: &Value) -> String {
     }
 }
 
-/// The body of a creation: the fields that were filled in.
+/// Builds the body of a create request from the fields that were filled in.
 pub(super) fn filled(fields: &[Field], form: &Params) -> Result<Map<String, Value>> {
     let mut body = Map::new();
     for field in fields {
@@ -152,8 +152,8 @@ pub(super) fn filled(fields: &[Field], form: &Params) -> Result<Map<String, Valu
     Ok(body)
 }
 
-/// The body of a PATCH: the fields that differ from what the form showed. So a page that was left open
-/// does not undo what another admin has done since.
+/// Builds a PATCH body from the fields that differ from what the form showed, so that a page left
+/// open does not undo another admin's later changes.
 pub(super) fn changed(fields: &[Field], form: &Params) -> Result<Map<String, Value>> {
     let mut patch = Map::new();
     for field in fields {

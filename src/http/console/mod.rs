@@ -1,5 +1,5 @@
-//! `/console`. Its pages call the operations that the admin API calls, as the same [`Admin`], so they cannot
-//! allow more than the API does.
+//! `/console`. Its pages call the operations that the admin API calls, as the same [`Admin`], so
+//! they cannot allow more than the API does.
 
 mod actions;
 mod cells;
@@ -60,7 +60,7 @@ pub(super) fn routes(routes: &mut Routes) {
     }
 }
 
-/// Nobody but an admin reaches `handler`, and no form but one of our own.
+/// Adds a console route. Only admins reach `handler`, and a form must carry a valid CSRF token.
 fn page(
     routes: &mut Routes,
     method: Method,
@@ -130,7 +130,7 @@ fn page(
     );
 }
 
-/// Chooses another tenant, or signs out.
+/// Switches to another tenant, or signs out.
 async fn change_session(
     Console {
         call,

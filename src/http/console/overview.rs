@@ -1,4 +1,4 @@
-//! The console's first page: what has been happening, who follows revocations, and how to begin.
+//! The console's first page: recent activity, revocation subscribers, and first steps.
 
 use actix_web::HttpResponse;
 use askama::Template;
@@ -25,7 +25,7 @@ struct OverviewPage<'a> {
     frame: &'a Frame,
     by_day: bool,
     charts: Vec<Chart>,
-    /// Those furthest behind first, and how many there are in all. `None` for a tenant's admin.
+    /// The subscribers, furthest behind first, and their total number. `None` for a tenant admin.
     subscribers: Option<(Vec<SubscriberView>, usize)>,
     /// Shown until an agent is connected.
     first_steps: Option<FirstSteps>,
@@ -39,12 +39,12 @@ struct FirstSteps {
 
 struct Chart {
     title: &'static str,
-    /// The class that colours it.
+    /// The CSS class that colours the chart.
     colour: &'static str,
     link: &'static str,
     total: i64,
     peak: i64,
-    /// Each with its height, and what it stands for.
+    /// Each bar's height and label.
     bars: Vec<(i64, String)>,
 }
 
@@ -117,7 +117,7 @@ pub(super) async fn show(
 fn charts(activity: &Activity) -> Vec<Chart> {
     let chart = |(title, colour, link, counts): (_, _, _, &Vec<i64>)| {
         let peak = counts.iter().copied().max().unwrap_or(0);
-        // An empty step keeps a sliver, which draws the axis.
+        // An empty step gets a minimal bar, which draws the axis.
         let height = |count: i64| {
             if count == 0 {
                 1

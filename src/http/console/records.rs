@@ -1,4 +1,4 @@
-//! The pages of a section: its list, one record, and what came of a form.
+//! The pages of a section: its list, one record, and the result of a form.
 
 use actix_web::HttpResponse;
 use askama::Template;
@@ -26,7 +26,7 @@ struct Form {
 struct Input {
     field: &'static Field,
     text: String,
-    /// What the record had when the form was first shown.
+    /// The record's value when the form was first shown.
     was: String,
 }
 
@@ -46,7 +46,7 @@ struct ListPage<'a> {
     query: &'a Params,
     form: Option<Form>,
     rows: Vec<Row>,
-    /// The filters in force, as a query.
+    /// The active filters, as a query string.
     narrowed: String,
     next: Option<String>,
 }
@@ -119,7 +119,8 @@ pub(super) async fn act(console: &Console, section: &'static Section) -> Result<
         .get
         .filter(|_| console.params.all("from_list").next().is_none())
     {
-        // The change may have ended the record, and its secret or its receipt must be shown whatever happens here.
+        // The change may have deleted the record, and its secret or receipt must be shown even if
+        // this lookup fails.
         if let Ok(record) = get(console.admin.clone(), id).await {
             return record_page(console, section, &record, &outcome);
         }
@@ -144,7 +145,7 @@ fn form(console: &Console, action: &'static Action, record: &Value, outcome: &Ou
             _ if matches!(field.kind, Kind::Secret | Kind::SecretLines) => Default::default(),
             _ if failed => (typed(""), typed("was.")),
             Style::Edit => (field.text_in(record), field.text_in(record)),
-            // A form that replaces the member of its own name starts from what that holds.
+            // An action named after a field of the record is prefilled from that field's value.
             _ => (
                 record
                     .get(action.name)
@@ -228,7 +229,7 @@ fn record_page(
     };
     let is_in_menu =
         |[_, slug, ..]: &&[&str; 4]| console.frame.menu.iter().any(|(own, _)| own == slug);
-    // A tenant's admin only looks at resources.
+    // A tenant admin has read-only access to resources.
     let own = console.admin.tenant().is_none() || section.slug != "resources";
     let actions = section
         .actions

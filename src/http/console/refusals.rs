@@ -1,4 +1,4 @@
-//! Why did it fail?
+//! The console's view of refused requests, which tells an admin why a request failed.
 
 use actix_web::HttpResponse;
 use askama::Template;

@@ -1,4 +1,5 @@
-//! How a collection of the admin API appears in the console. Records pass through as the API's JSON.
+//! How a collection of the admin API appears in the console. Records pass through as the API's
+//! JSON.
 
 use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
@@ -16,7 +17,7 @@ use crate::store::{Page, Paged};
 type Later<T> = LocalBoxFuture<'static, Result<T>>;
 type List = fn(Admin, Params, Page) -> Later<Paged<Value>>;
 type Get = fn(Admin, String) -> Later<Value>;
-/// Takes a record's id, and a form as JSON.
+/// An action's handler. It takes a record's id, and the form as JSON.
 pub(super) type Run = fn(Admin, String, Value) -> Later<(Value, Revoked)>;
 
 pub(super) struct Section {
@@ -24,16 +25,17 @@ pub(super) struct Section {
     pub(super) title: &'static str,
     pub(super) intro: &'static str,
     pub(super) server_only: bool,
-    /// The member that is a record's id.
+    /// The field that holds a record's id.
     pub(super) id: &'static str,
-    /// Each with its heading. The first names the record.
+    /// Each column's field and heading. The first column names the record.
     pub(super) columns: &'static [(&'static str, &'static str)],
-    /// Each parameter with its label.
+    /// Each filter's query parameter and label.
     pub(super) filters: &'static [(&'static str, &'static str)],
-    /// Links from a record: the label, the other section, its filter, and the member that it takes.
+    /// Links from a record: the label, the other section, its filter, and the field that supplies
+    /// the filter's value.
     pub(super) related: &'static [[&'static str; 4]],
     pub(super) list: List,
-    /// The fields of its records, with which a test compares `id`, `columns` and `related`.
+    /// The fields of its records, against which a test checks `id`, `columns` and `related`.
     #[cfg(test)]
     pub(super) fields: fn() -> Vec<crate::api::record::Field>,
     /// `None` if records have no page.
@@ -50,25 +52,25 @@ pub(super) struct Action {
     pub(super) done: &'static str,
     pub(super) fields: &'static [Field],
     pub(super) style: Style,
-    /// If the form has a field for the admin's own password: when that is needed.
+    /// If the form has a field for the admin's own password, the text that says when it is needed.
     pub(super) password_help: Option<&'static str>,
-    /// Whether it applies to a record.
+    /// Whether the action applies to a record.
     pub(super) when: fn(&Value) -> bool,
     pub(super) run: Run,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Style {
-    /// Its fields show the record, and only those that were changed are sent.
+    /// The form is prefilled from the record, and only changed fields are sent.
     Edit,
     Plain,
-    /// It has a button in the list too, so that access ends in one step.
+    /// The action also has a button in the list, so that access can be ended in one step.
     Stop,
     Danger,
 }
 
 impl Section {
-    /// The base of a section's definition.
+    /// Returns the defaults on which a section's definition builds.
     pub(super) const fn of<C: Collection>(title: &'static str, intro: &'static str) -> Self {
         Self {
             get: Some(|admin, id| {
@@ -161,7 +163,7 @@ impl Action {
         }
     }
 
-    /// For a collection whose DELETE revokes.
+    /// The action for a collection whose DELETE revokes.
     pub(super) const fn revoke<C: Collection>(help: &'static str) -> Self {
         Self::stop(help, Self::delete::<C>(help).run)
     }
@@ -212,7 +214,7 @@ pub(super) fn not_revoking<T: Serialize>(
     revoking(async { Ok((change.await?, Revoked::default())) })
 }
 
-/// Whether the member is there, and is not `false`.
+/// Whether the field is present and not `false`.
 pub(super) fn is(record: &Value, key: &str) -> bool {
     record.get(key).is_some_and(|value| value != false)
 }

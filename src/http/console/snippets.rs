@@ -1,4 +1,4 @@
-//! What to copy into a resource's server.
+//! Snippets to copy into a resource's server.
 
 use serde_json::Value;
 
@@ -11,7 +11,7 @@ pub(super) struct Snippet {
     pub(super) code: String,
 }
 
-/// With the secret, if `answer` has just shown it.
+/// Builds a resource's snippets. They include the secret if `answer` has just shown it.
 pub(super) fn for_resource(
     issuer: &Issuer,
     resource: &Value,
@@ -64,7 +64,8 @@ pub(super) fn for_resource(
         (
             "Rust",
             format!(
-                "let (id, secret) = (env::var(\"HALLPASS_CLIENT_ID\")?, env::var(\"HALLPASS_CLIENT_SECRET\")?);\n\
+                "let (id, secret) = (env::var(\"HALLPASS_CLIENT_ID\")?, \
+                 env::var(\"HALLPASS_CLIENT_SECRET\")?);\n\
                  let verifier = Verifier::builder(\"{issuer}\", &id, &secret).start()?;"
             ),
         ),

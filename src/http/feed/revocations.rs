@@ -56,7 +56,7 @@ pub(super) fn routes(routes: &mut Routes) {
         .answers_empty(204);
 }
 
-/// The caller's resource, and the hash of the secret that it used.
+/// Authenticates a resource server. Returns its resource, and the hash of the secret that it used.
 async fn authenticate(call: &Call) -> Result<(Resource, String)> {
     let credentials =
         ClientCredentials::read(call.header(header::AUTHORIZATION), &Params::default())?;
@@ -76,7 +76,8 @@ async fn authenticate(call: &Call) -> Result<(Resource, String)> {
         .cloned();
     resource.zip(proved.secret_hash).ok_or_else(|| {
         Code::InvalidClient.because(
-            "These are not the credentials of an enabled resource. Use those from `hallpass resource add`.",
+            "These are not the credentials of an enabled resource. Use those from `hallpass \
+             resource add`.",
         )
     })
 }
@@ -113,7 +114,7 @@ async fn denylist(call: Call) -> Result<HttpResponse> {
     }
     let resource = authenticate(&call).await?.0;
     let query = call.query()?;
-    // Admin lists call it `cursor`, and either name will do.
+    // Admin lists call this parameter `cursor`, so both names are accepted.
     let after = query
         .whole_number("after")?
         .or(query.whole_number("cursor")?)

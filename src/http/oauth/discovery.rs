@@ -11,7 +11,8 @@ use crate::protocol::error::Result;
 use crate::protocol::identity_scopes::IDENTITY_SCOPES;
 use crate::settings::{DocumentMode, RegistrationMode};
 
-/// RFC 8414 §2 lets a server leave some out, and each resource advertises its own.
+/// The most scopes that the metadata lists. RFC 8414 §2 lets a server leave some out, and each
+/// resource advertises its own.
 const MAX_ADVERTISED_SCOPES: usize = 200;
 
 pub(super) fn routes(routes: &mut Routes) {
@@ -59,7 +60,8 @@ async fn metadata(call: Call) -> Result<HttpResponse> {
         .json(discovery::metadata(&app.issuer, &offer)))
 }
 
-/// Never cached on the way: a verifier asks again just because it has met a new key.
+/// Serves the JWKS. Intermediaries must not cache it, because a verifier refetches it precisely
+/// when it sees an unknown key.
 async fn jwks(call: Call) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok()
         .insert_header((header::CACHE_CONTROL, "no-cache"))

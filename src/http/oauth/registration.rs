@@ -59,7 +59,8 @@ pub(super) fn routes(routes: &mut Routes) {
 }
 
 async fn register(call: Call) -> Result<HttpResponse> {
-    // Some clients send along a stale access token, which must not turn an open registration into a refusal.
+    // Some clients send along a stale access token, which must not turn an open registration into a
+    // refusal.
     let token = call.bearer().filter(|token| {
         token
             .expose()
@@ -109,7 +110,7 @@ async fn manage(mut call: Call) -> Result<HttpResponse> {
     })
 }
 
-/// A missing token is refused as a wrong one is.
+/// Returns the bearer token or an empty one, so that a missing token is refused like a wrong one.
 fn bearer_or_blank(call: &Call) -> Secret {
     call.bearer().unwrap_or_else(|| String::new().into())
 }

@@ -153,7 +153,7 @@ async fn token(mut call: Call) -> Result<HttpResponse> {
             .await
     };
     let tokens = issue.await.map_err(|error| {
-        // A device that waits has not been refused.
+        // A device that is still polling is not recorded as a refusal.
         if matches!(error.code, Code::AuthorizationPending | Code::SlowDown) {
             return error;
         }

@@ -115,33 +115,62 @@ pub(super) const RESOURCES: Section = Section {
             NAME,
             field(Kind::Lines, "aliases", "Further URIs"),
             SCOPES,
-            field(Kind::Flag, "require_dpop", "Take only tokens that are bound to a key (DPoP)"),
+            field(
+                Kind::Flag,
+                "require_dpop",
+                "Take only tokens that are bound to a key (DPoP)",
+            ),
             field(Kind::Words, "default_scopes", "Default scopes"),
             field(Kind::Words, "restricted_scopes", "Restricted scopes")
                 .help("Only for clients that an admin vouches for."),
-            field(Kind::Pairs, "scope_descriptions", "Words for the consent page")
-                .help("Lines of scope = what it allows."),
-            field(Kind::Pairs, "tool_scopes", "Scopes by tool")
-                .help("Lines of tool = scope. * stands for any text, and the most specific line wins."),
+            field(
+                Kind::Pairs,
+                "scope_descriptions",
+                "Words for the consent page",
+            )
+            .help("Lines of scope = what it allows."),
+            field(Kind::Pairs, "tool_scopes", "Scopes by tool").help(
+                "Lines of tool = scope. * stands for any text, and the most specific line wins.",
+            ),
             field(Kind::Pairs, "path_scopes", "Scopes by path").help("Lines of /path = scope."),
-            field(Kind::Lines, "allowed_origins", "Web origins that may call it").help(
-                "One on each line, such as https://app.example. Its own are always allowed. Empty means all.",
+            field(
+                Kind::Lines,
+                "allowed_origins",
+                "Web origins that may call it",
+            )
+            .help(
+                "One on each line, such as https://app.example. Its own are always allowed. Empty \
+                 means all.",
             ),
             OPEN_TO,
             field(Kind::Number, "access_ttl", "Seconds that a token lasts"),
-            field(Kind::Choice(&["ES256", "RS256", "EdDSA"]), "signing_alg", "Signature"),
-            field(Kind::Flag, "delegated_only", "Take only credentials that act for a user"),
+            field(
+                Kind::Choice(&["ES256", "RS256", "EdDSA"]),
+                "signing_alg",
+                "Signature",
+            ),
+            field(
+                Kind::Flag,
+                "delegated_only",
+                "Take only credentials that act for a user",
+            ),
             DISABLED,
         ]),
-        Action::new("rotate", "Make a new secret", "The secret is replaced.", |admin, id, body| {
-            not_revoking(async move {
-                let resource = Resources::get(admin.clone(), id.into()).await?;
-                Clients::rotate_secret(admin, resource.client_id, convert(body)?).await
-            })
-        })
+        Action::new(
+            "rotate",
+            "Make a new secret",
+            "The secret is replaced.",
+            |admin, id, body| {
+                not_revoking(async move {
+                    let resource = Resources::get(admin.clone(), id.into()).await?;
+                    Clients::rotate_secret(admin, resource.client_id, convert(body)?).await
+                })
+            },
+        )
         .with(&[OVERLAP]),
         Action::delete::<Resources>(
-            "Deletes it with its grants and API keys, and its guards stop serving. It cannot be undone.",
+            "Deletes it with its grants and API keys, and its guards stop serving. It cannot be \
+             undone.",
         ),
     ],
     ..Section::of::<Resources>("Resources", "The MCP servers and APIs that tokens are for.")

@@ -57,8 +57,13 @@ pub(super) const INITIAL_ACCESS_TOKENS: Section = Section {
     related: &[["Its clients", "clients", "registered_with", "id"], HISTORY],
     list: |admin, params, page| {
         listed(async move {
-let query = TokenQuery { include_revoked: true, include_expired: true, ..params.read()? };
-InitialAccessTokens::list(admin, query, page).await })
+            let query = TokenQuery {
+                include_revoked: true,
+                include_expired: true,
+                ..params.read()?
+            };
+            InitialAccessTokens::list(admin, query, page).await
+        })
     },
     create: Some(Action::create::<InitialAccessTokens>(
         "Make a token",
@@ -66,7 +71,11 @@ InitialAccessTokens::list(admin, query, page).await })
             DESCRIPTION,
             EXPIRES_IN.preset("30"),
             MAX_USES,
-            field(Kind::Choice(TokenPurpose::VARIANTS), "purpose", "What it registers"),
+            field(
+                Kind::Choice(TokenPurpose::VARIANTS),
+                "purpose",
+                "What it registers",
+            ),
             field(Kind::NameIn("idps"), "idp", "Provider of those services")
                 .help("Empty means Hallpass itself."),
             RESOURCES,
@@ -80,10 +89,25 @@ InitialAccessTokens::list(admin, query, page).await })
             "It registers no more clients. Those that it has registered stay.",
         )
         .when(|token| !is(token, "revoked")),
-        Action::new("delete-clients", "Revoke it and delete its clients", "Revoked, and its clients are deleted.", |admin, id, _| {
-            revoking(InitialAccessTokens::delete(admin, id, TokenDeletion { permanent: false, delete_clients: true }))
-        })
-        .help("For a stolen token. It deletes every client and service that the token registered, and cannot be undone."),
+        Action::new(
+            "delete-clients",
+            "Revoke it and delete its clients",
+            "Revoked, and its clients are deleted.",
+            |admin, id, _| {
+                revoking(InitialAccessTokens::delete(
+                    admin,
+                    id,
+                    TokenDeletion {
+                        permanent: false,
+                        delete_clients: true,
+                    },
+                ))
+            },
+        )
+        .help(
+            "For a stolen token. It deletes every client and service that the token registered, \
+             and cannot be undone.",
+        ),
     ],
     ..Section::of::<InitialAccessTokens>(
         "Initial access tokens",

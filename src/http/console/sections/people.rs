@@ -48,7 +48,8 @@ const ADMIN_TOKENS: Field = field(
 )
 .preset("on");
 
-/// Only a server admin creates admin tokens or sees them.
+/// Revokes the user's admin tokens if the form asks for it. Only a server admin creates or sees
+/// admin tokens.
 async fn revoke_admin_tokens_if_asked(admin: &Admin, user_id: &str, form: &Value) -> Result<()> {
     if is(form, "admin_tokens") && admin.tenant().is_none() {
         AdminTokens::revoke_created_by(admin.clone(), user_id.to_owned().into()).await?;
@@ -180,7 +181,9 @@ pub(super) const TENANTS: Section = Section {
     create: Some(Action::create::<Tenants>(
         "Add a tenant",
         &[
-            field(Kind::Text, "id", "Id").help("Lower-case letters, digits, - and _.").required(),
+            field(Kind::Text, "id", "Id")
+                .help("Lower-case letters, digits, - and _.")
+                .required(),
             NAME,
             REQUIRE_TOTP,
         ],
@@ -191,7 +194,11 @@ pub(super) const TENANTS: Section = Section {
             REQUIRE_TOTP,
             field(Kind::Flag, "local_passwords", "Allow passwords")
                 .help("Clearing this leaves only single sign-on."),
-            field(Kind::Days, "vouch_ttl", "Days that agents outlast a single sign-on"),
+            field(
+                Kind::Days,
+                "vouch_ttl",
+                "Days that agents outlast a single sign-on",
+            ),
             field(
                 Kind::Flag,
                 "enterprise_grants",
@@ -199,9 +206,14 @@ pub(super) const TENANTS: Section = Section {
             ),
             DISABLED,
         ]),
-        Action::new("sso", "Set up single sign-on", "Single sign-on is set up.", |admin, id, body| {
-            not_revoking(async { Tenants::set_sso(admin, id.into(), convert(body)?).await })
-        })
+        Action::new(
+            "sso",
+            "Set up single sign-on",
+            "Single sign-on is set up.",
+            |admin, id, body| {
+                not_revoking(async { Tenants::set_sso(admin, id.into(), convert(body)?).await })
+            },
+        )
         .help("First register this tenant's redirect URI and logout URI at your OpenID provider.")
         .with(&[
             field(Kind::Text, "issuer", "Issuer URL").required(),
@@ -211,23 +223,55 @@ pub(super) const TENANTS: Section = Section {
             field(Kind::Text, "name", "Name on the sign-in button"),
             field(Kind::Pairs, "required_claims", "Required claims")
                 .help("Lines such as hd = example.com, which Google needs."),
-            field(Kind::Text, "subject_claim", "Claim that identifies a person").help("Empty means sub. For Entra, oid is better."),
-            field(Kind::Choice(&["", "keep", "relink"]), "linked_accounts", "Accounts that are linked already")
-                .help("Needed when the issuer, the client id or that claim changes. Choose keep if everyone's subject stays the same, or relink to set each user's identity again."),
+            field(
+                Kind::Text,
+                "subject_claim",
+                "Claim that identifies a person",
+            )
+            .help("Empty means sub. For Entra, oid is better."),
+            field(
+                Kind::Choice(&["", "keep", "relink"]),
+                "linked_accounts",
+                "Accounts that are linked already",
+            )
+            .help(
+                "Needed when the issuer, the client id or that claim changes. Choose keep if \
+                 everyone's subject stays the same, or relink to set each user's identity again.",
+            ),
         ])
         .asking_for_password("To confirm that it is you."),
-        Action::new("remove-sso", "Turn single sign-on off", "Single sign-on is off.", |admin, id, _| {
-            not_revoking(Tenants::remove_sso(admin, id.into()))
-        })
+        Action::new(
+            "remove-sso",
+            "Turn single sign-on off",
+            "Single sign-on is off.",
+            |admin, id, _| not_revoking(Tenants::remove_sso(admin, id.into())),
+        )
         .help("Passwords come back on. People who have none will need a link.")
         .when(|tenant| is(tenant, "sso")),
-        Action::new("badge-key", "Replace its badge key", "The key is replaced.", |admin, id, body| {
-            not_revoking(async { crate::admin::badges::Badges::rotate_key(admin, id.into(), convert(body)?).await })
-        })
+        Action::new(
+            "badge-key",
+            "Replace its badge key",
+            "The key is replaced.",
+            |admin, id, body| {
+                not_revoking(async {
+                    crate::admin::badges::Badges::rotate_key(admin, id.into(), convert(body)?).await
+                })
+            },
+        )
         .help("Badges that the old key signed stay valid, unless it was compromised.")
-        .with(&[field(Kind::Flag, "compromised", "It was compromised: revoke every badge")]),
-        Action::delete::<Tenants>("Deletes its clients, services, grants and keys. It cannot be undone.")
-            .when(|tenant| tenant.get("id").is_some_and(|id| id != crate::store::tenants::DEFAULT_TENANT)),
+        .with(&[field(
+            Kind::Flag,
+            "compromised",
+            "It was compromised: revoke every badge",
+        )]),
+        Action::delete::<Tenants>(
+            "Deletes its clients, services, grants and keys. It cannot be undone.",
+        )
+        .when(|tenant| {
+            tenant
+                .get("id")
+                .is_some_and(|id| id != crate::store::tenants::DEFAULT_TENANT)
+        }),
     ],
     ..Section::of::<Tenants>(
         "Tenants",

@@ -79,7 +79,8 @@ pub(super) const SERVICES: Section = Section {
         )
         .help("With it the service fetches its current credential. The old key stops at once."),
         Action::delete::<Services>(
-            "Removes its client at the provider, and revokes its badges and API keys. It cannot be undone.",
+            "Removes its client at the provider, and revokes its badges and API keys. It cannot be \
+             undone.",
         ),
     ],
     ..Section::of::<Services>(
@@ -102,7 +103,13 @@ const INITIAL_TOKEN: Field = field(
 );
 
 pub(super) const IDPS: Section = Section {
-    columns: &[("name", "Name"), ("kind", "Kind"), ("url", "Address"), ("tenant", "Tenant"), ("unfinished", "Still to withdraw")],
+    columns: &[
+        ("name", "Name"),
+        ("kind", "Kind"),
+        ("url", "Address"),
+        ("tenant", "Tenant"),
+        ("unfinished", "Still to withdraw"),
+    ],
     filters: &[],
     related: &[["Its services", "services", "idp", "id"], HISTORY],
     create: Some(
@@ -119,20 +126,31 @@ pub(super) const IDPS: Section = Section {
                 field(Kind::Text, "client_id", "Okta: client id"),
                 OKTA_KEY,
                 field(Kind::Text, "key_id", "Okta: key id"),
-                field(Kind::Text, "authorization_server", "Okta: authorization server"),
+                field(
+                    Kind::Text,
+                    "authorization_server",
+                    "Okta: authorization server",
+                ),
                 field(Kind::Text, "integration_key", "Duo: integration key"),
                 DUO_KEY,
                 ORY_KEY,
                 INITIAL_TOKEN,
             ],
         )
-        .help("Fill in only the fields of its kind. Nothing is stored unless the provider shows that they are enough."),
+        .help(
+            "Fill in only the fields of its kind. Nothing is stored unless the provider shows that \
+             they are enough.",
+        ),
     ),
     actions: &[
-        Action::edit::<Idps>(&[NAME.required(), OKTA_KEY, DUO_KEY, ORY_KEY, INITIAL_TOKEN]).help("A secret that is left empty stays as it is."),
+        Action::edit::<Idps>(&[NAME.required(), OKTA_KEY, DUO_KEY, ORY_KEY, INITIAL_TOKEN])
+            .help("A secret that is left empty stays as it is."),
         Action::delete::<Idps>("It must have no services."),
     ],
-    ..Section::of::<Idps>("Providers", "Outside identity providers at which your services get their clients.")
+    ..Section::of::<Idps>(
+        "Providers",
+        "Outside identity providers at which your services get their clients.",
+    )
 };
 
 pub(super) const BADGES: Section = Section {
