@@ -1,4 +1,4 @@
-//! The commands' client of the admin API.
+//! The admin API client that the commands use.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -32,7 +32,7 @@ pub(super) struct Connection {
     /// After revoking, how long to wait for every resource server to confirm
     #[arg(long, global = true, value_name = "SECONDS", default_value_t = 5)]
     wait: u16,
-    /// Print the API's answer as JSON
+    /// Print the API's response as JSON
     #[arg(long, global = true)]
     pub(super) json: bool,
 }
@@ -40,7 +40,8 @@ pub(super) struct Connection {
 pub(super) struct Api {
     http: reqwest::Client,
     base: String,
-    /// Or why there is none, which matters only to a command that needs it.
+    /// The admin token, or why there is none. The error matters only to a command that needs the
+    /// token.
     token: Result<Secret, String>,
     pub(super) roots: Roots,
     wait: u16,
@@ -58,7 +59,10 @@ impl Api {
         let token = match settings.admin_token.clone() {
             Some(token) => Ok(token),
             None => files.read(data_dir::ADMIN_TOKEN)?.ok_or_else(|| {
-                format!("there is no admin token in {directory}; run this where the server was started, pass --data-dir, or set HALLPASS_ADMIN_TOKEN")
+                format!(
+                    "there is no admin token in {directory}; run this where the server was \
+                     started, pass --data-dir, or set HALLPASS_ADMIN_TOKEN"
+                )
             }),
         };
         let base = match &connection.url {
@@ -71,7 +75,7 @@ impl Api {
         let roots = Roots::load(settings.outbound.ca_file.as_deref())?;
         let mut http = roots.client().connect_timeout(Duration::from_secs(5));
         if base.starts_with("http:") {
-            // No roots to load, and no proxy to show the token to.
+            // Plain HTTP needs no root certificates, and must not expose the token to a proxy.
             http = Roots::default()
                 .client()
                 .tls_certs_only([])
@@ -126,7 +130,7 @@ impl Api {
         .await
     }
 
-    /// Follows `next` until `most` records have come.
+    /// Lists records, following `next` until it has `most` of them.
     pub(super) async fn list(
         &self,
         method: Method,
@@ -173,7 +177,7 @@ impl Api {
             .to_owned())
     }
 
-    /// Copies an answer of any size to standard output.
+    /// Streams a response of any size to standard output.
     pub(super) async fn download(&self, path: &str) -> Outcome {
         let mut response = self
             .begin(self.http.get(format!("{}/admin{path}", self.base)))

@@ -2,7 +2,7 @@
 
 use crate::startup::StartError;
 
-/// Why a command did not succeed. The text says how to mend it.
+/// Why a command failed. The text says how to fix it.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error("{0}")]

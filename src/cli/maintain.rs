@@ -26,23 +26,23 @@ pub(super) struct Backup {
 #[derive(clap::Args)]
 pub(super) struct Restore {
     file: PathBuf,
-    /// What becomes of the access that the backup holds
+    /// What happens to the grants, API keys and sessions in the backup
     #[arg(long, value_enum)]
     mode: Option<Mode>,
-    /// Replace all that the database holds, if it has been used
+    /// Replace the database's contents, if it has been used
     #[arg(long, alias = "force")]
     overwrite: bool,
     #[command(flatten)]
     server: Flags,
 }
 
-/// The store logs why the database failed.
+/// Loads the settings. Also starts logging, since the store logs why the database failed.
 fn settings(flags: &Flags) -> Outcome<Settings> {
     run::start_logging(LogLevel::Error, LogFormat::Text);
     Ok(Settings::load(flags)?)
 }
 
-/// A bar on a terminal, and otherwise a line for each tenth.
+/// Reports progress as a bar on a terminal, and otherwise as a line for every 10%.
 fn progress(doing: &'static str) -> Progress {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -90,8 +90,10 @@ pub(super) async fn restore(
     let mode = mode.ok_or_else(|| {
         Failure::refused(
             "a restore brings back whatever was revoked since the backup. Say what you want:\n  \
-             --mode move       keeps grants, API keys and sessions; for a backup taken after the servers stopped\n  \
-             --mode recovery   ends them all, and replaces the signing keys; everyone signs in again",
+             --mode move       keeps grants, API keys and sessions; for a backup taken after the \
+             servers stopped\n  \
+             --mode recovery   ends them all, and replaces the signing keys; everyone signs in \
+             again",
         )
     })?;
     let (rows, made_at) = backup::restore::read(
@@ -109,14 +111,17 @@ pub(super) async fn restore(
     ));
     say(match mode {
         Mode::Move => {
-            "Grants, API keys and sessions were kept, so any that were revoked since then work again."
+            "Grants, API keys and sessions were kept, so any that were revoked since then work \
+             again."
         }
         Mode::Recovery => {
-            "Every grant, API key, session and token is ended, and the next start makes new signing keys."
+            "Every grant, API key, session and token is ended, and the next start makes new \
+             signing keys."
         }
     });
     say(
-        "Passwords, secrets, admin tokens, badges and disabled accounts are as they were then. Repeat any change to those.",
+        "Passwords, secrets, admin tokens, badges and disabled accounts are as they were then. \
+         Repeat any change to those.",
     );
     Ok(())
 }
@@ -134,7 +139,8 @@ pub(super) async fn change_master_key(server: &Flags) -> Outcome {
         "start every node with the new one as HALLPASS_MASTER_KEY"
     };
     say(format_args!(
-        "The master key is changed; {next}. Earlier backups still need the old one, so make a new backup."
+        "The master key is changed; {next}. Earlier backups still need the old one, so make a new \
+         backup."
     ));
     Ok(())
 }

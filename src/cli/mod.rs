@@ -21,7 +21,8 @@ use crate::settings::Flags;
 #[derive(Parser)]
 #[command(name = "hallpass", version, args_conflicts_with_subcommands = true)]
 #[command(
-    after_help = "Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 the server is unreachable or unavailable."
+    after_help = "Exit status: 0 done, 1 refused or failed, 2 wrong usage, 3 the server is \
+        unreachable or unavailable."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -42,13 +43,13 @@ enum Command {
     Manage(manage::Command),
     /// Walk an MCP server's discovery chain as a client would, and say what is broken
     Doctor(doctor::Flags),
-    /// Write the database to a file, while servers go on running
+    /// Write the database to a file, while servers keep running
     Backup(maintain::Backup),
     /// Fill a database from a backup, while no server runs on it
     Restore(maintain::Restore),
     /// Seal the database's secrets under a new master key, while no server runs on it
     ///
-    /// The new key is made in the data directory, or read from HALLPASS_NEW_MASTER_KEY.
+    /// The new key is created in the data directory, or read from HALLPASS_NEW_MASTER_KEY.
     ChangeMasterKey(Flags),
     /// Work with the settings
     #[command(subcommand)]
@@ -63,7 +64,7 @@ enum ConfigCommand {
     Check(Flags),
 }
 
-/// Runs the command line. It is public only for the binary's sake.
+/// Runs the command line. It is public only so that the binary can call it.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse();

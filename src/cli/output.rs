@@ -1,4 +1,4 @@
-//! What the commands print. Whatever a stranger chose is made printable first.
+//! What the commands print. Untrusted text is made printable first.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -11,17 +11,17 @@ use crate::api::subscribers::{Holder, Receipt};
 use crate::protocol::text::{date, printable, shell_word};
 use crate::protocol::time::Timestamp;
 
-/// Unlike `println!`, it does not panic when the reader has gone.
+/// Prints a line to standard output. Unlike `println!`, it does not panic on a closed pipe.
 pub(super) fn say(text: impl Display) {
     writeln!(std::io::stdout(), "{text}").ok();
 }
 
-/// For the person and not for a pipe.
+/// Prints a line to standard error, for the user rather than for a pipe.
 pub(super) fn note(text: impl Display) {
     writeln!(std::io::stderr(), "{text}").ok();
 }
 
-/// This program as it was called, so that a printed command works when it is pasted.
+/// Returns this program's name as it was invoked, so that a printed command works when pasted.
 pub(super) fn program() -> String {
     std::env::args_os().next().map_or_else(
         || "hallpass".to_owned(),
@@ -76,7 +76,7 @@ pub(super) fn table(records: &[Value], columns: &[&str]) {
     }
 }
 
-/// One record, a member on each line, and then its receipt.
+/// Prints one record, one field per line, and then its receipt.
 pub(super) fn record(record: &Value) {
     let is_empty = |value: &Value| {
         value.as_array().is_some_and(Vec::is_empty)

@@ -32,13 +32,13 @@ pub(super) struct GuardFlags {
     /// Where to reach Hallpass, if not at its issuer URL
     #[arg(long, value_name = "URL")]
     server_url: Option<String>,
-    /// Further root certificates, as PEM, for the issuer and the upstream
+    /// Additional root certificates, as PEM, for the issuer and the upstream
     #[arg(long, value_name = "FILE", env = "HALLPASS_OUTBOUND__CA_FILE")]
     ca_file: Option<PathBuf>,
-    /// How long the upstream may take to begin its answer
+    /// How long the upstream may take to begin its response
     #[arg(long, value_name = "DURATION", default_value = "5m")]
     upstream_timeout: HumanDuration,
-    /// Exchange each caller's token for one at this resource, and give the upstream that
+    /// Exchange each caller's token for one at this resource, and send that to the upstream
     #[arg(long, value_name = "URI")]
     exchange: Option<String>,
     #[arg(long, value_enum, default_value = "info", env = "HALLPASS_LOG__LEVEL")]
@@ -70,12 +70,14 @@ pub(super) async fn serve(flags: &Flags) -> Outcome {
     let program = program();
     let console = match server.setup_link() {
         Some(link) => format!(
-            "\nFor the console, create the first admin at this link. It works once, within a day:\n  {link}"
+            "\nFor the console, create the first admin at this link. It works once, within a \
+             day:\n  {link}"
         ),
         None => format!("  console:  {issuer}/console"),
     };
     say(format_args!(
-        "Hallpass is listening on {address}\n  issuer:   {issuer}\n  database: {database}\n  limits:   {limits}\n{console}\n\n\
+        "Hallpass is listening on {address}\n  issuer:   {issuer}\n  database: {database}\n  \
+         limits:   {limits}\n{console}\n\n\
          Next, in another terminal in this directory:\n  {program} user add alice{place}\n  \
          {program} resource add http://127.0.0.1:8401/mcp{place}\n"
     ));
@@ -92,7 +94,8 @@ pub(super) async fn guard(flags: GuardFlags) -> Outcome {
         environment_secret("HALLPASS_CLIENT_SECRET")?,
     ) else {
         return Err(Failure::refused(
-            "set HALLPASS_CLIENT_ID and HALLPASS_CLIENT_SECRET, as `hallpass resource add` printed them",
+            "set HALLPASS_CLIENT_ID and HALLPASS_CLIENT_SECRET, as `hallpass resource add` printed \
+             them",
         ));
     };
     let mut settings = GuardSettings::new(
@@ -122,7 +125,8 @@ pub(super) async fn guard(flags: GuardFlags) -> Outcome {
     Ok(())
 }
 
-/// The guard has four descriptors for each open request, and the usual soft limit is 1024.
+/// Raises the open-file limit. The guard uses four descriptors for each open request, and the usual
+/// soft limit is 1024.
 fn raise_open_file_limit() {
     #[cfg(unix)]
     {
@@ -158,7 +162,8 @@ pub(super) fn check_settings(flags: &Flags) -> Outcome {
         .transpose()?;
     let limits = describe_limits(&settings, &database)?;
     say(format_args!(
-        "The settings are valid.\n  listen:   {}\n  issuer:   {issuer}\n  database: {database}\n  limits:   {limits}",
+        "The settings are valid.\n  listen:   {}\n  issuer:   {issuer}\n  database: {database}\n  \
+         limits:   {limits}",
         settings.server.listen
     ));
     Ok(())
@@ -171,7 +176,8 @@ fn describe_limits(settings: &Settings, database: &Location) -> Outcome<String> 
     let warning = match database {
         Location::Postgres(_) => "",
         _ => {
-            "\n  warning:  without PostgreSQL, clients are not shared, nor is anything else but rate limits; run one node"
+            "\n  warning:  without PostgreSQL, clients are not shared, nor is anything else but \
+             rate limits; run one node"
         }
     };
     Ok(format!(
@@ -180,7 +186,8 @@ fn describe_limits(settings: &Settings, database: &Location) -> Outcome<String> 
     ))
 }
 
-/// Logs go to standard error. Libraries may log only warnings, since below that they log what they are sent.
+/// Starts logging to standard error. Libraries are limited to warnings and errors, since at lower
+/// levels they log the data that they receive.
 pub(super) fn start_logging(level: LogLevel, format: LogFormat) {
     let level = match level {
         LogLevel::Error => LevelFilter::ERROR,
@@ -208,7 +215,7 @@ pub(super) fn start_logging(level: LogLevel, format: LogFormat) {
         .ok();
 }
 
-/// Listens from now on, so that a signal during the start is not lost.
+/// Installs the signal handlers immediately, so that a signal during startup is not lost.
 #[cfg(unix)]
 fn stop_signal() -> Outcome<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

@@ -1,4 +1,5 @@
-//! `hallpass client export` and `import`. Plaintext secrets are hashed here, and never reach the server.
+//! `hallpass client export` and `import`. Plaintext secrets are hashed here, and never reach the
+//! server.
 
 use std::io::Write;
 use std::path::Path;
@@ -22,7 +23,8 @@ use crate::protocol::time::Timestamp;
 use crate::store::clients::{MachineAccess, Origin, StoredSecret};
 use crate::text_file;
 
-/// A secret this long is taken to be random. A shorter one may have been chosen, and gets a slow hash.
+/// A secret this long is assumed to be random. A shorter one may have been chosen by a person, and
+/// gets a slow hash.
 const RANDOM_SECRET_LENGTH: usize = 20;
 const CHOSEN_SECRET_COST: u32 = 10;
 
@@ -58,7 +60,7 @@ pub(super) async fn export(api: &Api, file: Option<&Path>) -> Outcome {
 
 #[derive(Deserialize)]
 struct ClientFile {
-    /// Absent from another server's store.
+    /// The export format. Absent from another server's store.
     format: Option<String>,
     version: u32,
     clients: Vec<Value>,
@@ -130,7 +132,7 @@ fn read_clients(text: &str) -> Result<Vec<Value>> {
         .collect()
 }
 
-/// The members of an RFC 7591 answer that are not metadata.
+/// The fields of an RFC 7591 response that are not metadata.
 #[derive(Deserialize)]
 struct Issued {
     client_id: String,
@@ -140,7 +142,8 @@ struct Issued {
     token_endpoint_auth_method: Option<String>,
 }
 
-/// Nobody here has vouched for such a client, so it gets the standing of an open registration.
+/// Converts an RFC 7591 response. No admin here has approved such a client, so it is treated as an
+/// open registration.
 fn from_registration(entry: Value) -> Result<PortableClient> {
     require!(
         entry.is_object(),

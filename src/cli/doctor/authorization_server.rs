@@ -1,4 +1,5 @@
-//! The second half of the chain: the authorization server's metadata (RFC 8414), and registration.
+//! The second half of the discovery chain: the authorization server's metadata (RFC 8414), and
+//! registration.
 
 use reqwest::{Method, StatusCode};
 use serde_json::json;
@@ -17,11 +18,18 @@ impl Doctor {
     ) -> Option<()> {
         let metadata = self.server_metadata(issuer).await?;
         match metadata.text("issuer") {
-            Some(own) if own == issuer => self.ok("issuer", format!("both documents spell it {issuer}")),
+            Some(own) if own == issuer => {
+                self.ok("issuer", format!("both documents spell it {issuer}"))
+            }
             own => self.broken(
                 "issuer",
-                format!("the issuer is spelled two ways: the resource says {}, and the server says {}", quoted(issuer), quoted(own.unwrap_or_default())),
-                "Make `authorization_servers` and `issuer` the same string, down to a trailing slash. Clients compare them exactly.",
+                format!(
+                    "the issuer is spelled two ways: the resource says {}, and the server says {}",
+                    quoted(issuer),
+                    quoted(own.unwrap_or_default())
+                ),
+                "Make `authorization_servers` and `issuer` the same string, down to a trailing \
+                 slash. Clients compare them exactly.",
             ),
         }
         self.check_endpoints(&metadata);
@@ -90,7 +98,8 @@ impl Doctor {
             self.broken(
                 "endpoints",
                 format!("`{field}` is missing, or is not https"),
-                "Give its public https URL. Behind a proxy, set the issuer to the URL that clients use.",
+                "Give its public https URL. Behind a proxy, set the issuer to the URL that clients \
+                 use.",
             );
         } else if !metadata.lists("response_types_supported", "code") {
             self.broken(
@@ -151,7 +160,8 @@ impl Doctor {
                 "a client in a browser page can reach the authorization server",
             );
         } else {
-            let mend = "Send Access-Control-Allow-Origin there, and allow the headers Content-Type and MCP-Protocol-Version.";
+            let mend = "Send Access-Control-Allow-Origin there, and allow the headers Content-Type \
+                and MCP-Protocol-Version.";
             self.warn(
                 "CORS",
                 format!(
@@ -199,7 +209,8 @@ impl Doctor {
                 return self.broken(
                     CHECK,
                     detail,
-                    "Accept a public client with a loopback redirect URI, as most desktop clients are.",
+                    "Accept a public client with a loopback redirect URI, as most desktop clients \
+                     are.",
                 );
             }
             Err(why) => {

@@ -71,7 +71,7 @@ impl Doctor {
         });
     }
 
-    /// Stops where a client could go no further.
+    /// Runs the checks, and stops where a client could go no further.
     pub(super) async fn examine(&mut self, flags: &Flags) -> Option<()> {
         let issuer = self.examine_resource(&flags.url).await?;
         self.examine_authorization_server(&issuer, flags.register)
@@ -84,18 +84,26 @@ impl Doctor {
         let theirs = httpdate::parse_http_date(&answer.header("date"))
             .ok()
             .and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        match theirs.map(|theirs| Timestamp(theirs.as_secs().cast_signed()) - Clock::system().timestamp()) {
-            Some(skew) if skew.0.abs() <= TOLERABLE_SKEW.0 => {
-                self.ok("clock", format!("the {whose}'s clock agrees with this machine's"))
-            }
+        match theirs
+            .map(|theirs| Timestamp(theirs.as_secs().cast_signed()) - Clock::system().timestamp())
+        {
+            Some(skew) if skew.0.abs() <= TOLERABLE_SKEW.0 => self.ok(
+                "clock",
+                format!("the {whose}'s clock agrees with this machine's"),
+            ),
             Some(skew) => self.broken(
                 "clock",
                 format!(
                     "clock skew: the {whose} is {} seconds {} this machine",
                     skew.0.abs(),
-                    if skew > Seconds::ZERO { "ahead of" } else { "behind" }
+                    if skew > Seconds::ZERO {
+                        "ahead of"
+                    } else {
+                        "behind"
+                    }
                 ),
-                "Run NTP on both. Short-lived tokens look expired, or not yet valid, when clocks differ.",
+                "Run NTP on both. Short-lived tokens look expired, or not yet valid, when clocks \
+                 differ.",
             ),
             None => self.warn(
                 "clock",
@@ -115,7 +123,7 @@ pub(in crate::cli) struct Flags {
     /// Also register a client, and delete it again if the server allows that
     #[arg(long)]
     pub(super) register: bool,
-    /// Further root certificates, as PEM
+    /// Additional root certificates, as PEM
     #[arg(long, value_name = "FILE", env = "HALLPASS_OUTBOUND__CA_FILE")]
     pub(super) ca_file: Option<PathBuf>,
     /// Print the findings as JSON

@@ -1,4 +1,5 @@
-//! `hallpass doctor`: walks an MCP server's discovery chain as a client would (MCP 2026-07-28, "Authorization").
+//! `hallpass doctor`: walks an MCP server's discovery chain as a client would (MCP 2026-07-28,
+//! "Authorization").
 
 mod authorization_server;
 mod findings;

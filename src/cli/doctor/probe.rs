@@ -1,4 +1,5 @@
-//! The doctor's requests. Most come from a made-up page, so that their answers show whether CORS is right.
+//! The doctor's requests. Most carry the `Origin` of a simulated web page, so that the responses
+//! show whether CORS is right.
 
 use std::path::Path;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::outbound::tls::Roots;
 use crate::startup::with_causes;
 
-/// Where MCP Inspector runs.
+/// The origin at which MCP Inspector runs.
 const PAGE_ORIGIN: &str = "http://localhost:6274";
 const MAX_BYTES: usize = 256 * 1024;
 
@@ -25,7 +26,7 @@ pub(super) struct Answer {
 }
 
 impl Answer {
-    /// All lines of the header, joined.
+    /// Returns all values of the header, joined.
     pub(super) fn header(&self, name: &str) -> String {
         self.headers
             .get_all(name)
@@ -72,7 +73,8 @@ impl Probe {
             .map_err(|error| Failure::refused(with_causes(&error)))
     }
 
-    /// As a desktop client sends it, which a server that checks `Origin` must not refuse.
+    /// Builds a request without `Origin`, as a desktop client sends it. A server that checks
+    /// `Origin` must not refuse it.
     pub(super) fn plain_request(&self, method: Method, url: &str) -> RequestBuilder {
         self.0.request(method, url)
     }
@@ -103,7 +105,7 @@ impl Probe {
         })
     }
 
-    /// The first of `urls` that serves a JSON object, or what each did instead.
+    /// Returns the first of `urls` that serves a JSON object, or else how each one failed.
     pub(super) async fn first_document(&self, urls: &[String]) -> Result<(String, Answer), String> {
         let mut faults = Vec::new();
         for url in urls {
@@ -128,7 +130,7 @@ impl Probe {
         Err(faults.join("; "))
     }
 
-    /// Whether a page may send this request.
+    /// Whether the CORS preflight allows a page to send this request.
     pub(super) async fn preflight(&self, method: &str, url: &str, headers: &[&str]) -> bool {
         let request = self
             .request(Method::OPTIONS, url)

@@ -1,4 +1,4 @@
-//! The first half of the chain: the MCP server's challenge, and its metadata (RFC 9728).
+//! The first half of the discovery chain: the MCP server's challenge, and its metadata (RFC 9728).
 
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -40,9 +40,11 @@ impl Doctor {
         } else {
             self.warn(
                 "CORS",
-                "a client in a browser page cannot call the MCP server, or cannot read its challenge or metadata",
-                "Answer OPTIONS without a token, allow the headers Authorization, Content-Type and MCP-Protocol-Version, \
-                 expose WWW-Authenticate, and send Access-Control-Allow-Origin on the 401 and the metadata.",
+                "a client in a browser page cannot call the MCP server, or cannot read its \
+                 challenge or metadata",
+                "Answer OPTIONS without a token, allow the headers Authorization, Content-Type and \
+                 MCP-Protocol-Version, expose WWW-Authenticate, and send \
+                 Access-Control-Allow-Origin on the 401 and the metadata.",
             );
         }
         let issuer = metadata
@@ -59,7 +61,7 @@ impl Doctor {
         issuer.map(str::to_owned)
     }
 
-    /// A ping, which changes nothing even if the server turns out to need no token.
+    /// Requests a challenge with a ping, which changes nothing even if the server needs no token.
     async fn challenge(&mut self, url: &Url) -> Option<Answer> {
         let ping = json!({"jsonrpc": "2.0", "id": 1, "method": "ping"});
         let send = |request: reqwest::RequestBuilder| {
@@ -103,11 +105,17 @@ impl Doctor {
             self.broken(
                 "challenge",
                 detail,
-                "Give clients the final URL, or answer 401 here. Many drop their token at a redirect.",
+                "Give clients the final URL, or answer 401 here. Many drop their token at a \
+                 redirect.",
             );
         } else if status != StatusCode::UNAUTHORIZED {
             let detail = format!("a request without a token gets {status}, and no 401 challenge");
-            self.broken("challenge", detail, "Check the URL's path. Answer 401 with WWW-Authenticate, as `hallpass guard` does; only that makes a client sign in.");
+            self.broken(
+                "challenge",
+                detail,
+                "Check the URL's path. Answer 401 with WWW-Authenticate, as `hallpass guard` does; \
+                 only that makes a client sign in.",
+            );
         } else if !header.to_ascii_lowercase().contains("bearer") {
             let mend = format!(
                 r#"Send `WWW-Authenticate: Bearer resource_metadata="https://HOST{WELL_KNOWN}/PATH"`."#
@@ -136,10 +144,12 @@ impl Doctor {
         let mut well_known = vec![format!("{root}{}", url.path().trim_end_matches('/')), root];
         well_known.dedup();
         let mend = format!(
-            "Serve it at {}, without a token, and name that URL in the challenge's `resource_metadata`.",
+            "Serve it at {}, without a token, and name that URL in the challenge's \
+             `resource_metadata`.",
             well_known.first()?
         );
-        // A client follows the challenge, and does not guess when that fails.
+        // A client follows the challenge's URL, and does not fall back to well-known paths if it
+        // fails.
         let guessed = self.probe.first_document(&well_known).await;
         let found = match advertised {
             Some(advertised) => self.probe.first_document(&[advertised]).await,
@@ -148,7 +158,8 @@ impl Doctor {
         if found.is_ok() && guessed.is_err() {
             self.warn(
                 "resource metadata",
-                "it is not at a well-known path, where some clients look without reading the challenge",
+                "it is not at a well-known path, where some clients look without reading the \
+                 challenge",
                 &mend,
             );
         }

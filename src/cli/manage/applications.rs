@@ -35,10 +35,11 @@ pub(in crate::cli) enum Resource {
         /// [default: mcp, mcp:full, api]
         #[arg(long = "scope", value_name = "SCOPE")]
         scopes: Vec<String>,
-        /// A further URI of the same resource
+        /// An additional URI of the same resource
         #[arg(long = "alias", value_name = "URI")]
         aliases: Vec<String>,
-        /// Where your MCP server listens, for the printed command [default: http://127.0.0.1:3000, or 3001 if URI has that port]
+        /// Where your MCP server listens, for the printed command [default: http://127.0.0.1:3000,
+        /// or 3001 if URI has that port]
         #[arg(long, value_name = "ORIGIN")]
         upstream: Option<String>,
     },
@@ -57,7 +58,7 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
         } => (uri, name, scopes, aliases, upstream),
         Resource::Common(verb) => return session.common(&RESOURCES, verb).await,
     };
-    // Asked first, so that a failure cannot lose the secret.
+    // Fetch the issuer first, so that a failure cannot lose the new secret.
     let issuer = session.api.issuer().await?;
     let created = session
         .create(
@@ -86,7 +87,8 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
     match session.json {
         true => say(patched(created, json!({"guard_command": command}))),
         false => say(format_args!(
-            "Added {} with the scopes {}.\n\nRun its guard, with your MCP server as --upstream. The secret is shown only this once.\n\n  {command}",
+            "Added {} with the scopes {}.\n\nRun its guard, with your MCP server as --upstream. \
+             The secret is shown only this once.\n\n  {command}",
             cell(&created, "uri"),
             cell(&created, "scopes")
         )),
@@ -96,7 +98,8 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Client {
-    /// Add a client. If it has a secret, users are not asked for consent to its --resource and --scope
+    /// Add a client. If it has a secret, users are not asked for consent to its --resource and
+    /// --scope
     #[command(alias = "create")]
     Add {
         name: String,
@@ -113,7 +116,7 @@ pub(in crate::cli) enum Client {
     /// Give a client, or a resource's client, a new secret
     Rotate {
         which: String,
-        /// How long the old secret goes on working. 0 replaces the registration token too
+        /// How long the old secret keeps working. 0 replaces the registration token too
         #[arg(long, value_name = "DURATION", default_value = "1d")]
         overlap: HumanDuration,
     },
@@ -128,7 +131,7 @@ pub(in crate::cli) enum Client {
         /// Check everything, and store nothing
         #[arg(long)]
         dry_run: bool,
-        /// Pass over clients whose ids are taken
+        /// Skip clients whose ids are taken
         #[arg(long)]
         skip_existing: bool,
     },

@@ -24,7 +24,8 @@ use crate::settings::{HumanDuration, environment_secret};
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Badge {
-    /// Issue a badge. HALLPASS_MCP_TOKEN lists a server that wants a token and is no resource here
+    /// Issue a badge. Set HALLPASS_MCP_TOKEN to list the tools of a server that requires a token
+    /// and is not a registered resource
     #[command(alias = "add", alias = "create")]
     Issue {
         service: String,
@@ -42,7 +43,8 @@ pub(in crate::cli) enum Badge {
     Verify {
         /// The JWT, a file, or - for standard input
         badge: String,
-        /// Also compare an MCP server's tools with those in the badge, with HALLPASS_MCP_TOKEN if it wants one
+        /// Also compare an MCP server's tools with those in the badge, with HALLPASS_MCP_TOKEN if
+        /// it requires a token
         #[arg(long)]
         live: bool,
     },
@@ -109,7 +111,8 @@ async fn verify(session: &Session, given: &str, live: bool) -> Outcome {
     } else {
         read_text(Path::new(given))?
     };
-    // A saved answer of `badge issue --json`, or of a service's well-known address, will do too.
+    // Also accept the saved output of `badge issue --json`, or the response from a service's
+    // well-known URL.
     let saved: Value = serde_json::from_str(&text).unwrap_or_default();
     let jwt = saved
         .get("badge")
@@ -180,7 +183,8 @@ fn describe(verdict: &Value, credential: Option<&Value>, changes: Option<&ToolCh
     }
 }
 
-/// From here, as a client would see it. If the server wants a token and there is none, Hallpass lists it.
+/// Compares a badge's tools with the live server's, listed from this machine as a client would see
+/// them. If the server requires a token and there is none, Hallpass lists them instead.
 async fn compare(session: &Session, credential: &Value) -> Outcome<ToolChanges> {
     let is_server = credential
         .get("type")

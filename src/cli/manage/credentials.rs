@@ -20,7 +20,7 @@ use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Token {
-    /// Make an initial access token
+    /// Create an initial access token
     #[command(alias = "create")]
     Add {
         #[arg(long)]
@@ -79,7 +79,7 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
             which,
             delete_clients,
         } => {
-            // Only its id finds the clients of a token that has been deleted.
+            // The clients of a deleted token can be found only by the token's id.
             let id = match session.id_of(&TOKENS, &which).await {
                 Err(Failure::Refused(_)) if delete_clients => which,
                 found => found?,
@@ -114,7 +114,7 @@ pub(super) async fn token(session: Session, verb: Token) -> Outcome {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum ApiKey {
-    /// Make an API key for a user or a service
+    /// Create an API key for a user or a service
     #[command(alias = "create")]
     Add {
         name: String,
@@ -172,7 +172,7 @@ pub(super) async fn api_key(session: Session, verb: ApiKey) -> Outcome {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum AdminToken {
-    /// Make an admin token
+    /// Create an admin token
     #[command(alias = "create")]
     Add {
         name: String,

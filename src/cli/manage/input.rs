@@ -10,7 +10,7 @@ use crate::text_file;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// `-` is standard input.
+/// Reads a text file. `-` means standard input.
 pub(super) fn read_text(path: &Path) -> Outcome<String> {
     if path != "-" {
         return text_file::read(path, MAX_FILE_BYTES).map_err(Failure::refused);

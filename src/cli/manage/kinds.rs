@@ -26,13 +26,13 @@ pub(super) struct Kind {
     fields: fn() -> Vec<crate::api::record::Field>,
     pub(super) path: &'static str,
     pub(super) plural: &'static str,
-    /// The first is the id.
+    /// The fields that a list shows. The first is the id.
     pub(super) columns: &'static [&'static str],
-    /// The member by which a record can be named in place of its id.
+    /// The field by which a record can be named in place of its id.
     pub(super) name: Option<&'static str>,
-    /// The filter that narrows the list to a name. Without one, the whole list is searched.
+    /// The filter that searches the list by name. Without one, the whole list is searched.
     pub(super) filter: Option<&'static str>,
-    /// Groups of filters under which a name is looked for. The first group that has it wins.
+    /// Groups of filters under which a name is looked up. The first group with a match wins.
     pub(super) precedence: &'static [&'static [Query]],
 }
 
@@ -57,7 +57,8 @@ impl Kind {
         }
     }
 
-    /// Anyone can register under any name, which must not hide a client that an admin named.
+    /// Looks a name up among admin-created clients first. Anyone can register under any name, which
+    /// must not hide a client that an admin named.
     const fn admins_first(self) -> Self {
         const ADMINS: [Query; 2] = [&[("origin", "admin")], &[("origin", "resource")]];
         const WITH_TOKEN: [Query; 2] = [&[("origin", "service")], &[("origin", "protected")]];
@@ -67,7 +68,7 @@ impl Kind {
         }
     }
 
-    /// Also finds a name among the tokens that a list leaves out.
+    /// Also looks a name up among revoked and expired tokens, which a list leaves out.
     const fn or_spent(self) -> Self {
         Self {
             precedence: &[

@@ -1,4 +1,5 @@
-//! The commands that drive the admin API. Each file has some nouns, with their flags and what they do.
+//! The commands that call the admin API. Each file defines a few of them, with their flags and
+//! handlers.
 
 mod applications;
 mod badges;
@@ -36,7 +37,7 @@ pub(super) enum Command {
     Tenant(Noun<people::Tenant>),
     /// Your own agents and MCP servers
     Service(Noun<services::Service>),
-    /// Outside providers at which services get their clients
+    /// External providers at which services get their clients
     #[command(visible_alias = "provider")]
     Idp(Noun<services::Idp>),
     /// Signed statements of what a service is

@@ -77,7 +77,8 @@ pub(super) async fn user(session: Session, verb: User) -> Outcome {
     Ok(())
 }
 
-/// Admin tokens outlast their creator's own access, which is easily overlooked.
+/// Tells the admin about the admin tokens that a user created. They outlast their creator's own
+/// access, which is easily overlooked.
 async fn mention_admin_tokens(session: &Session, user_id: &str, only_if_orphaned: bool) {
     let path = params::append(ADMIN_TOKENS.path, [("user_id", user_id)]);
     // A tenant's admin may not list them.
@@ -90,7 +91,8 @@ async fn mention_admin_tokens(session: &Session, user_id: &str, only_if_orphaned
     if !tokens.is_empty() {
         let names: Vec<String> = tokens.iter().map(|token| cell(token, "name")).collect();
         output::note(format_args!(
-            "\nThis user created admin tokens that are not revoked: {}. To revoke them:\n  {} user revoke-admin-tokens {user_id}",
+            "\nThis user created admin tokens that are not revoked: {}. To revoke them:\n  {} user \
+             revoke-admin-tokens {user_id}",
             names.join(", "),
             output::program()
         ));
@@ -187,7 +189,8 @@ async fn add(
     session.add(&USERS, spec).await?;
     if is_privileged {
         output::note(
-            "\nUnless `agents.allow_privileged_accounts` is set, this account cannot authorize agents. Add an ordinary one for that.",
+            "\nUnless `agents.allow_privileged_accounts` is set, this account cannot authorize \
+             agents. Add an ordinary one for that.",
         );
     }
     Ok(())
@@ -217,7 +220,8 @@ pub(in crate::cli) enum Tenant {
         #[arg(long)]
         name: Option<String>,
     },
-    /// Send a tenant's people to an OpenID provider. The client secret is asked for, or read from standard input
+    /// Send a tenant's people to an OpenID provider. The client secret is asked for, or read from
+    /// standard input
     Sso {
         which: String,
         /// The provider's issuer URL
@@ -234,7 +238,8 @@ pub(in crate::cli) enum Tenant {
         /// The claim that identifies a person, such as oid for Entra [default: sub]
         #[arg(long, value_name = "CLAIM")]
         subject_claim: Option<String>,
-        /// When the provider, the client id or the subject claim changes: keep the links if everyone's subject stays the same
+        /// When the provider, the client id or the subject claim changes: keep the links if
+        /// everyone's subject stays the same
         #[arg(long, value_parser = one_of::<LinkedAccounts>())]
         linked_accounts: Option<LinkedAccounts>,
     },

@@ -1,5 +1,5 @@
-//! Reads from a person or a pipe. A secret never comes from a flag, which other users of the machine and the
-//! shell's history would see.
+//! Reads input from a terminal or a pipe. A secret never comes from a flag, which other users of
+//! the machine and the shell's history would see.
 
 use std::io::{BufRead, IsTerminal, Read, Write};
 

@@ -44,7 +44,7 @@ pub(in crate::cli) enum Service {
     /// Replace its credential, at its provider and in the vault
     Rotate {
         which: String,
-        /// How long the old one goes on working [default: 1h]
+        /// How long the old credential keeps working [default: 1h]
         #[arg(long, value_name = "DURATION")]
         overlap: Option<HumanDuration>,
         /// Its new public keys, if it has its own
@@ -105,7 +105,7 @@ pub(super) async fn service(session: Session, verb: Service) -> Outcome {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Idp {
-    /// Add a provider, once it has shown that the settings are enough
+    /// Add a provider, after checking that the settings work
     #[command(alias = "create")]
     Add {
         #[arg(value_parser = one_of::<IdpKind>())]
@@ -127,7 +127,8 @@ pub(in crate::cli) enum Idp {
         #[arg(value_name = "SETTING=FILE", value_parser = pair, required = true)]
         secrets: Vec<(String, String)>,
     },
-    /// Delete a provider that is gone for good, and leave there what could not be withdrawn
+    /// Delete a provider that is permanently gone, leaving any credentials that could not be
+    /// withdrawn
     Abandon { which: String },
     #[command(flatten)]
     Common(Common),

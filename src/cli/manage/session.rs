@@ -1,4 +1,4 @@
-//! What every admin command does: find a record by its name, call the API, and print the answer.
+//! What every admin command does: find a record by its name, call the API, and print the response.
 
 use reqwest::Method;
 use serde::Serialize;
@@ -126,7 +126,8 @@ impl Session {
         self.id_of(kind, &which).await.map(Some)
     }
 
-    /// An id wins over a name, so that nobody can draw an admin's command by taking another's id as their name.
+    /// Resolves a name or an id to a record's id. An id takes precedence, so that nobody can divert
+    /// an admin's command by taking another record's id as their name.
     pub(super) async fn id_of(&self, kind: &Kind, which: &str) -> Outcome<String> {
         let by_id = self
             .api
@@ -170,7 +171,7 @@ impl Session {
     }
 }
 
-/// A resource also goes by its aliases.
+/// Whether `which` names the record. A resource also matches by its aliases.
 fn is_named(record: &Value, field: &str, which: &str) -> bool {
     let name = record
         .get("original_name")
@@ -190,7 +191,7 @@ pub(super) fn with_filters(path: &str, filters: &[(String, String)]) -> String {
     )
 }
 
-/// A value is JSON if it reads as JSON, and otherwise text.
+/// Builds a JSON object from pairs. A value that parses as JSON is JSON, and any other is a string.
 fn fields_from(pairs: Vec<(String, String)>) -> Map<String, Value> {
     pairs
         .into_iter()

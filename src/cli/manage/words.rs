@@ -1,4 +1,4 @@
-//! The verbs and flags that several nouns share.
+//! The subcommands and flags that several admin commands share.
 
 use std::str::FromStr;
 
@@ -23,13 +23,13 @@ pub(in crate::cli) enum Browse {
 pub(in crate::cli) enum Common {
     #[command(flatten)]
     Browse(Browse),
-    /// Change members of one, such as disabled=true or scopes='["mcp", "api"]'
+    /// Change fields of one, such as disabled=true or scopes='["mcp", "api"]'
     Set {
         which: String,
         #[arg(value_name = "MEMBER=VALUE", value_parser = pair, required = true)]
         fields: Vec<(String, String)>,
     },
-    /// Delete one, and revoke what rests on it
+    /// Delete one, and revoke what depends on it
     #[command(alias = "delete")]
     Remove { which: String },
 }
@@ -39,15 +39,15 @@ pub(in crate::cli) struct Listing {
     /// The admin API's filters, such as search=ali or tenant=default
     #[arg(value_name = "FILTER=VALUE", value_parser = pair)]
     pub(super) filters: Vec<(String, String)>,
-    /// The most to list
+    /// The maximum number to list
     #[arg(long, default_value_t = 1000)]
     pub(super) limit: usize,
 }
 
-/// What a token without a user may reach.
+/// The flags that set what a token without a user may access.
 #[derive(Args)]
 pub(in crate::cli) struct MachineAccessArgs {
-    /// A resource that it may reach without asking a user
+    /// A resource that it may access without asking a user
     #[arg(long = "resource", value_name = "URI")]
     pub(super) resources: Vec<String>,
     /// The scopes that it may have there, separated by spaces
