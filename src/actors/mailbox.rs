@@ -7,7 +7,8 @@ use tokio::sync::Semaphore;
 
 use crate::protocol::error::{Error, Result};
 
-/// A message, with the request that it serves, so that the actor's log lines name that.
+/// A message with the tracing span of its request, so that the actor's log lines identify the
+/// request.
 pub(crate) struct Traced<M> {
     pub(super) message: M,
     pub(super) span: tracing::Span,
@@ -19,7 +20,8 @@ impl<M: Message> Message for Traced<M> {
 
 pub(crate) struct Mailbox<A: Actor> {
     address: Addr<A>,
-    /// actix makes a sender wait when its own mailbox is full, and does not count a handler's future.
+    /// One permit per message in flight. actix's own bound is not enough: it blocks the sender when
+    /// the mailbox is full, and does not count a handler's future.
     places: Arc<Semaphore>,
 }
 
@@ -37,7 +39,8 @@ impl<A: Actor<Context = Context<A>> + Supervised> Mailbox<A> {
         Self::start_sharing(actor, capacity, Arc::new(Semaphore::new(capacity)))
     }
 
-    /// For actors that share their state, and so one bound. `places` began with `capacity` permits.
+    /// Starts an actor that shares its state, and therefore its bound, with others. `places` must
+    /// have been created with `capacity` permits.
     pub(super) fn start_sharing(actor: A, capacity: usize, places: Arc<Semaphore>) -> Self {
         let address = Supervisor::start(move |context: &mut Context<A>| {
             context.set_mailbox_capacity(capacity);
@@ -46,7 +49,7 @@ impl<A: Actor<Context = Context<A>> + Supervised> Mailbox<A> {
         Self { address, places }
     }
 
-    /// Answers 503 at once if the mailbox is full.
+    /// Sends `message` and waits for the reply. Fails at once with 503 if the mailbox is full.
     pub(crate) async fn ask<M, T>(&self, message: M) -> Result<T>
     where
         A: Handler<Traced<M>>,
@@ -55,7 +58,8 @@ impl<A: Actor<Context = Context<A>> + Supervised> Mailbox<A> {
     {
         let overloaded = |_| {
             Error::unavailable(
-                "The server is overloaded: `server.mailbox_size` is reached. Try again in a moment.",
+                "The server is overloaded: `server.mailbox_size` is reached. Try again in a \
+                 moment.",
             )
         };
         let _place = self.places.try_acquire().map_err(overloaded)?;

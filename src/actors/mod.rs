@@ -1,7 +1,8 @@
-//! The actors. Each owns some long-lived state, and none blocks: a handler that must wait returns a future,
-//! and the actor takes its next message.
+//! The actors. Each owns some long-lived state, and none blocks: a handler that must wait returns a
+//! future, and the actor takes its next message.
 
-/// Makes `$message` a message of `$actor`, answered by `async fn $handler(&State, $message) -> Result<$answer>`.
+/// Declares `$message` as a message of `$actor`, handled by `async fn $handler(&State, $message) ->
+/// Result<$answer>`.
 macro_rules! answers {
     ($actor:ty { $($message:ty => $handler:path: $answer:ty,)* }) => {$(
         impl actix::Message for $message {
@@ -37,7 +38,7 @@ use self::token_issuer::TokenIssuer;
 use crate::app::AppState;
 use crate::protocol::error::Result;
 
-/// What all HTTP workers share.
+/// The actors that all HTTP workers share.
 #[derive(Clone)]
 pub(crate) struct SharedActors {
     app: Arc<AppState>,
@@ -47,7 +48,7 @@ pub(crate) struct SharedActors {
     pub(crate) broadcaster: Mailbox<RevocationBroadcaster>,
 }
 
-/// All that one HTTP worker can reach.
+/// The actors and application state available to one HTTP worker.
 #[derive(Clone)]
 pub(crate) struct Actors {
     pub(crate) app: Arc<AppState>,
@@ -75,7 +76,8 @@ impl SharedActors {
         })
     }
 
-    /// Starts a client registry and a token issuer on the calling thread, so that a token request never leaves it.
+    /// Starts a client registry and a token issuer on the calling thread, so that a token request
+    /// never leaves it.
     pub(crate) fn for_worker(self) -> Actors {
         let Self {
             app,

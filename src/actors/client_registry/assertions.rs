@@ -19,7 +19,7 @@ use crate::protocol::time::Seconds;
 use crate::store::clients::{Client, Origin};
 
 const MAX_KEY_SET_BYTES: usize = 64 * 1024;
-/// An unknown `kid` fetches the keys again, but not more often than this.
+/// The minimum time between key set refetches caused by an unknown `kid`.
 const REFETCH_INTERVAL: Seconds = Seconds(10);
 
 impl Registry {
@@ -46,14 +46,15 @@ impl Registry {
             }
             verified => verified,
         };
-        // Each `jti` is a row, and a client that no user has authorized has no use for one.
+        // Each `jti` is stored as a row, and a client that no user has authorized has no need to
+        // send one. So its assertions count as failures too.
         if verified.is_err() || is_unclaimed(client) {
             self.count_failure(client, caller).await?;
         }
         let (typ, claims) = verified.map_err(|fault| {
             Code::InvalidClient.because(format!(
-                "The client assertion is refused: {}. It needs `iss`, `sub`, `aud`, `exp` and `jti`, \
-                 and a signature by one of the client's keys.",
+                "The client assertion is refused: {}. It needs `iss`, `sub`, `aud`, `exp` and \
+                 `jti`, and a signature by one of the client's keys.",
                 fault.why()
             ))
         })?;
@@ -120,7 +121,8 @@ impl Registry {
         {
             return match refetch && cached.unreachable {
                 true => Err(Error::unavailable(
-                    "The client's key set cannot be fetched, and the last copy lacks this key. Try again.",
+                    "The client's key set cannot be fetched, and the last copy lacks this key. Try \
+                     again.",
                 )),
                 false => Ok(Arc::clone(&cached.keys)),
             };
@@ -140,7 +142,8 @@ impl Registry {
                     keys.next_refetch_at = if refetch { retry_at } else { now };
                     key_sets.put(source.clone(), keys.clone());
                 }
-                // Whoever holds a withdrawn key must not keep it alive by using up their own allowance.
+                // The holder of a withdrawn key must not keep it valid by exhausting their own rate
+                // limit.
                 (Err(error), _) if error.code == Code::RateLimited => {}
                 (Err(error), Some(copy)) if error.is_transient() => {
                     let copy = FetchedKeys {
@@ -150,7 +153,8 @@ impl Registry {
                         ..copy
                     };
                     key_sets.put(source.clone(), copy.clone());
-                    // The copy lacks an unknown `kid`, and an outage must not read as a wrong key.
+                    // The cached copy lacks the unknown `kid`, and an outage must not be reported
+                    // as a wrong key.
                     fetched = if refetch { fetched } else { Ok(copy) };
                 }
                 (Err(_), _) => drop(key_sets.pop(&source)),

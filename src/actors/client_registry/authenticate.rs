@@ -14,7 +14,8 @@ use crate::protocol::text::date;
 use crate::protocol::time::Timestamp;
 use crate::store::clients::{Client, StoredSecret};
 
-/// A secret's lifetime is renewed once this share of it has passed, so that most uses write nothing.
+/// A secret's lifetime is renewed once `1 / RENEWAL_STEPS` of it has passed, so that most uses
+/// write nothing.
 const RENEWAL_STEPS: i64 = 720;
 
 pub(crate) struct Authenticate {
@@ -24,11 +25,11 @@ pub(crate) struct Authenticate {
 
 pub(crate) struct Authenticated {
     pub(crate) client: Arc<Client>,
-    /// The hash of the secret that it used.
+    /// The hash of the secret that the client authenticated with.
     pub(crate) secret_hash: Option<String>,
 }
 
-/// One way to read the secret that was sent, with its keyed digest.
+/// One possible decoding of the secret that was sent, with its keyed digest.
 struct Reading<'a> {
     text: &'a str,
     digest: [u8; 32],
@@ -46,8 +47,8 @@ impl Registry {
             unverified_id: id,
             proof,
         } = &credentials;
-        // The cache may accept. Only the row as it is now may refuse.
-        // What waits is boxed, so that a request that the cache accepts has little state to move.
+        // A cached row may accept a request, but only a freshly read row may refuse one. The slow
+        // paths are boxed to keep the future small for requests that the cache accepts.
         let given = self.given_secret(proof);
         let row = match self
             .cached_row(id)
@@ -182,7 +183,8 @@ impl Registry {
         })
     }
 
-    /// Counts by address and client, so that one client's failures do not stop others at a shared address.
+    /// Counts a failure by address and client, so that one client's failures do not block others at
+    /// a shared address.
     pub(super) async fn count_failure(&self, client: &Client, caller: IpAddr) -> Result<Charge> {
         let bucket = Rule::ClientFailures.keyed(&format!("{} {}", caller_key(caller), client.id));
         self.limits.take(caller, self.app.now(), &[bucket]).await

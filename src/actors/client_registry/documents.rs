@@ -1,4 +1,5 @@
-//! Clients whose id is the URL of their metadata (draft-ietf-oauth-client-id-metadata-document-03 §6).
+//! Clients whose id is the URL of their metadata (draft-ietf-oauth-client-id-metadata-document-03
+//! §6).
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -22,25 +23,27 @@ use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::grants::GrantFilter;
 
-/// How long after it was fetched a copy stands in for a host that cannot be reached.
+/// How long after its fetch a cached document may be used while its host is unreachable.
 pub(super) const LAST_GOOD_COPY_TTL: Seconds = Seconds::hours(48);
-/// While the copy stands in, the host is tried this often.
+/// How often an unreachable host is retried while the cached document is in use.
 const RETRY_INTERVAL: Seconds = Seconds(30);
 /// An unchanged document's row is brought up to date this often.
 const ROW_REFRESH_INTERVAL: Seconds = Seconds::hours(1);
 
 impl Document {
-    /// Revoking a client drops the copies from before, on every node.
+    /// Whether this copy is still valid for `row`. Revoking a client invalidates earlier copies on
+    /// every node.
     fn is_current_for(&self, row: Option<&Client>) -> bool {
         match (self.client_stamp, row) {
-            // The row has been created from this copy since.
+            // The row was created from this copy after the fetch.
             (None, Some(row)) => row.fetched_at.is_some() && *row.metadata == *self.metadata,
             (stamp, row) => stamp == row.map(|row| row.stamp),
         }
     }
 }
 
-/// An outage is never `invalid_client`, on which clients wipe their credentials.
+/// Maps a fetch error to an OAuth error. An outage is never `invalid_client`, which causes clients
+/// to wipe their credentials.
 pub(super) fn fetch_failure(what: &str, url: &str, error: &FetchError) -> Error {
     match error {
         FetchError::Refused(why) => Code::InvalidClient.because(format!(
@@ -81,12 +84,13 @@ impl Registry {
         require!(
             verdict.is_some() || mode == DocumentMode::Any || acts_for_itself,
             InvalidClient,
-            "This server takes only the metadata documents that an admin has allowed. Ask one to allow {}.",
+            "This server takes only the metadata documents that an admin has allowed. Ask one to \
+             allow {}.",
             quoted(id)
         );
 
         let mut document = self.document(id, row.as_deref(), caller).await?;
-        // The document asks for the grant, and only an admin gives it.
+        // The document can request `client_credentials`, but only an admin can allow it.
         if !acts_for_itself && document.metadata.has_grant(GrantType::ClientCredentials) {
             Arc::make_mut(&mut document.metadata)
                 .grant_types
@@ -145,7 +149,8 @@ impl Registry {
                 .or_else(|| in_row(row?))
                 .filter(|copy| now < copy.fetched_at + LAST_GOOD_COPY_TTL);
             let outcome = match (self.fetch_document(id, row, caller).await, last_good) {
-                // A caller over its limit must neither put off the fetch for others, nor keep a withdrawn key alive.
+                // A rate-limited caller must neither delay the fetch for others nor keep a
+                // withdrawn key valid.
                 (Err(error), Some(copy)) if error.code == Code::RateLimited => {
                     return if copy.metadata.is_confidential() {
                         Err(error)
@@ -220,7 +225,7 @@ impl Registry {
         parsed.map_err(|(_, error)| error)
     }
 
-    /// Keeps the row as the last good copy.
+    /// Updates the client's row, which serves as the last good copy of the document.
     async fn record(
         &self,
         row: &Client,

@@ -10,7 +10,7 @@ use crate::protocol::metadata_document;
 use crate::protocol::text::quoted;
 use crate::store::clients::Client;
 
-/// Finds an enabled client, by its row as it is now.
+/// Finds an enabled client, reading its current row rather than a cached one.
 pub(crate) struct Lookup {
     pub(crate) unverified_id: String,
     pub(crate) caller: IpAddr,
@@ -18,15 +18,17 @@ pub(crate) struct Lookup {
 
 pub(crate) struct Found {
     pub(crate) client: Arc<Client>,
-    /// False for a document that no user has authorized: strangers cannot make rows by naming URLs.
+    /// False for a metadata document that no user has authorized, so that unauthenticated callers
+    /// cannot create rows by naming URLs.
     pub(crate) stored: bool,
-    /// Whether an admin vouches for it.
+    /// Whether the client is trusted, which means that an admin was involved in creating it.
     pub(crate) verified: bool,
 }
 
 pub(super) fn unknown_client(id: &str) -> Error {
     Code::InvalidClient.because(format!(
-        "No client has the id {}. Register again: a registration that no user authorizes is removed after a while.",
+        "No client has the id {}. Register again: a registration that no user authorizes is \
+         removed after a while.",
         quoted(id)
     ))
 }
@@ -79,7 +81,7 @@ impl Registry {
             InvalidClient,
             "`client_id` is too long, or has a NUL in it."
         );
-        // Lets a test on a real process see what follows a panic. Release builds lack it.
+        // Lets an end-to-end test trigger a panic and observe the recovery. Not in release builds.
         #[cfg(debug_assertions)]
         assert!(
             std::env::var_os("HALLPASS_PANIC_ON_CLIENT").is_none_or(|named| named != id),

@@ -74,7 +74,7 @@ impl Registry {
         by: Author,
         caller: IpAddr,
     ) -> Result<ClientInformation> {
-        // An update writes rows, and anyone can come by a registration token.
+        // Rate-limited, because an update writes rows and anyone can obtain a registration token.
         self.limits
             .take(caller, by.now, &[Rule::ClientChanges.keyed(&client.id)])
             .await?;
@@ -121,7 +121,8 @@ impl Registry {
         (self.app)
             .write(async move |app, db| {
                 let mut client = owned_by(&token, db.lock_client(&id.as_str().into()).await?)?;
-                // An unclaimed client has had no token, and strangers must not be able to write to every feed.
+                // An unclaimed client has no tokens, and unauthenticated callers must not be able
+                // to write to every revocation feed.
                 if client.unclaimed_from.is_none() {
                     app.revoke(db, &by, Subject::Client(&mut client), Reason::Deleted)
                         .await?;
@@ -136,7 +137,8 @@ impl Registry {
     }
 }
 
-/// Otherwise a thief could rename an admin's client, and have the admin's commands miss it or hit another.
+/// Remembers the name that an admin gave the client. Otherwise someone with a stolen registration
+/// token could rename it, so that the admin's commands miss it or hit another client.
 fn keep_original_name(client: &mut Client, metadata: &ClientMetadata) {
     if *client.origin == Origin::Admin || client.admin_decisions.fields.contains("client_name") {
         let current = client.name().unwrap_or_default().to_owned();
@@ -150,7 +152,8 @@ fn keep_original_name(client: &mut Client, metadata: &ClientMetadata) {
     }
 }
 
-/// Saves a locked client with new metadata. Returns a new secret if it needs one, and what was revoked.
+/// Saves a locked client with new metadata. Returns a new secret if it needs one, and what was
+/// revoked.
 pub(crate) async fn replace_metadata(
     app: &AppState,
     db: &mut Db,
@@ -168,7 +171,7 @@ pub(crate) async fn replace_metadata(
                 .await?,
         ));
     }
-    // An unclaimed client has no tokens to revoke, but a sign-in under way must not go on.
+    // An unclaimed client has no tokens to revoke, but a sign-in in progress must not continue.
     if voids_consent {
         client.stamp.raise();
     }
@@ -176,7 +179,8 @@ pub(crate) async fn replace_metadata(
     Ok((secret, Revoked::default()))
 }
 
-/// RFC 7592 §2: an unknown client and a wrong token get the same answer.
+/// Returns the client if `token` is its registration token. An unknown client and a wrong token get
+/// the same error (RFC 7592 §2).
 fn owned_by(token: &Secret, client: Option<Client>) -> Result<Client> {
     let matches = |client: &Client| {
         client
@@ -185,7 +189,10 @@ fn owned_by(token: &Secret, client: Option<Client>) -> Result<Client> {
             .is_some_and(|digest| same(digest, &token.digest()))
     };
     let client = client.filter(matches).ok_or_else(|| {
-        Code::InvalidToken.because("Send this client's `registration_access_token` as a Bearer token. If the client is gone, register again.")
+        Code::InvalidToken.because(
+            "Send this client's `registration_access_token` as a Bearer token. If the client is \
+             gone, register again.",
+        )
     })?;
     require!(
         !client.disabled,

@@ -28,11 +28,12 @@ use crate::app::AppState;
 use crate::crypto::mac::MacKey;
 
 const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
-/// More than of clients: these are small, and a miss costs a bcrypt.
+/// Larger than `MAX_CLIENTS`, because entries are small and a miss costs a bcrypt verification.
 const MAX_SECRETS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 const MAX_FETCHED: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
 
-/// Each HTTP worker runs a clone, since a message to another thread costs several times as much. They share all state.
+/// The client registry actor. Each HTTP worker runs a clone, since a message to another thread
+/// costs several times as much. The clones share all state.
 #[derive(Clone)]
 pub(crate) struct ClientRegistry(Arc<Registry>);
 

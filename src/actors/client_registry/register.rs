@@ -63,13 +63,14 @@ impl Registry {
         }: Register,
     ) -> Result<ClientInformation> {
         match (self.app.settings.registration.mode, token) {
-            (RegistrationMode::Off, _) => {
-                Err(Code::AccessDenied.because("Registration is turned off here. Ask an admin to create the client."))
-            }
+            (RegistrationMode::Off, _) => Err(Code::AccessDenied
+                .because("Registration is turned off here. Ask an admin to create the client.")),
             (_, Some(token)) => self.register_protected(&body, &token, caller).await,
             (RegistrationMode::Open, None) => self.register_open(&body, caller).await,
-            (RegistrationMode::Token, None) => Err(Code::InvalidToken
-                .because("Registration needs an initial access token here. Ask an admin for one, and send it as a Bearer token.")),
+            (RegistrationMode::Token, None) => Err(Code::InvalidToken.because(
+                "Registration needs an initial access token here. Ask an admin for one, and send \
+                 it as a Bearer token.",
+            )),
         }
     }
 
@@ -152,13 +153,14 @@ impl Registry {
 }
 
 impl AppState {
-    /// Gives a new client its secret and its registration token, and returns the answer that shows them this once.
+    /// Issues a new client's secret and registration token, and returns the only response that
+    /// shows them.
     pub(crate) async fn issue_credentials(&self, client: &mut Client) -> Result<ClientInformation> {
         let secret = self.fit_secret(client).await?;
         Ok(self.issue_registration_token(client, secret))
     }
 
-    /// Replaces the client's registration token, and returns the answer that shows it beside `secret`.
+    /// Replaces the client's registration token, and returns a response containing it and `secret`.
     pub(crate) fn issue_registration_token(
         &self,
         client: &mut Client,
@@ -170,7 +172,7 @@ impl AppState {
     }
 }
 
-/// Counts the attempt against the caller's limit.
+/// Looks up an initial access token. The attempt counts against the caller's rate limit.
 pub(crate) async fn find_initial_access_token(
     app: &AppState,
     limits: &Limits,
@@ -193,7 +195,7 @@ pub(crate) async fn find_initial_access_token(
     )
 }
 
-/// In the transaction that stores what it registered.
+/// Records a use of the token. Call it in the transaction that stores the registration.
 pub(crate) async fn use_initial_access_token(
     db: &mut Db,
     id: &str,
@@ -225,7 +227,8 @@ async fn make_room(db: &mut Db, max_unclaimed: i64, now: Timestamp) -> Result<()
         require!(
             removed > 0,
             RateLimited,
-            "The limit of {max_unclaimed} clients that are waiting for a sign-in is reached. Try again in a minute."
+            "The limit of {max_unclaimed} clients that are waiting for a sign-in is reached. Try \
+             again in a minute."
         );
     }
     Ok(())

@@ -11,7 +11,7 @@ use crate::protocol::error::Result;
 
 type Flight<V> = Arc<OnceCell<Result<V>>>;
 
-/// Holds only what is under way, so the mailbox is its bound.
+/// The fetches in progress, by key. The mailbox capacity bounds their number.
 pub(super) struct SingleFlight<K, V>(Mutex<HashMap<K, Flight<V>>>);
 
 impl<K, V> Default for SingleFlight<K, V> {
@@ -21,7 +21,7 @@ impl<K, V> Default for SingleFlight<K, V> {
 }
 
 impl<K: Clone + Eq + Hash, V: Clone> SingleFlight<K, V> {
-    /// Runs `fetch`, unless one for this key is under way.
+    /// Runs `fetch`, or waits for the result of one already in progress for this key.
     pub(super) async fn share(&self, key: K, fetch: impl Future<Output = Result<V>>) -> Result<V> {
         let flight = Arc::clone(self.0.lock().entry(key.clone()).or_default());
         let land = async || {

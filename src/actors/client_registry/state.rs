@@ -1,4 +1,4 @@
-//! What all clones of the registry share: its caches, and the loads that are under way.
+//! The state shared by all clones of the registry: its caches and the loads in progress.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ pub(super) struct Registry {
     pub(super) app: Arc<AppState>,
     pub(super) limits: Limits,
     pub(super) rows: Mutex<LruCache<String, CachedRow>>,
-    /// For each bcrypt hash that a secret has matched, a keyed digest of that secret, which spares bcrypt.
+    /// Maps each bcrypt hash to a keyed digest of the secret that matched it, so that later checks
+    /// skip bcrypt.
     pub(super) verified_secrets: Mutex<LruCache<String, [u8; 32]>>,
     pub(super) digest_key: MacKey,
     pub(super) documents: Mutex<LruCache<String, Document>>,
@@ -41,7 +42,7 @@ pub(super) struct CachedRow {
 #[derive(Clone)]
 pub(super) struct Document {
     pub(super) metadata: Arc<ClientMetadata>,
-    /// That of the client's row when this copy was fetched, if it had a row.
+    /// The stamp of the client's row when this copy was fetched, if it had a row.
     pub(super) client_stamp: Option<Stamp>,
     pub(super) fetched_at: Timestamp,
     pub(super) fresh_until: Timestamp,
@@ -63,11 +64,12 @@ pub(super) struct KeySource {
 #[derive(Clone)]
 pub(super) struct FetchedKeys {
     pub(super) keys: Arc<Vec<Jwk>>,
-    /// Revoking the client raises its stamp, and so drops this copy on every node.
+    /// The client's stamp at the fetch. Revoking the client raises its stamp, which invalidates
+    /// this copy on every node.
     pub(super) client_stamp: Stamp,
     pub(super) fetched_at: Timestamp,
     pub(super) fresh_until: Timestamp,
     pub(super) next_refetch_at: Timestamp,
-    /// The last fetch failed, and this is the copy from before.
+    /// Whether the last fetch failed, so that this is an older copy.
     pub(super) unreachable: bool,
 }

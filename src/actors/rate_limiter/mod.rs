@@ -1,5 +1,5 @@
-//! Counts attempts in sliding windows. An attempt is counted before it is made, so that simultaneous ones
-//! cannot pass the limit together, and is given back if it turns out not to count.
+//! Counts attempts in sliding windows. An attempt is counted in advance, so that concurrent
+//! attempts cannot exceed the limit together, and is refunded if it turns out not to count.
 
 mod rules;
 mod shared;
@@ -23,10 +23,10 @@ use crate::protocol::network::is_listed;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::settings::RateLimitSettings;
 
-/// For each rule, so that filling one rule's buckets cannot flush another's.
+/// The bucket limit per rule, so that filling one rule's buckets cannot evict another's.
 const MAX_BUCKETS: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 
-/// The limiter, as the other parts use it.
+/// The handle through which other modules use the rate limiter.
 #[derive(Clone)]
 pub(crate) struct Limits {
     app: Arc<AppState>,
@@ -43,7 +43,7 @@ impl Limits {
             shared,
         });
         let probe = Rc::clone(&state);
-        // So that the log says at once if Redis cannot be used.
+        // Probe Redis at startup, so that the log reports at once if it is unusable.
         actix::spawn(async move {
             probe
                 .refund(Refund(Charge {
@@ -140,7 +140,8 @@ impl Buckets {
             .retry_after(wait))
     }
 
-    /// Returns the wait and the rule, if the attempt is refused.
+    /// Counts the attempt in this node's memory. If it is refused, returns the time to wait and the
+    /// rule that refused it.
     fn take_here(&self, charge: Charge) -> Option<(Seconds, Rule)> {
         let mut rules = self.attempts.borrow_mut();
         let mut longest_wait: Option<(Seconds, Rule)> = None;

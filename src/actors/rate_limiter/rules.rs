@@ -16,13 +16,13 @@ pub(crate) enum Rule {
     ClientFailures,
     ClientChanges,
     SignInsFromAddress,
-    /// One account, from one address or one known browser.
+    /// Sign-ins to one account from one address or one known browser.
     SignInsToAccount,
-    /// One account, from all unknown browsers together.
+    /// Sign-ins to one account from all unknown browsers together.
     SignInsFromAnywhere,
-    /// One-time codes for one account, by anyone who has its password.
+    /// One-time code attempts for one account, by anyone who has its password.
     CodesForAccount,
-    /// Requests that wait in the database for a person.
+    /// Requests stored in the database while they wait for a user.
     PendingRequests,
     DeviceCodeGuesses,
 }
@@ -110,13 +110,13 @@ impl Rule {
         )
     }
 
-    /// The bucket of an address.
+    /// This rule's bucket for an IP address.
     pub(crate) fn of(self, caller: IpAddr) -> Bucket {
         self.keyed(&caller_key(caller))
     }
 
     pub(crate) fn keyed(self, key: &str) -> Bucket {
-        // A digest has one size, whatever a stranger typed.
+        // Hashing gives the key a fixed size, whatever an unauthenticated caller sent.
         Bucket {
             rule: self,
             key: sha256(key),
@@ -130,7 +130,7 @@ pub(crate) struct Bucket {
     pub(super) key: [u8; 32],
 }
 
-/// One attempt, as it counts in some buckets.
+/// One attempt, and the buckets that it counts against.
 #[derive(Clone)]
 pub(crate) struct Charge {
     pub(crate) buckets: Vec<Bucket>,

@@ -1,4 +1,5 @@
-//! The same sliding windows in Redis, for all nodes together. While Redis is away, each node counts on its own.
+//! The same sliding windows in Redis, shared by all nodes. While Redis is unavailable, each node
+//! counts on its own.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -16,8 +17,9 @@ use crate::protocol::time::Seconds;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// ARGV: the time, a name for the attempt, and then each key's limit and window.
-/// Returns which key refuses for longest, counting from 1, and for how long; or 0 once the attempt is counted in all.
+/// The Lua script that counts an attempt. ARGV holds the time, an id for the attempt, and then each
+/// key's limit and window. Returns the 1-based index of the key with the longest wait and that
+/// wait, or 0 if the attempt was counted in all keys.
 const TAKE: &str = "
 local now, refuser, longest = tonumber(ARGV[1]), 0, 0
 for i, key in ipairs(KEYS) do
@@ -45,12 +47,12 @@ end";
 pub(super) struct SharedBuckets {
     app: Arc<AppState>,
     client: Client,
-    /// Keeps installations that share a Redis apart.
+    /// The key prefix, which separates installations that share a Redis.
     prefix: String,
     take: Script,
     refund: Script,
     connection: Mutex<Option<MultiplexedConnection>>,
-    /// Set while Redis is away.
+    /// When to try Redis again. Set only while it is unavailable.
     retry_at: Cell<Option<Instant>>,
 }
 
@@ -76,7 +78,8 @@ impl SharedBuckets {
         }
     }
 
-    /// `None` if Redis is away. Otherwise the wait and the rule, if the attempt is refused.
+    /// Counts the attempt in Redis. Returns `None` if Redis is unavailable. The inner value is the
+    /// time to wait and the rule, if the attempt is refused.
     pub(super) async fn take(&self, charge: &Charge) -> Option<Option<(Seconds, Rule)>> {
         let mut call = self.about(&self.take, charge);
         call.arg(random_id());
@@ -114,7 +117,7 @@ impl SharedBuckets {
             if Instant::now() < retry_at {
                 return None;
             }
-            // One caller tries, and the rest do not wait for it.
+            // Only one caller retries Redis, and the others do not wait for it.
             self.retry_at
                 .set(Some(Instant::now() + TIMEOUT + RETRY_INTERVAL));
         }

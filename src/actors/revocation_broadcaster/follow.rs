@@ -1,4 +1,4 @@
-//! Reads what is new in the log, and hands it on.
+//! Reads new entries from the revocation log and forwards them to subscribers.
 
 use std::collections::HashMap;
 
@@ -26,15 +26,17 @@ impl Broadcast {
             if heartbeat_due {
                 next_heartbeat = clock.instant() + HEARTBEAT;
             }
-            // A heartbeat says "you have seen everything", so none is sent while the log cannot be read.
+            // A heartbeat says "you have seen everything", so none is sent while the log cannot be
+            // read.
             if let Err(error) = self.round(heartbeat_due).await {
                 tracing::warn!(%error, "cannot follow the revocation log");
             }
         }
     }
 
-    /// Another process may have written entries, and a subscriber may have confirmed them there.
-    /// A snapshot from before them would make it forget them.
+    /// Catches up with the log if `seq` is ahead of this node. Another process may have written
+    /// entries that a subscriber has acknowledged there, and an older snapshot would cause the
+    /// subscriber to forget them.
     pub(super) async fn catch_up_with(&self, seq: i64) -> Result<()> {
         if self.head() < seq {
             self.app.store.changes.feed.send_replace(());
@@ -63,7 +65,7 @@ impl Broadcast {
         Ok(())
     }
 
-    /// Returns whether the log has more.
+    /// Forwards one batch of entries. Returns whether the log has more.
     async fn forward_batch(&self) -> Result<bool> {
         let after = self.head();
         let (head, entries, floor) = (self.app.store)
@@ -78,7 +80,8 @@ impl Broadcast {
             .await?;
         let mut audiences = self.audiences.borrow_mut();
         if floor > after || head < after {
-            // Entries were swept unseen, or the database was replaced. Everyone starts over from a snapshot.
+            // Entries were swept before they were read, or the database was replaced. Every
+            // subscriber restarts from a snapshot.
             audiences.clear();
             self.head.send_replace(head);
             return Ok(false);
@@ -104,7 +107,8 @@ impl Broadcast {
         Ok(self.head() < head)
     }
 
-    /// Closes the streams whose credentials were withdrawn, and tells the rest of changes to their resource.
+    /// Closes the streams whose credentials were withdrawn, and tells the rest of changes to their
+    /// resource.
     async fn check_audiences(&self, all: bool) -> Result<()> {
         let version = Some(self.app.store.changes.catalog_version());
         let mut due = Vec::new();
@@ -150,7 +154,8 @@ impl Broadcast {
                 audiences.remove(&client_id);
                 continue;
             };
-            // Only secrets in use before the read are judged by it. A newer one may be missing from it.
+            // Only secrets that were in use before the read are checked against it, since a newer
+            // one may be missing from the result.
             withdrawn.retain(|hash| {
                 !client
                     .secrets

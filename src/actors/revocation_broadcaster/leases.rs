@@ -13,7 +13,8 @@ use crate::revocation::Revoked;
 use crate::store::Db;
 use crate::store::subscribers::Subscriber;
 
-/// A lease that runs out, or an acknowledgement at another node, wakes nobody.
+/// How often a pending receipt is polled. Polling is needed because neither a lease's expiry nor an
+/// acknowledgement at another node sends a notification.
 const RECEIPT_POLL: Duration = Duration::from_millis(250);
 const FIRST_SHARED_POLL: Duration = Duration::from_millis(5);
 
@@ -28,7 +29,7 @@ pub(crate) struct Release {
     pub(crate) instance: String,
 }
 
-/// Answered with `None` if nothing was revoked.
+/// Waits for a revocation's receipt. The reply is `None` if nothing was revoked.
 pub(crate) struct AwaitReceipt {
     pub(crate) revoked: Revoked,
     pub(crate) wait: Duration,
@@ -91,15 +92,16 @@ impl Broadcast {
             address: caller.to_string(),
             applied_seq: seq,
             acknowledged_at: now,
-            // One more, since `now` is rounded down.
+            // One extra second, since `now` is rounded down.
             lease_expires_at: now + lease + Seconds(1),
         };
         let record = async move |db: &mut Db| {
-            // Otherwise it would confirm entries that are yet to be written.
+            // Otherwise the subscriber could acknowledge entries that have not been written yet.
             require!(
                 seq >= 0 && (seq <= known_head || seq <= db.log_head().await?),
                 InvalidRequest,
-                "`seq` is not a position in the log. Send the id of the last event that you applied."
+                "`seq` is not a position in the log. Send the id of the last event that you \
+                 applied."
             );
             if db.renew_lease(&subscriber).await? {
                 return Ok(());
@@ -107,12 +109,14 @@ impl Broadcast {
             require!(
                 db.count_leases(&subscriber.audience).await? < MAX_SUBSCRIBERS_PER_RESOURCE as i64,
                 RateLimited,
-                "This resource has reached the limit of {MAX_SUBSCRIBERS_PER_RESOURCE} leases. Keep one `instance` for each process."
+                "This resource has reached the limit of {MAX_SUBSCRIBERS_PER_RESOURCE} leases. \
+                 Keep one `instance` for each process."
             );
             db.insert_lease(&subscriber).await
         };
         self.app.store.write(record).await?;
-        // Read after the commit: then each entry is either in this answer, or its receipt sees this lease.
+        // Read after the commit, so that each entry is either covered by this response or its
+        // receipt sees this lease.
         let seq = self
             .app
             .store

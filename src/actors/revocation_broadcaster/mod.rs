@@ -26,9 +26,9 @@ pub(crate) struct RevocationBroadcaster(Rc<Broadcast>);
 
 struct Broadcast {
     app: Arc<AppState>,
-    /// Every entry up to here has been handed to the subscribers of the time.
+    /// The log position up to which every entry has been sent to the subscribers then connected.
     head: watch::Sender<i64>,
-    /// By the id of the resource's own client.
+    /// Subscribers, keyed by the id of their resource's own client.
     audiences: RefCell<HashMap<String, Audience>>,
     closed: Cell<bool>,
 }
@@ -47,7 +47,8 @@ struct Subscriber {
 }
 
 impl Audience {
-    /// Drops whoever has gone or has stopped reading. They resume from the log.
+    /// Sends `events` to all subscribers, dropping those that have disconnected or stopped reading.
+    /// They can resume from the log.
     fn send(&mut self, events: &Bytes) {
         self.subscribers
             .retain(|subscriber| subscriber.events.try_send(events.clone()).is_ok());
@@ -80,7 +81,7 @@ impl Supervised for RevocationBroadcaster {}
 /// Ends every stream, so that subscribers reconnect and the server can stop.
 pub(crate) struct Close;
 
-/// Fails unless the database answers, and every entry in it has been handed on.
+/// A readiness check. Fails unless the database responds and every log entry has been forwarded.
 pub(crate) struct CheckReady;
 
 impl Broadcast {

@@ -1,4 +1,5 @@
-//! One subscriber's stream: the past from the log, then the present from the broadcaster, with no gap between.
+//! One subscriber's stream: past entries from the log, then live ones from the broadcaster, with no
+//! gap between them.
 
 use std::sync::Arc;
 
@@ -24,7 +25,7 @@ pub(crate) struct Subscribe {
     pub(crate) last_event_id: Option<i64>,
 }
 
-/// The snapshot, a page at a time, for a reader that wants no stream.
+/// Reads one page of the denylist snapshot, for a reader that does not use the stream.
 pub(crate) struct ReadDenylist {
     pub(crate) audience: String,
     pub(crate) after: i64,
@@ -48,7 +49,7 @@ pub(crate) struct Subscription {
     present: mpsc::Receiver<Bytes>,
 }
 
-/// The entries up to `through`. Every later one comes through the channel.
+/// The replay of log entries up to `through`. Later entries arrive through the channel.
 struct Past {
     profile: ResourceProfile,
     resumes: bool,
@@ -114,7 +115,8 @@ impl Broadcast {
         require!(
             audience.subscribers.len() < MAX_SUBSCRIBERS_PER_RESOURCE,
             RateLimited,
-            "This resource has reached the limit of {MAX_SUBSCRIBERS_PER_RESOURCE} open streams. Close some."
+            "This resource has reached the limit of {MAX_SUBSCRIBERS_PER_RESOURCE} open streams. \
+             Close some."
         );
         let (events, present) = mpsc::channel(BACKLOG);
         audience.subscribers.push(Subscriber {
@@ -123,7 +125,7 @@ impl Broadcast {
         });
 
         let through = self.head();
-        // Whether the log still reaches back that far is judged with each page.
+        // Whether the log still goes back that far is checked for each page.
         let position = request
             .last_event_id
             .filter(|position| (0..=through).contains(position));
@@ -161,7 +163,7 @@ impl Subscription {
     }
 
     async fn read_page(&mut self, mut past: Past) -> Result<Bytes> {
-        // One who resumes gets expired entries too, since streams may outlive their tokens.
+        // A resuming subscriber gets expired entries too, since streams may outlive their tokens.
         let live_at = if past.resumes {
             Timestamp::MIN
         } else {

@@ -23,9 +23,9 @@ use crate::store::devices::DeviceState;
 use crate::store::grants::{CodeTerms, DownstreamAccess, Grant, GrantTerms};
 use crate::store::{Db, Json};
 
-/// What was approved, with the stamps that were read when the person was asked.
+/// What the user approved, with the stamps that were read when consent was requested.
 pub(crate) struct Approve {
-    /// Fixed when the request arrived, so that one consent form makes one grant.
+    /// Chosen when the request arrived, so that one consent form creates only one grant.
     pub(crate) grant_id: GrantId,
     pub(crate) client: Arc<Client>,
     /// `None` if the client had no row yet.
@@ -42,7 +42,7 @@ pub(crate) struct Approve {
     pub(crate) caller: IpAddr,
 }
 
-/// With what the client gets its first tokens.
+/// What the client redeems for the grant's first tokens.
 pub(crate) enum GrantOrigin {
     Code(CodeTerms),
     DeviceCode,
@@ -57,9 +57,11 @@ impl Issuing {
         let recorded = self.app.write(async move |app, db| {
             if matches!(approval.origin, GrantOrigin::DeviceCode) {
                 require!(
-                    db.decide_device(&approval.grant_id, DeviceState::Approved, app.now()).await?,
+                    db.decide_device(&approval.grant_id, DeviceState::Approved, app.now())
+                        .await?,
                     InvalidRequest,
-                    "This code has expired, or is already decided. If the device still waits, start again there."
+                    "This code has expired, or is already decided. If the device still waits, \
+                     start again there."
                 );
             }
             record(&app, db, &catalog, approval, code_digest).await
@@ -71,7 +73,8 @@ impl Issuing {
     }
 }
 
-/// Returns the grant, and what its client's registration still counts against a limit.
+/// Stores the grant. Returns it, with any rate-limit charge still held for its client's
+/// registration.
 pub(super) async fn record(
     app: &AppState,
     db: &mut Db,
@@ -82,7 +85,7 @@ pub(super) async fn record(
     let changed = |what: &str| {
         Code::AccessDenied.because(format!("{what}. Start again from the application."))
     };
-    // The locks make a simultaneous revocation either come first, or see this grant's reach.
+    // With these locks, a concurrent revocation either comes first or sees this grant's audiences.
     let user = db
         .lock_user(&approval.user_id)
         .await?
@@ -103,7 +106,7 @@ pub(super) async fn record(
         .ok_or_else(|| {
             changed("Your organization's access changed, or does not cover this server")
         })?;
-    // A second click replaces the code that the first never delivered.
+    // A second submission of the form replaces the code that the first never delivered.
     require!(
         db.lock_grant(&approval.grant_id)
             .await?
@@ -154,7 +157,8 @@ pub(super) async fn record(
     Ok((grant, registration))
 }
 
-/// The client's locked row, if it is as the person saw it. A document's row is made at its first approval.
+/// Locks and returns the client's row, if it is unchanged since the user saw it. A metadata
+/// document's row is created at its first approval.
 async fn stored_client(db: &mut Db, approval: &Approve) -> Result<Option<Client>> {
     if *approval.client.origin == Origin::Document && approval.client_stamp.is_none() {
         let mut first = Client::clone(&approval.client);

@@ -44,7 +44,10 @@ async fn check_and_use(
         .is_some_and(|uri| uri != terms.redirect_uri)
     {
         return Err(Code::InvalidGrant
-            .because("`redirect_uri` differs from that of the authorization request. Send the same, or leave it out.")
+            .because(
+                "`redirect_uri` differs from that of the authorization request. Send the same, or \
+                 leave it out.",
+            )
             .expecting("redirect_uri", &terms.redirect_uri));
     }
     // RFC 9449 §10

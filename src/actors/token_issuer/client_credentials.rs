@@ -1,4 +1,5 @@
-//! The `client_credentials` grant (RFC 6749 §4.4). It reaches only what an admin listed, and touches no database.
+//! The `client_credentials` grant (RFC 6749 §4.4). It gives access only to what an admin listed,
+//! and does not touch the database.
 
 use super::grant_params::ClientCredentialsRequest;
 use super::mint::{self, Tokens};
@@ -94,7 +95,7 @@ fn resource_scope(client: &Client, resource: &Resource, asked: &Scopes) -> Resul
     scope_policy::narrow(asked, &ceiling, &fallback, exists)
 }
 
-/// A resource's own credentials open Shared Signals and nothing else.
+/// The scopes for a resource's own credentials, which give access to Shared Signals only.
 fn signals_scope(request: &Request, params: &ClientCredentialsRequest) -> Result<Scopes> {
     require!(
         request

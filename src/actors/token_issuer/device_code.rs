@@ -14,7 +14,7 @@ use crate::store::Db;
 use crate::store::devices::{Device, DeviceState};
 
 const SLOWER_BY: Seconds = Seconds(5);
-/// Times are whole seconds, and the network delays one poll more than the next.
+/// Tolerance on the polling interval, since times are whole seconds and network delay varies.
 const SLACK: Seconds = Seconds(1);
 
 pub(super) async fn poll(

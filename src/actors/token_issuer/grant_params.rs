@@ -1,4 +1,5 @@
-//! The parameters of a token request, for each grant. Those by which a client authenticates are in `client_auth`.
+//! The parameters of a token request, for each grant. Client authentication parameters are in
+//! `client_auth`.
 
 use serde::Deserialize;
 use utoipa::ToSchema;

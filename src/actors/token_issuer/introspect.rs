@@ -1,4 +1,5 @@
-//! Token introspection (RFC 7662). A resource learns only of credentials addressed to it, a client only of its own.
+//! Token introspection (RFC 7662). A resource learns only of credentials addressed to it, a client
+//! only of its own.
 
 use std::sync::Arc;
 
@@ -129,7 +130,8 @@ impl Issuing {
     }
 }
 
-/// A refusal is "not active". An outage must not pass for one.
+/// Maps a refusal to `None` ("not active"). An outage stays an error, so that it is not mistaken
+/// for an inactive token.
 fn unless_refused<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.is_transient() => Err(error),

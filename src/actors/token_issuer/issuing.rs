@@ -1,4 +1,4 @@
-//! What the handlers of a token issuer share.
+//! The state and helpers shared by the token issuer's handlers.
 
 use std::sync::Arc;
 
@@ -22,7 +22,8 @@ impl Issuing {
             .await
     }
 
-    /// Caches may accept a request. Before one is refused or changes anything, it must see what other nodes have done.
+    /// Refreshes the request's cached data. Cached data may accept a request, but a refusal or a
+    /// write must take other nodes' changes into account.
     pub(super) async fn brought_up_to_date(&self, mut request: Request) -> Result<Request> {
         if self.app.store.is_shared() {
             request.catalog = self.app.catalog().await?;

@@ -1,5 +1,5 @@
-//! Enterprise-managed authorization: a tenant's provider decides, and its assertion stands in for consent
-//! (draft-ietf-oauth-identity-assertion-authz-grant).
+//! Enterprise-managed authorization: a tenant's identity provider decides, and its assertion
+//! replaces user consent (draft-ietf-oauth-identity-assertion-authz-grant).
 
 use std::sync::Arc;
 
@@ -34,7 +34,7 @@ struct Asserted {
     tenant: Tenant,
     person: FederatedIdentity,
     resource_id: ResourceId,
-    /// All that it allows, of which one request may ask for less.
+    /// All scopes that the assertion allows. A request may ask for a subset.
     scope: Scopes,
 }
 
@@ -117,7 +117,8 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
     })
 }
 
-/// Nothing is fetched from an issuer that no admin has named.
+/// Finds the tenant that trusts the assertion's issuer. Nothing is fetched from an issuer that no
+/// admin has configured.
 fn trusting_tenant<'a>(
     request: &'a Request,
     said: &Value,
@@ -142,14 +143,20 @@ fn trusting_tenant<'a>(
     });
     match (trusting.next(), trusting.next()) {
         (Some(only), None) => Ok(only),
-        (Some(_), Some(_)) => Err(Code::InvalidGrant.because("Several tenants trust this issuer. Have it name one in `aud_tenant`, or use a client of one tenant.")),
+        (Some(_), Some(_)) => Err(Code::InvalidGrant.because(
+            "Several tenants trust this issuer. Have it name one in `aud_tenant`, or use a client \
+             of one tenant.",
+        )),
         (None, _) => Err(Code::InvalidGrant.because(
-            "No tenant of this client trusts the assertion. Its `iss` must be the single-sign-on provider of a tenant with `enterprise_grants`, and it needs the claims that the tenant requires.",
+            "No tenant of this client trusts the assertion. Its `iss` must be the single-sign-on \
+             provider of a tenant with `enterprise_grants`, and it needs the claims that the \
+             tenant requires.",
         )),
     }
 }
 
-/// The provider decides for which resource. The request only chooses, if it names several.
+/// The resource that the assertion is for. The request can only choose among those that the
+/// provider named.
 fn asserted_resource<'a>(
     request: &'a Request,
     named: &[String],
@@ -183,7 +190,7 @@ async fn present(
     params: &JwtBearerRequest,
     asserted: Asserted,
 ) -> Result<Outcome> {
-    // The record of its use outlasts the grant, which goes if its user is deleted.
+    // The record of the assertion's use outlives the grant, which is deleted with its user.
     let grant = match db
         .use_assertion(&asserted.digest, asserted.ends + Seconds(60))
         .await?
@@ -214,7 +221,7 @@ async fn present(
     Ok(Outcome::granted(request, grant, valid, None))
 }
 
-/// `None` if the user is disabled.
+/// Creates the grant at the assertion's first use. Returns `None` if the user is disabled.
 async fn first_grant(
     app: &AppState,
     db: &mut Db,

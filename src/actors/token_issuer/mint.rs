@@ -1,4 +1,4 @@
-//! What the grants share: the last checks, and the signing, which happens after the commit.
+//! Steps shared by all grant types: the final checks, and signing, which happens after the commit.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -36,10 +36,10 @@ pub(crate) struct Tokens {
     refresh_token: Option<Secret>,
     #[serde(skip_serializing_if = "Option::is_none")]
     id_token: Option<Secret>,
-    /// After an exchange.
+    /// Present after a token exchange.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) issued_token_type: Option<&'static str>,
-    /// After an identity assertion.
+    /// Present after an identity assertion grant.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) resource: Option<String>,
 }
@@ -88,10 +88,10 @@ struct IdToken<'a> {
     identity: Identity,
 }
 
-/// How a transaction that commits has ended.
+/// The outcome of a transaction that commits.
 pub(super) enum Outcome {
     Granted(Box<Granted>),
-    /// The request fails, and what it changed stands, such as a revocation.
+    /// The request fails, but its changes, such as a revocation, are committed.
     Refused(Error),
 }
 
@@ -174,7 +174,7 @@ impl Outcome {
     }
 }
 
-/// Whom a token without a user is for.
+/// The claims that identify the subject of a token without a user.
 pub(super) fn claims_of_client(client: &Client, tenant: &Tenant) -> Claims {
     Claims {
         sub: client.id.clone().into(),
@@ -252,7 +252,8 @@ pub(super) fn check_key(request: &Request, bound_to: Option<&String>, what: &str
     Ok(())
 }
 
-/// Moves a locked grant to its next refresh token, which for a public client is bound to its key (RFC 9449 §5).
+/// Rotates a locked grant's refresh token. A public client's new token is bound to its DPoP key
+/// (RFC 9449 §5).
 pub(super) async fn advance(
     app: &AppState,
     db: &mut Db,
@@ -269,7 +270,8 @@ pub(super) async fn advance(
         .await
 }
 
-/// A second use means that someone has a copy, and there is no telling who. So the grant ends.
+/// Revokes the grant after a code or refresh token is replayed. A second use means that someone has
+/// a copy, and the server cannot tell which party is legitimate.
 pub(super) async fn replayed(
     app: &AppState,
     db: &mut Db,
@@ -296,7 +298,7 @@ pub(super) fn check_resource<'a>(
 ) -> Result<Option<&'a Resource>> {
     let is_granted = |resource: &Resource| grant.resource_id.as_ref() == Some(&resource.id);
     let granted = resource_of(request, grant);
-    // Here too, so that a request without a proof spends nothing.
+    // Also checked here, so that a request without a DPoP proof does not consume its code or token.
     check_binding(request, granted)?;
     if request
         .catalog
@@ -306,8 +308,14 @@ pub(super) fn check_resource<'a>(
         return Ok(granted);
     }
     Err(Code::InvalidTarget
-        .because("`resource` is not the one that the user authorized. Leave it out, or start a new authorization for it.")
-        .expecting("resource", granted.map_or("none", |resource| &resource.spec.uri)))
+        .because(
+            "`resource` is not the one that the user authorized. Leave it out, or start a new \
+             authorization for it.",
+        )
+        .expecting(
+            "resource",
+            granted.map_or("none", |resource| &resource.spec.uri),
+        ))
 }
 
 pub(super) fn grant_expiry(app: &AppState, request: &Request, grant: &Grant) -> Timestamp {

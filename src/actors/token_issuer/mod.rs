@@ -1,4 +1,4 @@
-//! Issues codes and tokens, says what they mean, and takes them back. There is one on each HTTP worker.
+//! Issues codes and tokens, and introspects and revokes tokens. Each HTTP worker has one issuer.
 
 mod approve;
 mod authorization_code;

@@ -29,8 +29,10 @@ async fn check_and_rotate(
     params: RefreshTokenRequest,
 ) -> Result<Outcome> {
     let unknown = || {
-        Code::InvalidGrant
-            .because("The refresh token is not known, has expired, or belongs to another client. Send the user to sign in again.")
+        Code::InvalidGrant.because(
+            "The refresh token is not known, has expired, or belongs to another client. Send the \
+             user to sign in again.",
+        )
     };
     let token = UnverifiedRefreshToken::parse(params.refresh_token.expose()).ok_or_else(unknown)?;
     let grant = db
@@ -44,12 +46,13 @@ async fn check_and_rotate(
 
     let (key, bound_since) = grant.terms.dpop_key.clone().unzip();
     let has_key = mint::check_key(&request, key.as_ref(), "refresh token");
-    // A copy of a bound token cannot even end the grant. An earlier one must: a thief may have done the binding.
+    // Without the key, a copy of a DPoP-bound token cannot even revoke the grant. Replay of a token
+    // from before the binding must revoke it, since a thief may have done the binding.
     if bound_since.is_some_and(|first| generation >= first) {
         has_key.clone()?;
     }
     let is_current = generation == grant.generation;
-    // Two windows that refresh at once, or a retry after a lost answer, get the same successor.
+    // Two concurrent refreshes, or a retry after a lost response, get the same successor token.
     let in_grace = has_key.is_ok()
         && generation + 1 == grant.generation
         && request.now < grant.last_used_at + app.settings.tokens.refresh_grace.0;

@@ -14,13 +14,13 @@ use crate::protocol::time::Timestamp;
 use crate::store::audit::Author;
 use crate::store::clients::Client;
 
-/// A [`ClientForm`] whose client has proved itself.
+/// A [`ClientForm`] whose client has authenticated.
 pub(super) struct Request {
     pub(super) params: Params,
     pub(super) client: Arc<Client>,
     /// The store's version of the client before it was read.
     pub(super) client_version: u64,
-    /// The thumbprint of the key that it has proved with DPoP.
+    /// The thumbprint of the key that the client proved possession of with DPoP.
     pub(super) dpop_key: Option<String>,
     pub(super) catalog: Arc<Catalog>,
     pub(super) caller: IpAddr,

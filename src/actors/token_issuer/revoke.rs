@@ -32,7 +32,8 @@ impl Issuing {
         };
         check_holder(&request, credential.claims.client_id.as_deref())?;
         if !request.client.origin.is_trusted() {
-            // Each entry costs every verifier an acknowledgement. Revoking the whole grant is never limited.
+            // Rate-limited, since every verifier must acknowledge each entry. Revoking the whole
+            // grant is never limited.
             let bucket = Rule::ClientChanges
                 .keyed(&format!("{} {}", request.client.id, credential.claims.sub));
             self.limits
@@ -55,7 +56,7 @@ impl Issuing {
             .await
     }
 
-    /// §2.1: the access tokens of the grant end with its refresh token.
+    /// Revokes a refresh token together with its grant's access tokens (RFC 7009 §2.1).
     async fn revoke_grant(&self, request: Request, token: UnverifiedRefreshToken) -> Result<()> {
         (self.app)
             .write(async move |app, db| {

@@ -17,9 +17,9 @@ use crate::store::audit::Author;
 
 pub(crate) struct ServiceToken {
     pub(crate) client_id: ClientId,
-    /// To prove the service's credential.
+    /// The service's client secret, given when its credential is to be verified.
     pub(crate) secret: Option<Secret>,
-    /// The service's own server. Without one, the token opens nothing.
+    /// The service's own resource. Without one, the token gives access to nothing.
     pub(crate) resource_id: Option<ResourceId>,
     pub(crate) by: Author,
 }
@@ -70,9 +70,18 @@ impl Issuing {
         };
         let resource = resource_id.and_then(|id| request.catalog.resource(&id));
         let tenant = usable_tenant(&request.catalog, &request.client.machine_tenant(), resource);
-        let tenant = tenant.filter(|_| resource.is_none_or(|resource| !resource.spec.delegated_only && !resource.spec.require_dpop)).ok_or_else(|| {
-            Code::AccessDenied.because("The server is `delegated_only`, requires DPoP, or is not open to this tenant. Give a token that it takes as `server_token`.")
-        })?;
+        let tenant = tenant
+            .filter(|_| {
+                resource.is_none_or(|resource| {
+                    !resource.spec.delegated_only && !resource.spec.require_dpop
+                })
+            })
+            .ok_or_else(|| {
+                Code::AccessDenied.because(
+                    "The server is `delegated_only`, requires DPoP, or is not open to this tenant. \
+                     Give a token that it takes as `server_token`.",
+                )
+            })?;
         let claims = Claims {
             aud: resource.map_or_else(
                 || self.app.issuer.url("/services"),

@@ -30,7 +30,8 @@ impl Issuing {
             })?;
         let proofs = std::mem::take(&mut form.proofs);
         let request = self.authenticate_lightly(form).await?;
-        // A proof is stored, so a stranger's counts as a failure until the request turns out good.
+        // DPoP proofs are stored, so one from an untrusted or public client counts as a failure
+        // until the request succeeds.
         let is_unauthenticated =
             !request.client.origin.is_trusted() || !request.client.metadata.is_confidential();
         let bucket = (is_unauthenticated && !proofs.headers.is_empty()).then(|| {
@@ -78,7 +79,7 @@ impl Issuing {
         {
             return Ok(tokens);
         }
-        // Boxed, so that the path above does not carry the state of every grant about.
+        // Boxed, so that the future of the fast path above does not include every grant's state.
         Box::pin(self.grant_up_to_date(grant_type, request)).await
     }
 

@@ -1,4 +1,4 @@
-//! Token exchange (RFC 8693): a resource trades a user's token for one at a further resource.
+//! Token exchange (RFC 8693): a resource exchanges a user's token for one at a downstream resource.
 
 use std::sync::Arc;
 
@@ -106,7 +106,7 @@ fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result
     Ok(())
 }
 
-/// The grant that the chain began with, and its client's origin.
+/// Validates and returns the grant that the exchange chain began with, and its client's origin.
 async fn valid_grant(
     app: &Arc<AppState>,
     request: &Request,
@@ -126,7 +126,8 @@ async fn valid_grant(
     .await
 }
 
-/// The target, and the scopes there that the rule, the consent and the first client's standing all allow.
+/// The target resource, and the scopes there that the exchange rule, the user's consent and the
+/// original client's trust level all allow.
 fn offer<'a>(
     catalog: &'a Catalog,
     params: &TokenExchangeRequest,
@@ -169,12 +170,14 @@ fn offer<'a>(
     require!(
         !ceiling.is_empty(),
         InvalidTarget,
-        "The user's consent covers none of the rule's scopes at that resource. They must authorize the client again."
+        "The user's consent covers none of the rule's scopes at that resource. They must authorize \
+         the client again."
     );
     Ok((target, ceiling))
 }
 
-/// What names the parent and would not name its child, which keeps the user, the tenant and the grant.
+/// The denylist subjects that match the parent token but would not match the exchanged one, which
+/// inherits only the user, the tenant and the grant.
 fn ancestors_through(parent: &Credential) -> Vec<Ancestor> {
     let mut ancestors = Vec::new();
     for (kind, id, stamp) in denylist::names(parent)

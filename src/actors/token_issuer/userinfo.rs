@@ -9,7 +9,7 @@ use crate::protocol::identity_scopes::OPENID;
 
 pub(crate) struct UserInfo {
     pub(crate) token: Secret,
-    /// If the token came under the `DPoP` scheme.
+    /// The DPoP proofs, if the token was sent with the `DPoP` scheme.
     pub(crate) proofs: Option<Proofs>,
 }
 
