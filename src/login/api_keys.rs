@@ -1,4 +1,4 @@
-//! Makes an API key, for an admin or for a person themselves.
+//! Creates API keys, at the request of an admin or of the user who will own the key.
 
 use serde_json::json;
 
@@ -19,7 +19,7 @@ use crate::store::services::Service;
 use crate::store::users::User;
 use crate::store::{Db, Json};
 
-/// The user, or the service's client, must be locked.
+/// The owner of a new key. The user's row, or that of the service's client, must be locked.
 pub(crate) enum KeyOwner<'a> {
     User(&'a User),
     Service(&'a Service, &'a Client),
@@ -30,10 +30,10 @@ pub(crate) struct KeyTerms<'a> {
     pub(crate) resource: &'a Resource,
     /// Empty means the resource's default scopes.
     pub(crate) scope: Scopes,
-    /// Needed if the owner has several.
+    /// Required if the owner belongs to several tenants.
     pub(crate) tenant: Option<&'a str>,
     pub(crate) expires_at: Timestamp,
-    /// The user creates it on their account page.
+    /// Whether the user is creating the key on their own account page.
     pub(crate) self_service: bool,
 }
 

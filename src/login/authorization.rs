@@ -1,4 +1,4 @@
-//! An authorization request's way from the client to the sign-in page.
+//! Handles an authorization request, from its arrival to the sign-in page.
 
 use super::consent;
 use super::flow::{LoginFlow, PostLoginAction};
@@ -38,7 +38,8 @@ impl PendingAuthorization {
     }
 }
 
-/// An `Err` is shown to the person and never redirected: the client or its redirect URI is not to be trusted.
+/// Starts an authorization request. An `Err` is shown to the user and never redirected, because the
+/// client or its redirect URI cannot be trusted.
 pub(crate) async fn begin(actors: &Actors, visitor: &Visitor, params: &Params) -> Result<Step> {
     let unverified_id = params.required("client_id")?.to_owned();
     let found = actors
@@ -48,7 +49,7 @@ pub(crate) async fn begin(actors: &Actors, visitor: &Visitor, params: &Params) -
             caller: visitor.address,
         })
         .await?;
-    // RFC 9126 §4: beside `request_uri`, no other parameter counts.
+    // RFC 9126 §4: with `request_uri`, other authorization parameters are ignored.
     let pushed = match params
         .get("request_uri")?
         .filter(|uri| uri.starts_with(PREFIX))
@@ -77,7 +78,7 @@ pub(crate) async fn begin(actors: &Actors, visitor: &Visitor, params: &Params) -
     }
 }
 
-/// All that can be checked before a person is there.
+/// Runs every check that does not need a signed-in user.
 pub(super) async fn check(
     app: &AppState,
     params: &Params,
@@ -139,7 +140,7 @@ async fn first_step(
     }
 }
 
-/// The id of the resource, and the scopes, that the person will be asked about.
+/// The resource id and the scopes that the user will be asked to approve.
 pub(super) async fn access_asked(
     app: &AppState,
     params: &Params,
@@ -148,7 +149,8 @@ pub(super) async fn access_asked(
 ) -> Result<(Option<String>, Scopes)> {
     let catalog = app.catalog().await?;
     let mut resource = choose_resource(app, &catalog, params, asked)?;
-    // An admin's application that only signs people in must not drag the default resource into a consent page.
+    // An admin-created client that only signs users in must not get the default resource added to
+    // its consent page.
     let only_signs_in = params.all("resource").next().is_none()
         && asked.contains(OPENID)
         && asked.iter().all(identity_scopes::is_identity);
@@ -171,7 +173,8 @@ pub(super) async fn access_asked(
     ))
 }
 
-/// `None` for identity scopes alone, where no resource can be chosen.
+/// Chooses the resource. Returns `None` if only identity scopes are requested and no resource can
+/// be chosen.
 fn choose_resource<'a>(
     app: &AppState,
     catalog: &'a Catalog,
@@ -208,14 +211,15 @@ fn choose_resource<'a>(
         "{} To sign in without one, ask only for `{OPENID}`.",
         match first {
             Some(_) =>
-                "There are several resources here. Send the MCP server's URL as `resource`, or have an admin set `tokens.default_resource`.",
+                "There are several resources here. Send the MCP server's URL as `resource`, or \
+                 have an admin set `tokens.default_resource`.",
             None => "No resource is registered here. Have an admin run `hallpass resource add`.",
         }
     );
     Ok(None)
 }
 
-/// An unclaimed client is not removed while someone signs in for it, but it cannot stay for ever that way.
+/// Postpones the removal of an unclaimed client during a sign-in, but not indefinitely.
 pub(super) async fn protect_from_sweep(
     app: &AppState,
     found: &Found,

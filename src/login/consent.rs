@@ -1,4 +1,4 @@
-//! Asks a signed-in person whether a client may act for them, and carries out their answer.
+//! Asks a signed-in user whether a client may act for them, and applies their decision.
 
 use super::pending_authorization::{
     AuthenticatedUser, Delivery, PendingAuthorization, display_name,
@@ -27,7 +27,7 @@ pub(crate) enum Decision {
     Deny,
 }
 
-/// Asks, or carries out the `decision` if there is one.
+/// Asks for consent, or applies `decision` if there is one.
 pub(crate) async fn proceed(
     actors: &Actors,
     visitor: &Visitor,
@@ -134,8 +134,8 @@ pub(crate) async fn proceed(
     })
 }
 
-/// An admin who creates a confidential client consents for the organization: to the identity scopes, and to the
-/// resources and scopes that they list.
+/// Whether consent can be skipped. An admin who creates a confidential client consents for the
+/// organization: to the identity scopes, and to the resources and scopes that they list.
 pub(super) fn is_preapproved(client: &Client, resource: Option<&Resource>, scope: &Scopes) -> bool {
     let is_listed = |resource: &Resource| {
         let ceiling = client.scope_ceiling(&resource.spec);
@@ -162,7 +162,8 @@ fn eligible_tenants<'a>(
     require!(
         !tenants.is_empty(),
         AccessDenied,
-        "This application or this server is not open to your organization, or your organization is disabled. Ask an admin."
+        "This application or this server is not open to your organization, or your organization is \
+         disabled. Ask an admin."
     );
     Ok(tenants)
 }
@@ -185,7 +186,8 @@ async fn deny(
             require!(
                 db.decide_device(&id, DeviceState::Denied, now).await?,
                 InvalidRequest,
-                "This code has expired, or is already decided. If you allowed it, revoke its access on your account page."
+                "This code has expired, or is already decided. If you allowed it, revoke its \
+                 access on your account page."
             );
         }
         db.audit(event).await

@@ -1,4 +1,5 @@
-//! Device authorization (RFC 8628): the device's request, and the person's way from its code to the consent page.
+//! Device authorization (RFC 8628): the device's request, and the user's steps from entering the
+//! code to the consent page.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -97,7 +98,7 @@ pub(crate) async fn request(actors: &Actors, form: ClientForm) -> Result<DeviceC
     })
 }
 
-/// A person has entered a code.
+/// Handles a user code that has been entered.
 pub(crate) async fn enter(actors: &Actors, visitor: &Visitor, typed: &str) -> Result<Step> {
     let app = &actors.app;
     let now = actors.app.now();
@@ -144,7 +145,7 @@ pub(crate) async fn enter(actors: &Actors, visitor: &Visitor, typed: &str) -> Re
     );
     pending.grant_id = device.grant_id;
     pending.client_stamp = device.client_stamp;
-    // Whoever holds a code may have been sent it, so they are always asked (§5.4).
+    // The user may have been sent the code by an attacker, so consent is always required (§5.4).
     pending.prompt.consent = true;
     match sessions::current(app, visitor).await? {
         Some(signed_in) => {

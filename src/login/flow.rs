@@ -1,5 +1,6 @@
-//! A person's way through signing in, and where they were going. It is not stored: the browser carries it, sealed.
-//! It opens only in the browser that it was sealed for, which is the forms' protection against cross-site requests.
+//! The login flow: a user's progress through sign-in, and the post-login action. It is not stored:
+//! the browser carries it, sealed. It can be unsealed only for the browser that it was issued to,
+//! which protects the forms against CSRF.
 
 use serde::{Deserialize, Serialize};
 
@@ -29,23 +30,23 @@ pub(crate) struct LoginFlow {
     #[serde(rename = "errand")]
     pub(super) post_login: PostLoginAction,
     pub(super) expires_at: Timestamp,
-    /// Whether a provider must ask the person again, rather than rely on its own session.
+    /// Whether the identity provider must reauthenticate the user rather than reuse its session.
     pub(super) fresh: bool,
     pub(super) passed: Option<Passed>,
 }
 
-/// The password was right, and a code is still owed.
+/// The state after a correct password, while a one-time code is still required.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Passed {
     pub(super) user_id: UserId,
     pub(super) username: String,
     pub(super) stamp: Stamp,
     pub(super) at: Timestamp,
-    /// For a user who must have an authenticator and has none.
+    /// The TOTP key to enrol, for a user who must have an authenticator and has none.
     pub(super) new_key: Option<TotpKey>,
 }
 
-/// All that a sign-in page says.
+/// The contents of a sign-in page.
 pub(crate) struct Form {
     pub(crate) form_token: String,
     /// What the person is signing in to.
@@ -57,7 +58,8 @@ pub(crate) enum Ask {
     Credentials {
         password: bool,
         button: Option<SsoButton>,
-        /// The person can name their tenant, since a list of tenants is not for everyone to see.
+        /// Whether the user can type their tenant's name. Tenants are not listed, since the list is
+        /// not public.
         other_tenants: bool,
     },
     Code,
@@ -69,13 +71,13 @@ pub(crate) struct SsoButton {
     pub(crate) provider: String,
 }
 
-/// The end of a sign-in.
+/// The result of a completed sign-in.
 pub(crate) struct LoginResult {
     pub(crate) session: Secret,
     pub(crate) known_device: Option<Secret>,
     /// To be shown once, after an enrolment.
     pub(crate) recovery_codes: Vec<String>,
-    /// The path at which the errand goes on.
+    /// The path at which the post-login action continues.
     pub(crate) next: String,
 }
 
@@ -99,7 +101,10 @@ impl LoginFlow {
                 .open_value::<Self>(visitor.browser.expose(), sealed)
         });
         let flow = flow.ok_or_else(|| {
-            Code::AccessDenied.because("This form does not belong to this browser. Allow cookies, and start again from the application.")
+            Code::AccessDenied.because(
+                "This form does not belong to this browser. Allow cookies, and start again from \
+                 the application.",
+            )
         })?;
         require!(
             app.now() < flow.expires_at,
@@ -113,7 +118,7 @@ impl LoginFlow {
         app.browser_vault.seal_value(visitor.browser.expose(), self)
     }
 
-    /// From the start, perhaps as someone else.
+    /// Restarts the flow, so that the user can sign in again, possibly as someone else.
     pub(crate) fn anew(self) -> Self {
         Self {
             passed: None,
@@ -122,7 +127,7 @@ impl LoginFlow {
         }
     }
 
-    /// The page for the step that is due.
+    /// The page for the current step.
     pub(crate) async fn form(&self, app: &AppState, visitor: &Visitor) -> Result<Form> {
         let ask = match &self.passed {
             None => self.ways_in(app).await?,
@@ -145,7 +150,8 @@ impl LoginFlow {
         })
     }
 
-    /// A page that several tenants share depends on no choice of a tenant's admin, but for whether `default` has a button.
+    /// The sign-in methods to offer. On a page that several tenants share, a tenant admin's
+    /// settings affect only whether `default` has a single sign-on button.
     async fn ways_in(&self, app: &AppState) -> Result<Ask> {
         let catalog = app.catalog().await?;
         let is_open = |tenant: &&Tenant| match &self.post_login {

@@ -13,7 +13,7 @@ use crate::store::account_links::AccountLink;
 use crate::store::audit::Author;
 use crate::store::users::User;
 
-/// Returns the URL. It ends with any revocation of the user.
+/// Creates a link and returns its URL. Any revocation of the user invalidates it.
 pub(crate) async fn issue(
     app: &AppState,
     db: &mut Db,
@@ -36,7 +36,7 @@ pub(crate) async fn issue(
         .into())
 }
 
-/// Looking does not use the link up, since mail scanners look.
+/// Returns the link's user without consuming the link, since mail scanners open links too.
 pub(crate) async fn holder(app: &Arc<AppState>, token: &Secret) -> Result<User> {
     let digest = token.digest();
     app.read(async move |app, db| Ok(usable(&app, db, &digest).await?.1))

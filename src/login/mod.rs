@@ -1,4 +1,4 @@
-//! People: how they sign in, what they are asked to approve, and what they may do to their own account.
+//! User-facing flows: sign-in, consent and account self-service.
 
 pub(crate) mod api_keys;
 pub(crate) mod authorization;

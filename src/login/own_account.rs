@@ -1,4 +1,4 @@
-//! What a person may see and end of their own access.
+//! Lets users view and revoke their own access.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ use crate::store::{Db, Page, Paged};
 /// How many API keys and browser sessions are shown, newest first.
 const MOST_SHOWN: i64 = 200;
 
-/// It reaches only into the tenants that the session counts for.
+/// A signed-in user's view of their account, limited to the tenants that the session is valid for.
 #[derive(Clone)]
 pub(crate) struct OwnAccount {
     pub(super) actors: Actors,
@@ -39,9 +39,9 @@ pub(crate) struct OwnAccount {
 pub(crate) struct Overview {
     pub(crate) signed_in: SignedIn,
     pub(crate) agents: Paged<Agent>,
-    /// Each with the name of its resource.
+    /// The user's API keys, each with the name of its resource.
     pub(crate) api_keys: Vec<(ApiKey, String)>,
-    /// What a new key can be for, or why there can be none.
+    /// The resources that a new key can be for, or the reason why no key can be created.
     pub(crate) key_resources: Result<Vec<Resource>>,
     pub(crate) tenants: Vec<Tenant>,
     pub(crate) sessions: Vec<Session>,
@@ -52,7 +52,7 @@ pub(crate) struct Overview {
 
 pub(crate) struct Agent {
     pub(crate) name: String,
-    /// The host that publishes its metadata document.
+    /// The host that publishes the client's metadata document.
     pub(crate) publisher: Option<String>,
     pub(crate) server: Option<String>,
     pub(crate) grant: Grant,
@@ -63,7 +63,7 @@ fn not_yours() -> Error {
 }
 
 impl OwnAccount {
-    /// `None` if nobody is signed in, or the session no longer counts for anything.
+    /// Returns `None` if nobody is signed in, or the session no longer gives any access.
     pub(crate) async fn open(actors: &Actors, visitor: &Visitor) -> Result<Option<Self>> {
         let app = &actors.app;
         let now = actors.app.now();
@@ -151,7 +151,8 @@ impl OwnAccount {
             .await
     }
 
-    /// A provider's session neither sees nor ends those that came about another way.
+    /// The sessions that this one may see and end. A single sign-on session is limited to those
+    /// from the same tenant's provider.
     async fn sessions(&self, db: &mut Db) -> Result<Vec<Session>> {
         let SignedIn { user, session } = &self.signed_in;
         let mut sessions = db

@@ -1,4 +1,5 @@
-//! The sensitive steps on a person's own account. Each asks for the password again, under the sign-in throttle.
+//! Sensitive operations on a user's own account. Each asks for the password again, under the
+//! sign-in rate limit.
 
 use super::api_keys::{self, KeyOwner, KeyTerms};
 use super::own_account::OwnAccount;
@@ -19,12 +20,13 @@ const MAX_KEY_DAYS: i64 = 365;
 const MAX_KEYS: usize = 100;
 
 impl OwnAccount {
-    /// Whether a sensitive step needs another visit to the provider first.
+    /// Whether the user must sign in at the identity provider again before a sensitive operation.
     pub(crate) fn must_sign_in_again(&self) -> bool {
         !self.signed_in.used_password() && !self.signed_in.is_recent_single_sign_on(self.by.now)
     }
 
-    /// A provider's session never gets to set a credential that would count beyond its tenant.
+    /// Confirms the password. A single sign-on session is refused, since it must never set a
+    /// credential that is valid outside its tenant.
     async fn check_password(&self, password: &Secret) -> Result<()> {
         require!(
             self.signed_in.used_password(),
@@ -49,7 +51,8 @@ impl OwnAccount {
         self.check_password(current).await?;
         let hash = passwords::hash_new(self.app(), new).await?;
         let this = self.clone();
-        // `password_set_by_tenant` stays: the tenant's admin knew the old password, and may be the one changing it.
+        // `password_set_by_tenant` stays: the tenant's admin knew the old password, and may be the
+        // one changing it.
         self.app()
             .write(async move |app, db| {
                 let mut user = this.locked_user(db).await?;
@@ -75,7 +78,8 @@ impl OwnAccount {
         )
     }
 
-    /// Replaces any earlier authenticator, signs the other browsers out, and returns the recovery codes.
+    /// Replaces any earlier authenticator, signs the other browsers out, and returns the recovery
+    /// codes.
     pub(crate) async fn finish_totp(&self, sealed_key: &str, code: Secret) -> Result<Vec<String>> {
         let key = self.open_key(sealed_key)?;
         let this = self.clone();
@@ -135,7 +139,7 @@ impl OwnAccount {
             .await
     }
 
-    /// From the fields `name`, `resource`, `scope`, `tenant` and `days`.
+    /// Creates an API key from the form fields `name`, `resource`, `scope`, `tenant` and `days`.
     pub(crate) async fn create_api_key(&self, password: &Secret, form: Params) -> Result<Secret> {
         if self.signed_in.used_password() {
             self.check_password(password).await?;

@@ -1,4 +1,4 @@
-//! Choosing a password, and checking one under the throttle.
+//! Sets passwords, and checks them under the sign-in rate limit.
 
 use super::sessions::Visitor;
 use crate::actors::Actors;
@@ -15,13 +15,15 @@ use crate::store::users::User;
 
 const MAX_CHARS: usize = 1024;
 
-/// NIST SP 800-63B §3.1.1: its length counts, and its composition does not.
+/// Validates and hashes a new password. There are length limits but no composition rules (NIST SP
+/// 800-63B §3.1.1).
 pub(crate) async fn hash_new(app: &AppState, password: &Secret) -> Result<String> {
     let min_chars = app.settings.accounts.min_password_length.into();
     require!(
         (min_chars..=MAX_CHARS).contains(&password.expose().chars().count()),
         InvalidRequest,
-        "The password must have {min_chars} to {MAX_CHARS} characters. A few unrelated words make a good one."
+        "The password must have {min_chars} to {MAX_CHARS} characters. A few unrelated words make \
+         a good one."
     );
     app.passwords.hash(password).await
 }
@@ -60,7 +62,8 @@ pub(crate) async fn confirm(
     Ok(())
 }
 
-/// Checks a password under the throttle of `account`, a username's `name_key`. A right one does not count against it.
+/// Checks a password under the rate limit of `account`, a username's `name_key`. A correct password
+/// does not count against the limit.
 pub(super) async fn check(
     actors: &Actors,
     visitor: &Visitor,
@@ -94,7 +97,7 @@ pub(super) async fn check(
     matches
 }
 
-/// The cookie that gives a browser a throttle of its own for this user.
+/// The cookie that gives a browser its own rate limit for this user.
 pub(super) fn known_device(app: &AppState, user: &User) -> Result<Secret> {
     Ok(app
         .browser_vault
@@ -102,7 +105,8 @@ pub(super) fn known_device(app: &AppState, user: &User) -> Result<Secret> {
         .into())
 }
 
-/// A browser is known for one password's hash, so that whoever knew an earlier password gains no guesses by it.
+/// Binds the known-device cookie to the current password hash, so that knowing an earlier password
+/// gives no extra guesses.
 fn device_owner(user: Option<&User>) -> String {
     format!(
         "device of {}",
@@ -111,7 +115,8 @@ fn device_owner(user: Option<&User>) -> String {
     )
 }
 
-/// One guesser cannot use up the account's allowance, and many cannot lock out a browser that it has used before.
+/// The rate-limit buckets for a sign-in. One attacker cannot exhaust the account's limit, and many
+/// cannot lock out a browser that the user has signed in from before.
 fn throttles(visitor: &Visitor, account: &str, device: Option<String>) -> Vec<Bucket> {
     match device {
         Some(device) => vec![Rule::SignInsToAccount.keyed(&format!("{device} {account}"))],

@@ -1,4 +1,5 @@
-//! A client's request while a person signs in and decides. It is not stored: the browser carries it, sealed.
+//! A client's request while a person signs in and decides. It is not stored: the browser carries
+//! it, sealed.
 
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +29,7 @@ pub(super) enum Delivery {
         nonce: Option<String>,
         dpop_key: Option<String>,
     },
-    /// It polls.
+    /// The device polls the token endpoint.
     Device(UserCode),
 }
 
@@ -44,16 +45,17 @@ pub(crate) struct PendingAuthorization {
     pub(super) delivery: Delivery,
     pub(super) resource_id: Option<ResourceId>,
     pub(super) scope: Scopes,
-    /// Set when the consent page shows it.
+    /// The downstream access, set when the consent page shows it.
     #[serde(rename = "onward")]
     pub(super) downstream: Vec<DownstreamAccess>,
     pub(super) prompt: Prompt,
     /// The user whom `id_token_hint` names.
     pub(super) expected_user: Option<String>,
-    /// Whether a provider must ask the person again, rather than rely on its own session.
+    /// Whether the identity provider must reauthenticate the user rather than reuse its session.
     pub(super) fresh: bool,
     pub(super) expires_at: Timestamp,
-    /// Set only once a sign-in has met the request's `prompt` and `max_age`, so that the step cannot be skipped.
+    /// Set only once a sign-in has met the request's `prompt` and `max_age`, so that the step
+    /// cannot be skipped.
     pub(super) user: Option<AuthenticatedUser>,
 }
 
@@ -122,7 +124,7 @@ impl PendingAuthorization {
         Ok(self)
     }
 
-    /// The client as it is now, if the ticket still holds for it.
+    /// Loads the current client, and fails if it was changed or revoked after this request began.
     pub(super) async fn client(&self, actors: &Actors, visitor: &Visitor) -> Result<Found> {
         let found = actors
             .clients
@@ -138,12 +140,13 @@ impl PendingAuthorization {
                     .return_address()
                     .is_none_or(|to| found.client.metadata.has_redirect_uri(&to.redirect_uri)),
             InvalidRequest,
-            "The application was changed or revoked after this request began. Start again from the application."
+            "The application was changed or revoked after this request began. Start again from the \
+             application."
         );
         Ok(found)
     }
 
-    /// Whether the client and the resource are for this tenant's people.
+    /// Whether the client and the resource are available to this tenant's users.
     pub(super) fn is_open_to(&self, catalog: &Catalog, tenant: &Tenant) -> bool {
         let resource = self
             .resource_id

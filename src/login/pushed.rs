@@ -1,4 +1,5 @@
-//! Pushed authorization requests (RFC 9126). One is checked when it is pushed, and again when it is used.
+//! Pushed authorization requests (RFC 9126). A request is validated when it is pushed, and again
+//! when it is used.
 
 use serde::Serialize;
 use utoipa::ToSchema;

@@ -1,4 +1,4 @@
-//! Holds a pushed authorization request until its browser arrives.
+//! Stores a pushed authorization request until the browser presents its `request_uri`.
 
 use std::net::IpAddr;
 
@@ -21,7 +21,7 @@ pub(super) struct Held {
     pub(super) at: Timestamp,
 }
 
-/// The pushed parameters, once, and only for the client that pushed them.
+/// Returns the pushed parameters, only once and only for the client that pushed them.
 pub(super) async fn take(
     actors: &Actors,
     client_id: &ClientId,
@@ -35,9 +35,14 @@ pub(super) async fn take(
         .store
         .write(async move |db| db.take_request(&digest, now).await)
         .await?;
-    let held: Held = sealed.and_then(|sealed| app.browser_vault.open_value(&name, &sealed)).ok_or_else(|| {
-        Code::InvalidRequestUri.because("This request has expired, has been used, or is another application's. Start again from the application.")
-    })?;
+    let held: Held = sealed
+        .and_then(|sealed| app.browser_vault.open_value(&name, &sealed))
+        .ok_or_else(|| {
+            Code::InvalidRequestUri.because(
+                "This request has expired, has been used, or is another application's. Start again \
+                 from the application.",
+            )
+        })?;
     actors
         .limits
         .refund(Charge {

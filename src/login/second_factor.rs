@@ -1,4 +1,5 @@
-//! A user's authenticator and recovery codes. Each code works once, so every function here needs the user locked.
+//! A user's authenticator and recovery codes. Each code works once, so every function here needs
+//! the user locked.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use qrcode::QrCode;
@@ -21,16 +22,16 @@ const RECOVERY_CODES: usize = 10;
 #[derive(Serialize, Deserialize)]
 struct SecondFactor {
     key: TotpKey,
-    /// RFC 6238 §5.2: no code of this step or an earlier one is taken again.
+    /// The last accepted time step. Codes of this or an earlier step are refused (RFC 6238 §5.2).
     last_step: u64,
     recovery_digests: Vec<[u8; 32]>,
 }
 
 /// What a person needs to set up an authenticator.
 pub(crate) struct Enrolment {
-    /// For typing.
+    /// The key as text, for manual entry.
     pub(crate) key: String,
-    /// A `data:` URL.
+    /// The QR code, as a `data:` URL.
     pub(crate) qr_code: String,
 }
 
@@ -51,7 +52,8 @@ impl Enrolment {
 
 pub(super) fn wrong_code() -> Error {
     Code::WrongPassword.because(
-        "That code is wrong, or has been used. Wait for the next one, and check your device's clock.",
+        "That code is wrong, or has been used. Wait for the next one, and check your device's \
+         clock.",
     )
 }
 
@@ -59,7 +61,7 @@ fn secret_name(user: &User) -> String {
     format!("second factor of {}", user.id)
 }
 
-/// Spaces, dashes and case do not count.
+/// Normalizes a code, ignoring spaces, dashes and case.
 fn normalized(code: &str) -> String {
     code.chars()
         .filter(char::is_ascii_alphanumeric)
@@ -92,7 +94,8 @@ impl SecondFactor {
     }
 }
 
-/// Returns the recovery codes, or `None` if `code` does not prove that the person's device has the key.
+/// Returns the recovery codes, or `None` if `code` does not prove that the person's device has the
+/// key.
 pub(super) async fn enrol(
     app: &AppState,
     db: &mut Db,
@@ -128,7 +131,7 @@ pub(super) async fn enrol(
     .map(Some)
 }
 
-/// Uses up a code from the authenticator, or a recovery code. Returns whether it was good.
+/// Consumes a code from the authenticator, or a recovery code. Returns whether it was valid.
 pub(super) async fn use_code(
     app: &AppState,
     db: &mut Db,

@@ -1,4 +1,4 @@
-//! Browser sessions, and what each counts for.
+//! Browser sessions, and the tenants and privileges that each is valid for.
 
 use std::net::IpAddr;
 
@@ -18,7 +18,7 @@ use crate::store::tenants::Tenant;
 use crate::store::users::User;
 use crate::store::{Db, Json};
 
-/// What a browser brings.
+/// The address and cookies of a browser's request.
 #[derive(Clone)]
 pub(crate) struct Visitor {
     pub(crate) address: IpAddr,
@@ -48,14 +48,15 @@ pub(crate) async fn current(app: &AppState, visitor: &Visitor) -> Result<Option<
             .user(&session.user_id)
             .await?
             .filter(|user| user.stamp == session.user_stamp && !user.disabled);
-        // A session from before there was an authenticator could otherwise replace it.
+        // A password-only session from before the enrolment could otherwise replace the
+        // authenticator.
         let user = user.filter(|user| !user.has_totp || *session.proof != Proof::Password);
         Ok(user.map(|user| SignedIn { user, session }))
     };
     app.store.read(read).await
 }
 
-/// For a locked user. The session has a new id, so that one planted in the browser beforehand is worth nothing.
+/// Starts a session for a locked user. It gets a new id, which prevents session fixation.
 pub(super) async fn start(
     app: &AppState,
     db: &mut Db,
@@ -97,7 +98,7 @@ pub(super) fn tenants_of<'a>(user: &User, catalog: &'a Catalog) -> Vec<&'a Tenan
         .collect()
 }
 
-/// Whether `proof` lets this member in for this tenant.
+/// Whether `proof` satisfies this tenant's sign-in rules for this user.
 pub(super) fn admits(tenant: &Tenant, user: &User, proof: &Proof, now: Timestamp) -> bool {
     tenant.rules.accept(&tenant.id, proof) && now < federation_expiry(user, tenant, now)
 }
@@ -111,15 +112,16 @@ pub(super) fn must_have_totp(user: &User, catalog: &Catalog) -> bool {
 }
 
 impl SignedIn {
-    /// The user's tenants whose sign-in rules this session met, as those rules are now.
+    /// The user's tenants whose current sign-in rules this session meets.
     pub(crate) fn tenants<'a>(&self, catalog: &'a Catalog, now: Timestamp) -> Vec<&'a Tenant> {
         let mut tenants = tenants_of(&self.user, catalog);
         tenants.retain(|tenant| admits(tenant, &self.user, &self.session.proof, now));
         tenants
     }
 
-    /// A server admin's password works whatever the tenants say, so that a broken provider locks nobody out.
-    /// A provider that a tenant's admin chose never reaches beyond that tenant.
+    /// Whether the session has server admin rights. A server admin's password works regardless of
+    /// tenant rules, so that a broken provider locks nobody out. A provider chosen by a tenant's
+    /// admin never gives rights outside that tenant.
     pub(crate) fn administers_server(&self, catalog: &Catalog, now: Timestamp) -> bool {
         self.user.admin
             && match *self.session.proof {
@@ -136,7 +138,7 @@ impl SignedIn {
             }
     }
 
-    /// Whether a sign-in at a provider is fresh enough to stand in for the password at a sensitive step.
+    /// Whether a single sign-on is recent enough to replace the password for a sensitive operation.
     pub(crate) fn is_recent_single_sign_on(&self, now: Timestamp) -> bool {
         !self.used_password() && self.is_recent(now)
     }

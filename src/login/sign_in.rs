@@ -1,4 +1,5 @@
-//! Signing in with a password, and then with a code where one is owed. There is no session until both have passed.
+//! Sign-in with a password, and then with a one-time code if one is required. No session exists
+//! until both checks have passed.
 
 use serde_json::json;
 
@@ -20,7 +21,7 @@ use crate::store::Db;
 use crate::store::audit::{AuditEvent, Author};
 use crate::store::users::User;
 
-/// How long after the password the code may come. An enrolment may need an app to be installed.
+/// How long after the password the code may be entered. Enrolment may involve installing an app.
 const CODE_TIMEOUT: Seconds = Seconds::minutes(15);
 
 pub(crate) enum Progress {
@@ -29,7 +30,8 @@ pub(crate) enum Progress {
 }
 
 impl LoginFlow {
-    /// An unknown name takes the same steps as a wrong password, and gets the same answer.
+    /// Handles the password step. An unknown username takes the same steps as a wrong password, and
+    /// gets the same response.
     pub(crate) async fn with_password(
         self,
         actors: &Actors,
@@ -132,7 +134,8 @@ impl LoginFlow {
     }
 }
 
-/// Why the right password does not let this user in: for the audit log, and for them.
+/// Why this user cannot sign in despite a correct password: a reason for the audit log, and one for
+/// the user.
 fn objection_to(
     app: &AppState,
     catalog: &Catalog,
@@ -154,7 +157,7 @@ fn objection_to(
     }
 }
 
-/// The locked user, if they are as they were when their password was checked.
+/// Locks and returns the user, if unchanged since their password was checked.
 async fn unchanged(db: &mut Db, id: &UserId, stamp: Stamp, has_totp: bool) -> Result<User> {
     let user = db.lock_user(id).await?.filter(|user| user.stamp == stamp);
     let user = user.ok_or_else(|| {
@@ -168,7 +171,8 @@ async fn unchanged(db: &mut Db, id: &UserId, stamp: Stamp, has_totp: bool) -> Re
     Ok(user)
 }
 
-/// What was typed is not recorded: people type their password into the name field.
+/// The audit event for a failed sign-in. It omits the typed name, because users sometimes type
+/// their password into that field.
 fn failure(app: &AppState, visitor: &Visitor, user: Option<&User>, reason: &str) -> AuditEvent {
     let event = Author::anonymous(visitor.address, app.now())
         .audit_event("sign_in", user.map_or("unknown", |user| &user.id));

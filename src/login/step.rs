@@ -12,7 +12,7 @@ use crate::store::tenants::Tenant;
 
 /// What the browser is shown next.
 pub(crate) enum Step {
-    /// With the reason, if someone is signed in and that will not do.
+    /// The sign-in page, with the reason if an existing session is not sufficient.
     SignIn(Form, Option<Error>),
     Consent(Box<Question>),
     Redirect(String),
@@ -21,7 +21,7 @@ pub(crate) enum Step {
     },
     Refusal {
         error: Error,
-        /// A device has none.
+        /// Where to send the error. The device flow has no return address.
         to: Option<ReturnAddress>,
         audience: ErrorAudience,
     },
@@ -29,15 +29,17 @@ pub(crate) enum Step {
 
 /// Who is told why a request is refused.
 pub(crate) enum ErrorAudience {
-    /// By a redirect.
+    /// The client, by a redirect.
     Client,
-    /// On a page, with a link that tells the client too.
+    /// The user, on a page with a link that tells the client too.
     Both,
-    /// On a page, since the reason lies in their account. They can go on as someone else with this ticket.
+    /// The user, on a page, since the reason concerns their account. `form_token` lets them
+    /// continue as someone else.
     Person { form_token: String },
 }
 
-/// RFC 9700 §4.11.2: anyone can register, so an error goes straight back only where that cannot serve a phisher.
+/// Refuses a request. Anyone can register a client, so the error is redirected automatically only
+/// where that cannot help a phisher (RFC 9700 §4.11.2).
 pub(crate) fn refuse(found: &Found, to: Option<ReturnAddress>, error: Error) -> Step {
     let is_local = to
         .as_ref()
@@ -54,7 +56,7 @@ pub(crate) fn refuse(found: &Found, to: Option<ReturnAddress>, error: Error) -> 
     }
 }
 
-/// All that the consent page says.
+/// The contents of the consent page.
 pub(crate) struct Question {
     pub(crate) form_token: String,
     pub(crate) username: String,
@@ -63,15 +65,15 @@ pub(crate) struct Question {
     pub(crate) origin: Origin,
     /// The host that publishes the client's metadata document.
     pub(crate) document_host: Option<String>,
-    /// Where the browser is sent, unless a device asks.
+    /// Where the browser is sent afterwards. `None` in the device flow.
     pub(crate) destination: Option<Destination>,
     pub(crate) user_code: Option<UserCode>,
     pub(crate) resource: Option<Resource>,
     /// Each scope, and what it allows.
     pub(crate) scopes: Vec<(String, String)>,
-    /// The further resources that the first can reach as this person, each with its scopes.
+    /// The downstream resources that the requested one can call as this user, each with its scopes.
     pub(crate) downstream: Vec<(Resource, Vec<(String, String)>)>,
     pub(crate) tenants: Vec<Tenant>,
-    /// Whether the person has several, and so must see which one this is for.
+    /// Whether the user has several tenants, so that the page must show which one this is for.
     pub(crate) names_tenant: bool,
 }

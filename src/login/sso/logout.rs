@@ -1,4 +1,5 @@
-//! OpenID Connect Back-Channel Logout 1.0: the provider says that someone is out, and their access ends.
+//! OpenID Connect Back-Channel Logout 1.0: the provider reports a logout, and the user's access is
+//! revoked.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::users::User;
 
-/// Someone unknown, or a token that has come before, is no error (§2.7).
+/// Handles a logout token. An unknown user or a repeated token is not an error (§2.7).
 pub(crate) async fn log_out(
     app: &Arc<AppState>,
     tenant: &TenantId,
@@ -82,7 +83,7 @@ pub(crate) async fn log_out(
     .await
 }
 
-/// A provider has no say in the user's other tenants.
+/// Revokes the user's access in this tenant only. A provider has no authority over other tenants.
 async fn revoke_within(
     app: &AppState,
     db: &mut Db,

@@ -1,4 +1,5 @@
-//! Single sign-on: a tenant sends its people to an upstream OpenID provider (OpenID Connect Core §3.1).
+//! Single sign-on: a tenant sends its people to an upstream OpenID provider (OpenID Connect Core
+//! §3.1).
 
 pub(crate) mod logout;
 
@@ -27,7 +28,7 @@ use crate::protocol::{json, pkce};
 use crate::store::audit::Author;
 use crate::store::tenants::Tenant;
 
-/// What waits in the database, under the `state`, while the person is at the provider.
+/// The sign-in state stored in the database, keyed by `state`, while the user is at the provider.
 #[derive(Serialize, Deserialize)]
 struct Visit {
     flow: LoginFlow,
@@ -41,7 +42,8 @@ pub(crate) fn secret_name(tenant: &str) -> String {
     format!("single sign-on secret of {tenant}")
 }
 
-/// Each tenant has its own, so that one provider's answer cannot pass for another's (RFC 9700 §4.4.2.2).
+/// The tenant's redirect URI. Each tenant has its own, to prevent mix-up attacks between providers
+/// (RFC 9700 §4.4.2.2).
 pub(crate) fn redirect_uri(app: &AppState, tenant: &str) -> String {
     app.issuer.url(&format!("/sso/{tenant}/callback"))
 }
@@ -67,13 +69,13 @@ fn remote<'a>(app: &'a AppState, provider: &'a SsoProvider) -> RemoteIssuer<'a> 
         .issuer(&provider.issuer, provider.chosen_by, app.now())
 }
 
-/// Binds what waits to the browser that left, and to the tenant that it left for.
+/// Binds a stored [`Visit`] to the browser that started it and to the tenant.
 fn visit_owner(visitor: &Visitor, tenant: &str) -> String {
     format!("away {} {tenant}", visitor.browser.expose())
 }
 
 impl LoginFlow {
-    /// Returns the URL at the provider.
+    /// Starts single sign-on, and returns the provider's authorization URL.
     pub(crate) async fn leave_for_provider(
         self,
         actors: &Actors,
@@ -139,7 +141,7 @@ impl LoginFlow {
     }
 }
 
-/// The person is back from the provider, with `answer`.
+/// Handles the provider's callback. `answer` is the authorization response.
 pub(crate) async fn come_back(
     actors: &Actors,
     visitor: &Visitor,
@@ -217,7 +219,8 @@ pub(crate) async fn come_back(
     visit.flow.complete_login(app, visitor, started).await
 }
 
-/// Another browser's attempt is rolled back, so it cannot use the `state` up.
+/// Consumes the [`Visit`] stored for `state`. An attempt from another browser is rolled back, so it
+/// cannot use the `state` up.
 async fn take_visit(app: &Arc<AppState>, owner: String, state: &str) -> Result<Visit> {
     let digest = sha256(state);
     app.write(async move |app, db| {
@@ -227,7 +230,8 @@ async fn take_visit(app: &Arc<AppState>, owner: String, state: &str) -> Result<V
             .and_then(|sealed| app.browser_vault.open_value(&owner, &sealed));
         visit.ok_or_else(|| {
             Code::AccessDenied.because(
-                "This sign-in is over, or began in another browser. Start again from the application.",
+                "This sign-in is over, or began in another browser. Start again from the \
+                 application.",
             )
         })
     })
@@ -288,7 +292,8 @@ async fn redeem(
     let subject =
         subject.ok_or_else(|| refused(&format!("it has no `{}`", provider.subject_claim())))?;
     if said.get("email_verified").is_none() {
-        // An address from the ID token must not pass for the one that userinfo calls verified.
+        // The ID token's email address must not be mistaken for the one that UserInfo reports as
+        // verified.
         said = json::patched(said, serde_json::json!({"email": null}));
         said = json::patched(
             said,
@@ -308,7 +313,8 @@ async fn redeem(
     })
 }
 
-/// OpenID Connect Core §5.4 lets a provider keep the profile out of the ID token. A sign-in can do without it.
+/// Fetches the UserInfo claims, since a provider may leave the profile out of the ID token (OpenID
+/// Connect Core §5.4). The sign-in can succeed without them.
 async fn userinfo(
     app: &AppState,
     provider: &SsoProvider,
