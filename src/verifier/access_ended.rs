@@ -11,7 +11,8 @@ use super::shared::Shared;
 use super::state::{NO_LONGER_TAKEN, Transfer, Watcher};
 use crate::protocol::claims::Credential;
 
-/// The future of [`Verifier::access_ended`](super::Verifier::access_ended). Its output says why access ended.
+/// The future of [`Verifier::access_ended`](super::Verifier::access_ended). Its output says why
+/// access ended.
 #[must_use]
 pub struct AccessEnded {
     shared: Arc<Shared>,

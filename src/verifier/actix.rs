@@ -8,7 +8,8 @@ use futures_util::future::LocalBoxFuture;
 
 use super::{Caller, Refusal, Resource, Verifier};
 
-/// Checks the request's credential with the [`Verifier`] in the app's data, and answers a refusal in full.
+/// Checks the request's credential with the [`Verifier`] in the app's data. A refusal becomes a
+/// complete error response.
 ///
 /// ```no_run
 /// use actix_web::{App, HttpRequest, HttpServer, web};
@@ -52,7 +53,7 @@ fn verifier_of(request: &HttpRequest) -> actix_web::Result<&Verifier> {
 }
 
 impl Verifier {
-    /// The answer to a refused request: its status, its challenge and a JSON body.
+    /// The response to a refused request: its status, its challenge and a JSON body.
     pub fn refuse(&self, request: &HttpRequest, refusal: Refusal) -> HttpResponse {
         let mut response = HttpResponse::build(
             StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::UNAUTHORIZED),
@@ -69,7 +70,8 @@ impl Verifier {
             .json(refusal.body())
     }
 
-    /// A handler for `/.well-known/oauth-protected-resource`, and for the same followed by the resource's path.
+    /// A handler for `/.well-known/oauth-protected-resource`, and for the same followed by the
+    /// resource's path.
     ///
     /// # Errors
     ///
@@ -86,7 +88,7 @@ impl Verifier {
             Some(resource) if path.is_empty() || resource.metadata_url().ends_with(request.path().trim_end_matches('/')) => {
                 HttpResponse::Ok().json(resource.metadata())
             }
-            // On a 404, clients go on to the root form.
+            // After a 404, clients fall back to the metadata URL without a path.
             Some(resource) => HttpResponse::NotFound()
                 .json(serde_json::json!({"error": "not_found", "error_description": format!("See {}.", resource.metadata_url())})),
         })
@@ -104,7 +106,8 @@ impl Verifier {
             .await
     }
 
-    /// The host only chooses among the registered URIs, so it does not matter that a caller can forge it.
+    /// The resource as addressed by this request. The host only selects among the registered URIs,
+    /// so a forged one is harmless.
     pub(crate) fn resource_at(&self, request: &HttpRequest, path: &str) -> Option<Resource> {
         let authorization = request
             .headers()

@@ -1,4 +1,4 @@
-//! Asks the server about API keys, and remembers its answers for a minute.
+//! Introspects API keys at the server, and caches the results for a minute.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -10,7 +10,8 @@ use crate::crypto::secret::sha256;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, API_KEY_PREFIX, Credential};
 use crate::protocol::time::Timestamp;
 
-/// For keys that have not proved good, so that wrong ones cannot make us flood the server.
+/// The rate limit on calls for keys not known to be valid, so that wrong keys cannot flood the
+/// server through this verifier.
 const CALLS_PER_SECOND: u32 = 20;
 const UNKNOWN: Refusal =
     Refusal::Invalid("the API key is not known here, has expired or was revoked");
@@ -37,7 +38,7 @@ impl ApiKeys {
             }
             answers.turns_for(digest)
         };
-        // Simultaneous requests with one key wait here for the first one's answer.
+        // Concurrent requests with the same key wait here for the first one's result.
         let _turn = turns.lock().await;
         let (asked_at, era, counted) = {
             let mut answers = self.0.lock();

@@ -1,4 +1,4 @@
-//! Sets a verifier up.
+//! Configures and starts a verifier.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::crypto::secret::{Secret, random_id};
 use crate::protocol::issuer::Issuer;
 use crate::startup::{StartError, with_causes};
 
-/// The options of a [`Verifier`]. [`Verifier::builder`] makes one.
+/// The options of a [`Verifier`], created by [`Verifier::builder`].
 #[must_use]
 pub struct Builder {
     pub(super) issuer: String,
@@ -75,7 +75,8 @@ impl Builder {
         Self { clock, ..self }
     }
 
-    /// Starts following the feed, on the current tokio runtime. [`Verifier::ready`] waits for the first lease.
+    /// Starts following the feed, on the current tokio runtime. [`Verifier::ready`] waits for the
+    /// first lease.
     ///
     /// # Errors
     ///
@@ -126,7 +127,7 @@ impl Server {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT);
         if url.scheme() == "http" {
-            // No roots to load, and no proxy to show the secret to.
+            // Load no root certificates, and use no proxy, which would see the secret.
             http = http.tls_certs_only([]).no_proxy();
         } else {
             http = http.tls_certs_merge(
@@ -134,7 +135,8 @@ impl Server {
             );
         }
         Ok(Self {
-            // Under the server's own keep-alive time, so that no request is sent on a connection that it is closing.
+            // Shorter than the server's keep-alive timeout, so that no request is sent on a
+            // connection that it is closing.
             http: http
                 .pool_idle_timeout(Duration::from_secs(4))
                 .build()

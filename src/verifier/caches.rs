@@ -1,4 +1,4 @@
-//! What a verifier remembers: the server's keys, verified tokens, and answers about API keys.
+//! The verifier's caches: the server's keys, verified tokens and API key results.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -16,14 +16,15 @@ pub(super) const MAX_PROVED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 
 pub(super) struct Keys {
     pub(super) set: RwLock<KeySet>,
-    /// Spares the signature check only. Expiry and the denylist are checked on every request.
+    /// Tokens with a verified signature. A hit skips only the signature check: expiry and the
+    /// denylist are checked on every request.
     pub(super) proved: Mutex<LruCache<[u8; 32], Arc<Credential>>>,
     pub(super) last_refetch: tokio::sync::Mutex<Option<Refetch>>,
 }
 
 pub(super) struct Refetch {
     pub(super) began: Instant,
-    /// By the verifier's clock.
+    /// The earliest time for the next fetch, by the verifier's clock.
     pub(super) next_allowed: Instant,
     pub(super) succeeded: bool,
 }
@@ -45,14 +46,16 @@ pub(super) type Digest = [u8; 32];
 pub(super) struct ApiKeys(pub(super) Mutex<Answers>);
 
 pub(super) struct Answers {
-    /// Each with the time until which it holds. A stale one still shows that its key was good once.
+    /// Valid keys, each with the expiry of its cache entry. A stale entry still shows that the key
+    /// was once valid.
     pub(super) good: LruCache<Digest, (Arc<Credential>, Timestamp)>,
-    /// Apart from `good`, which wrong keys must not push out.
+    /// Invalid keys. Kept separately, so that they cannot evict entries from `good`.
     pub(super) wrong: LruCache<Digest, Timestamp>,
     pub(super) asking: HashMap<Digest, Weak<tokio::sync::Mutex<()>>>,
-    /// When the current second began, and the calls in it that have not proved good.
+    /// The start of the current one-second window, and its count of calls for keys not found valid.
     pub(super) window: Option<(Instant, u32)>,
-    /// Rises when the feed connects or the resource changes, which an earlier answer must not outlive.
+    /// Incremented when the feed connects or the resource changes, which invalidates earlier
+    /// results.
     pub(super) era: u64,
 }
 

@@ -1,4 +1,4 @@
-//! Who is calling.
+//! The authenticated caller of a request.
 
 use std::sync::Arc;
 
@@ -62,7 +62,8 @@ impl Caller {
     ///
     /// # Errors
     ///
-    /// [`Refusal::InsufficientScope`], whose challenge makes an MCP client ask its user for the scope.
+    /// [`Refusal::InsufficientScope`], whose challenge makes an MCP client ask its user for the
+    /// scope.
     pub fn require_scope(&self, scope: &'static str) -> Result<(), Refusal> {
         if self.has_scope(scope) {
             Ok(())

@@ -1,4 +1,4 @@
-//! Trades a caller's token for one at a further resource (RFC 8693).
+//! Exchanges a caller's token for one at a downstream resource (RFC 8693).
 
 use serde::Deserialize;
 
@@ -15,17 +15,17 @@ pub struct Exchanged {
 }
 
 impl Exchanged {
-    /// Send it as `Authorization: Bearer TOKEN`.
+    /// The access token. Send it as `Authorization: Bearer TOKEN`.
     pub fn access_token(&self) -> &str {
         self.access_token.expose()
     }
 
-    /// For how many seconds it lasts, from when it was issued.
+    /// The token's lifetime in seconds, from when it was issued.
     pub fn expires_in(&self) -> i64 {
         self.expires_in
     }
 
-    /// The scopes that it has.
+    /// The token's scopes.
     pub fn scopes(&self) -> impl Iterator<Item = &str> {
         self.scope.split_ascii_whitespace()
     }
@@ -39,7 +39,7 @@ pub struct ExchangeError {
     /// The server's `error`, such as `invalid_target`. An outage is `temporarily_unavailable`.
     #[serde(rename = "error")]
     pub code: String,
-    /// What is wrong, and how to mend it.
+    /// What is wrong, and how to fix it.
     #[serde(rename = "error_description", default)]
     pub description: String,
 }
@@ -54,8 +54,9 @@ impl ExchangeError {
 }
 
 impl Verifier {
-    /// Gets a token for `resource` in exchange for one that a caller sent here. An admin must have allowed it with
-    /// `may_exchange`. Without `scope`, it has all that the rule and the user's consent allow.
+    /// Gets a token for `resource` in exchange for one that a caller sent here. An admin must have
+    /// allowed it with `may_exchange`. Without `scope`, it has all that the rule and the user's
+    /// consent allow.
     ///
     /// # Errors
     ///

@@ -14,10 +14,12 @@ use crate::protocol::denylist::Denylist;
 use crate::protocol::feed::{Event, HEARTBEAT, Ready};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-/// With the time that a connection may take, an attempt begins at least every two seconds.
+/// The longest wait before reconnecting. Together with the connect timeout, it means that an
+/// attempt begins at least every two seconds.
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_EVENT_BYTES: usize = 8 << 20;
-/// Past this the verifier stops acknowledging, and so fails closed, rather than forget an entry.
+/// The denylist's size limit. Beyond it the verifier stops acknowledging, and so fails closed,
+/// rather than drop an entry.
 const MAX_DENYLIST: usize = 5_000_000;
 
 /// Doubles the wait after each failure, with jitter so that subscribers do not return all at once.

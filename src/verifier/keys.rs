@@ -1,4 +1,4 @@
-//! The server's public keys, and the tokens whose signatures they have proved.
+//! The server's public keys, and token signature verification with them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -36,7 +36,7 @@ impl Keys {
         };
         let mut verified = verify();
         if matches!(verified, Err(TokenFault::UnknownKey)) {
-            // Boxed, so that every other request's future does not carry an HTTP request's state.
+            // Boxed, so that requests that need no fetch do not carry its state in their futures.
             Box::pin(self.refetch(shared)).await?;
             verified = verify();
         }
@@ -45,8 +45,8 @@ impl Keys {
         Ok(credential)
     }
 
-    /// Waits for a fetch that begins after this call. So made-up key ids cause one fetch a second at most,
-    /// and cannot get a token with a new key refused.
+    /// Waits for a key fetch that begins after this call. Bogus key ids therefore cause at most one
+    /// fetch a second, and cannot cause a token with a new key to be refused.
     async fn refetch(&self, shared: &Shared) -> Result<(), Refusal> {
         let asked = Instant::now();
         let mut last = self.last_refetch.lock().await;

@@ -1,4 +1,5 @@
-//! Acknowledges what has been applied, which renews the lease, and fails closed when the lease runs out.
+//! Acknowledges what has been applied, which renews the lease, and fails closed when the lease runs
+//! out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,7 +34,7 @@ pub(super) async fn renew(shared: Arc<Shared>) {
     }
 }
 
-/// Returns the length of a lease.
+/// Sends one acknowledgement, and returns the lease duration.
 async fn acknowledge(shared: &Shared) -> Result<Duration, Fault> {
     let _turn = shared.acknowledging.lock().await;
     let (position, era) = {
@@ -42,7 +43,7 @@ async fn acknowledge(shared: &Shared) -> Result<Duration, Fault> {
     };
     let position =
         position.ok_or_else(|| Fault::Transient("the verifier is shutting down".to_owned()))?;
-    // Counted from before the request, so that it ends here no later than in the server's records.
+    // Measured from before the request, so that the lease ends here no later than at the server.
     let term = Term::starting_now(&shared.clock);
     let answer = shared.server.acknowledge(position).await?;
     shared
@@ -57,7 +58,7 @@ pub(super) async fn watch(shared: Arc<Shared>) {
     let mut changes = shared.progress.subscribe();
     loop {
         let lease = shared.state.lock().lease;
-        // Looks each second at least, in case the wall clock ends the lease first.
+        // Check at least once a second, in case the wall clock ends the lease first.
         let next_look = lease.map(|term| {
             term.ends
                 .min(shared.clock.instant() + Duration::from_secs(1))

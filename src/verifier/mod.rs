@@ -1,7 +1,8 @@
-//! Checks access tokens and API keys inside a resource server, and hears of revocations in milliseconds.
+//! Checks access tokens and API keys inside a resource server, and learns of revocations within
+//! milliseconds.
 //!
-//! A [`Verifier`] follows the server's revocation feed and holds a lease. It checks tokens locally, and it fails
-//! closed: without a lease, every request is [`Refusal::Unavailable`].
+//! A [`Verifier`] follows the server's revocation feed and holds a lease. It checks tokens locally,
+//! and it fails closed: without a lease, every request is [`Refusal::Unavailable`].
 //!
 //! ```no_run
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
@@ -59,7 +60,8 @@ use crate::crypto::dpop::{self, Target};
 use crate::protocol::claims::{API_KEY_PREFIX, Credential};
 use crate::startup::StartError;
 
-/// Checks credentials for one resource. Clones share one subscription, which ends when the last is dropped.
+/// Checks credentials for one resource. Clones share one subscription, which ends when the last is
+/// dropped.
 #[derive(Clone)]
 pub struct Verifier {
     shared: Arc<Shared>,
@@ -71,7 +73,8 @@ impl Verifier {
     ///
     /// # Errors
     ///
-    /// If the server refuses the credentials or has another issuer, or after [`Verifier::shutdown`].
+    /// If the server refuses the credentials or has another issuer, or after
+    /// [`Verifier::shutdown`].
     pub async fn ready(&self) -> Result<(), StartError> {
         let mut progress = self.shared.progress.subscribe();
         loop {
@@ -94,8 +97,8 @@ impl Verifier {
         self.shared.state.lock().resource.clone()
     }
 
-    /// Checks a request's credential: a bearer token, an API key, or a bound token with its DPoP proof (RFC 9449).
-    /// `path` is the one that the client called, without the query.
+    /// Checks a request's credential: a bearer token, an API key, or a bound token with its DPoP
+    /// proof (RFC 9449). `path` is the one that the client called, without the query.
     ///
     /// # Errors
     ///
@@ -162,8 +165,8 @@ impl Verifier {
         shared.proofs.lock().spend(&proof, now).map(|()| caller)
     }
 
-    /// Checks the credential in a request's `Authorization` header or, if that has no Bearer token, its `X-API-Key`.
-    /// A token that is bound to a key needs [`Verifier::verify_request`].
+    /// Checks the credential in a request's `Authorization` header or, if that has no Bearer token,
+    /// its `X-API-Key`. A token that is bound to a key needs [`Verifier::verify_request`].
     ///
     /// # Errors
     ///
@@ -211,13 +214,14 @@ impl Verifier {
         if shared.clock.timestamp() >= claims.exp {
             return Err(Refusal::Expired);
         }
-        // Last, after any waiting, so that an entry that has been acknowledged meanwhile counts.
+        // Checked last, after any await, so that a denylist entry acknowledged meanwhile is
+        // enforced.
         shared.state.lock().admit(&credential, &shared.clock)?;
         Ok(Caller::new(credential))
     }
 
-    /// Completes when this caller's access is revoked or the lease is lost. A stream that is open then should be cut.
-    /// The token's expiry alone does not complete it.
+    /// Completes when this caller's access is revoked or the lease is lost. A stream that is open
+    /// then should be cut. The token's expiry alone does not complete it.
     ///
     /// ```no_run
     /// # async fn run(verifier: hallpass::verifier::Verifier, caller: hallpass::verifier::Caller) {
@@ -232,7 +236,7 @@ impl Verifier {
         AccessEnded::new(Arc::clone(&self.shared), caller.credential(), None)
     }
 
-    /// Aborts `transfer` if the caller's access ends while the result lives.
+    /// Aborts `transfer` if the caller's access ends before the returned value is dropped.
     #[cfg(feature = "server")]
     pub(crate) fn watch(&self, caller: &Caller, transfer: Arc<dyn Transfer>) -> AccessEnded {
         AccessEnded::new(
@@ -242,7 +246,7 @@ impl Verifier {
         )
     }
 
-    /// Stops accepting credentials, ends every caller's access, and gives the lease back.
+    /// Stops accepting credentials, ends every caller's access, and releases the lease.
     pub async fn shutdown(&self) {
         self.shared.state.lock().close();
         let _after_last_acknowledgement = self.shared.acknowledging.lock().await;
@@ -251,7 +255,8 @@ impl Verifier {
             .progress
             .send_replace(Progress::Stopped("the verifier was shut down".to_owned()));
         if let Err(fault) = self.shared.server.release().await {
-            tracing::warn!(%fault, "cannot give the lease back; receipts will list this process until it runs out");
+            tracing::warn!(%fault, "cannot give the lease back; receipts will list this process \
+                until it runs out");
         }
     }
 

@@ -1,4 +1,5 @@
-//! The DPoP proofs that this process has taken, for as long as each could be replayed (RFC 9449 §11.1).
+//! The DPoP proofs that this process has accepted, kept for as long as each could be replayed
+//! (RFC 9449 §11.1).
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -29,7 +30,7 @@ impl SpentProofs {
                 "it has been used before; sign a new one for each request",
             ));
         }
-        // Forgetting a live one would allow its replay.
+        // Evicting an unexpired proof would allow its replay.
         if self.ids.len() >= MAX_PROOFS {
             return Err(Refusal::RateLimited);
         }

@@ -1,4 +1,4 @@
-//! Why a request is not let in.
+//! The reasons for refusing a request.
 
 /// Why a credential is not accepted. Its text can be shown to the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,13 +27,15 @@ pub enum Refusal {
     RateLimited,
     /// The verifier holds no lease, or cannot reach the server for what it needs.
     #[error(
-        "Credentials cannot be checked now, because the authorization server cannot be reached. Try again soon."
+        "Credentials cannot be checked now, because the authorization server cannot be reached. \
+         Try again soon."
     )]
     Unavailable,
 }
 
 impl Refusal {
-    /// The HTTP status to answer with. An outage is 503 and never 401, which would send users to sign in again.
+    /// The HTTP status to answer with. An outage is 503 and never 401, which would send users to
+    /// sign in again.
     pub fn status(self) -> u16 {
         match self {
             Self::Missing

@@ -15,9 +15,9 @@ pub(crate) const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
 #[derive(Clone, Debug)]
 pub struct Resource {
     profile: Arc<ResourceProfile>,
-    /// Which of the aliases it goes by, if not by its `uri`.
+    /// The index of the alias in use, or `None` for the resource's `uri`.
     alias: Option<usize>,
-    /// Whether the request that it answers used the `DPoP` scheme.
+    /// Whether the request being answered used the `DPoP` scheme.
     asked_with_dpop: bool,
 }
 
@@ -30,7 +30,8 @@ impl Resource {
         }
     }
 
-    /// Its challenges are then in the scheme of this `Authorization` header (RFC 9449 §7.2).
+    /// Returns the resource with its challenges in the scheme of this `Authorization` header
+    /// (RFC 9449 §7.2).
     #[must_use]
     pub fn answering(self, authorization: Option<&str>) -> Self {
         Self {
@@ -48,8 +49,9 @@ impl Resource {
         &self.profile.uri
     }
 
-    /// The resource as a client knows it that asked for `path` at `host`. Clients check that the metadata names the
-    /// URL that they called, so a request to an alias must be answered under that alias.
+    /// The resource under the URI that matches a request for `path` at `host`. Clients check that
+    /// the metadata names the URL that they called, so a request to an alias must be answered under
+    /// that alias.
     #[must_use]
     pub fn as_called(&self, host: &str, path: &str) -> Self {
         let fit = |candidate: &Self| {
@@ -101,7 +103,8 @@ impl Resource {
         })
     }
 
-    /// The `WWW-Authenticate` header for a refusal, if it calls for one (RFC 6750 §3, RFC 9728 §5.1).
+    /// The `WWW-Authenticate` header for a refusal, if it calls for one (RFC 6750 §3,
+    /// RFC 9728 §5.1).
     pub fn challenge(&self, refusal: Refusal) -> Option<String> {
         match refusal {
             Refusal::RateLimited | Refusal::Unavailable => None,

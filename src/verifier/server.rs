@@ -12,14 +12,14 @@ use crate::protocol::claims::Introspection;
 use crate::protocol::feed::{Acknowledgement, Lease};
 use crate::startup::with_causes;
 
-/// Short, so that a server that has vanished is tried again within two seconds.
+/// Kept short, so that an unreachable server is retried within two seconds.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
-    /// It will fail until someone mends the credentials or the URL.
+    /// Calls will fail until someone fixes the credentials or the URL.
     #[error("{0}")]
     Misconfigured(String),
     #[error("{0}")]
@@ -83,7 +83,8 @@ impl Server {
         .await
     }
 
-    /// The inner error is the server's refusal. Not even a 401 here says anything about the lease.
+    /// Calls the token endpoint. The inner error is the server's refusal, which does not affect the
+    /// lease even if it is a 401.
     pub(super) async fn request_token<T: DeserializeOwned, E: DeserializeOwned>(
         &self,
         form: &[(&str, &str)],
@@ -105,7 +106,7 @@ impl Server {
         }
     }
 
-    /// A key of a kind that this version does not know is passed over.
+    /// Fetches the server's public keys, skipping key types that this version does not know.
     pub(super) async fn keys(&self) -> Result<Vec<Jwk>, Fault> {
         #[derive(Deserialize)]
         struct Listed {
@@ -131,9 +132,14 @@ async fn send(request: RequestBuilder) -> Result<Response, Fault> {
     match response.status() {
         status if status.is_success() => Ok(response),
         StatusCode::UNAUTHORIZED => Err(Fault::Misconfigured(
-            "the server refuses the resource's credentials; use the client id and secret that `hallpass resource add` printed".to_owned(),
+            "the server refuses the resource's credentials; use the client id and secret that \
+             `hallpass resource add` printed"
+                .to_owned(),
         )),
-        status => Err(Fault::Transient(format!("{} answered {status}", response.url()))),
+        status => Err(Fault::Transient(format!(
+            "{} answered {status}",
+            response.url()
+        ))),
     }
 }
 

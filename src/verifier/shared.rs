@@ -1,4 +1,4 @@
-//! What a verifier's clones and tasks share.
+//! The state shared by a verifier's clones and tasks.
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -16,9 +16,9 @@ pub(super) struct Shared {
     pub(super) clock: Clock,
     pub(super) state: Mutex<State>,
     pub(super) progress: watch::Sender<Progress>,
-    /// There is something new to acknowledge.
+    /// Notified when there is something new to acknowledge.
     pub(super) applied: Notify,
-    /// Held during an acknowledgement, so that giving the lease back comes after it.
+    /// Held during an acknowledgement, so that the lease is released only after it.
     pub(super) acknowledging: tokio::sync::Mutex<()>,
     pub(super) keys: Keys,
     pub(super) api_keys: ApiKeys,
@@ -26,7 +26,8 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// The server no longer knows us, so it will tell us of nothing: the lease ends at once.
+    /// Ends the lease at once if the verifier is misconfigured: a server that no longer recognizes
+    /// it will send it no revocations.
     pub(super) fn note_fault(&self, fault: &server::Fault) {
         if let server::Fault::Misconfigured(why) = fault {
             self.state.lock().forfeit_lease();

@@ -1,4 +1,5 @@
-//! What a verifier knows, under one lock: an entry is enforced, and open streams are told, before it is acknowledged.
+//! The verifier's state. It is under one lock, so that a denylist entry is enforced, and open
+//! streams are notified, before the entry is acknowledged.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,14 +14,15 @@ use crate::protocol::denylist::{Denylist, Entry};
 use crate::protocol::feed::ResourceProfile;
 use crate::protocol::time::{Seconds, Timestamp};
 
-/// Sent whenever the lease changes.
+/// The verifier's status, published whenever the lease changes.
 pub(super) enum Progress {
     Working,
-    /// For this reason, until someone mends it.
+    /// Stopped for this reason, until someone fixes it.
     Stopped(String),
 }
 
-/// Ends by whichever clock says so first: the monotonic one stands still while a machine sleeps.
+/// A lease's term. It ends when either the monotonic or the wall clock says so, since the monotonic
+/// clock stops while a machine sleeps.
 #[derive(Clone, Copy)]
 pub(super) struct Term {
     pub(super) ends: Instant,
@@ -43,11 +45,12 @@ impl Term {
     }
 }
 
-/// Bytes that flow for a caller. Its methods run under the verifier's lock, so they must not block or call back.
+/// A data transfer in progress for a caller. Its methods run under the verifier's lock, so they
+/// must not block or call back into the verifier.
 pub(crate) trait Transfer: Send + Sync {
     fn is_allowed_by(&self, profile: &ResourceProfile) -> bool;
 
-    /// No byte passes after this returns.
+    /// Aborts the transfer. No more bytes pass after this returns.
     fn abort(&self, why: Refusal);
 }
 
@@ -84,9 +87,10 @@ pub(super) struct State {
     /// The last event id that has been applied.
     pub(super) position: Option<i64>,
     pub(super) lease: Option<Term>,
-    /// A lease that counts once `position` has reached its `seq`.
+    /// A lease that takes effect once `position` has reached its `seq`.
     offered: Option<(i64, Term)>,
-    /// Rises when the lease is forfeited, so that an answer that was under way cannot bring it back.
+    /// Incremented when the lease is forfeited, so that a response still in flight cannot restore
+    /// it.
     pub(super) era: u64,
     pub(super) closed: bool,
     pub(super) watchers: HashMap<u64, Watcher>,
@@ -127,7 +131,8 @@ impl State {
         let newly_restricted: Vec<&String> =
             profile.restricted_scopes.iter().filter(is_new).collect();
         end_access(&mut self.watchers, NO_LONGER_TAKEN, |watcher| {
-            // An API key does not expire as a token does, and only the server knows whether it keeps such a scope.
+            // An API key does not expire as a token does, and only the server knows whether it
+            // keeps a newly restricted scope.
             let claims = &watcher.credential.claims;
             let must_ask_again = claims.key_id.is_some()
                 && newly_restricted
@@ -138,7 +143,8 @@ impl State {
         self.resource = Some(Resource::new(profile));
     }
 
-    /// A snapshot lacks expired entries, so whoever they could have named must prove themselves again.
+    /// Replaces the denylist with a snapshot. A snapshot omits expired entries, so callers that
+    /// those could have matched must authenticate again.
     pub(super) fn start_over(&mut self, snapshot: Denylist, now: Timestamp) {
         end_access(&mut self.watchers, Refusal::Revoked, |watcher| {
             snapshot.refuses(&watcher.credential)
@@ -156,7 +162,7 @@ impl State {
         self.denylist = snapshot;
     }
 
-    /// Returns whether that brought a lease into force.
+    /// Records the applied position. Returns whether a lease took effect as a result.
     pub(super) fn advance(&mut self, position: i64, clock: &Clock) -> bool {
         self.position = Some(position);
         let Some((_, term)) = self.offered.take_if(|(seq, _)| position >= *seq) else {
