@@ -1,4 +1,4 @@
-//! Reads as much of a request as the rules need, and decides whether it may go on.
+//! Reads as much of a request as the rules need, and decides whether to forward it.
 
 use actix_web::http::header;
 use actix_web::{HttpRequest, web};
@@ -18,15 +18,16 @@ use crate::verifier::{Caller, Refusal};
 /// A body up to this size is kept while its request is open, in case tool rules are added.
 const MAX_KEPT_BYTES: usize = 64 * 1024;
 
-/// Why a request gets the guard's answer, and not the upstream's.
+/// Why the guard answers a request itself instead of forwarding it.
 pub(super) enum Stop {
     Refused(Refusal),
-    /// Some clients ask for exactly what the challenge names, so `ask_for` also has what they hold.
+    /// The caller lacks scopes. Some clients request exactly the scopes in the challenge, so
+    /// `ask_for` includes those that they already hold.
     Lacks {
         needed: Scopes,
         ask_for: Scopes,
     },
-    /// With the JSON-RPC error to answer.
+    /// The task is not known. Holds the JSON-RPC error to return.
     NoSuchTask(serde_json::Value),
     Failed(Error),
 }
@@ -43,7 +44,7 @@ impl From<Refusal> for Stop {
     }
 }
 
-/// A request that may go on, as the upstream will get it.
+/// An accepted request, in the form that the upstream will receive.
 pub(super) struct Admitted {
     pub(super) access: Access,
     pub(super) headers: HeaderMap,
@@ -51,7 +52,8 @@ pub(super) struct Admitted {
     pub(super) tasks: CallerTasks,
 }
 
-/// `tools` gets the names of the tools that are called, also if the request is refused.
+/// Checks a request against the rules. `tools` receives the names of the called tools, even if the
+/// request is refused.
 pub(super) async fn admit(
     request: &HttpRequest,
     payload: web::Payload,
@@ -87,13 +89,13 @@ pub(super) async fn admit(
     };
     admitted.open_task_ids(must_be_read)?;
     if admitted.tasks.request != RequestKind::Other || accepts_events(request) {
-        // The guard must be able to read the answer.
+        // The guard must be able to read the response, so it must not be compressed.
         admitted.headers.remove("accept-encoding");
     }
     Ok(admitted)
 }
 
-/// Whether the upstream could take `path` for that of the resource's own URI.
+/// Whether the upstream could interpret `path` as the path of the resource's own URI.
 fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
     let mut own = profile
         .aliases

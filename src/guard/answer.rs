@@ -1,4 +1,4 @@
-//! The upstream's answer on its way back to the caller.
+//! Relays the upstream's response to the caller.
 
 use std::io;
 
@@ -19,7 +19,8 @@ use super::tasks::{CallerTasks, EventRewriter, RequestKind, check_oversized};
 pub(super) struct Answer {
     pub(super) head: Parts,
     length: Option<u64>,
-    /// An error breaks the connection off, so that a cut answer cannot pass for a whole one.
+    /// The body. An error aborts the connection, so that a truncated response cannot be mistaken
+    /// for a complete one.
     chunks: LocalBoxStream<'static, io::Result<Bytes>>,
 }
 
@@ -52,7 +53,8 @@ impl Answer {
             .is_some_and(|own| own.trim().eq_ignore_ascii_case(media_type))
     }
 
-    /// JSON of unknown length may be a stream, and is waited for only if the request was MCP.
+    /// Binds the task ids in the response to the caller. JSON of unknown length may be a stream, so
+    /// it is buffered only if the request was MCP.
     pub(super) async fn bind_tasks(mut self, tasks: CallerTasks) -> io::Result<Self> {
         let may_name_tasks = match tasks.request {
             RequestKind::Mcp => true,
@@ -61,7 +63,7 @@ impl Answer {
         };
         if self.has_type("text/event-stream") {
             let mut events = EventRewriter::new(move |message| tasks.bind(message));
-            // `None` marks the end, at which an unfinished event goes on as it is.
+            // `None` marks the end, where an incomplete event is forwarded unchanged.
             let chunks = self.chunks.map_ok(Some).chain(stream::iter([Ok(None)]));
             let chunks = chunks.map(move |chunk| match chunk? {
                 Some(chunk) => events.push(&chunk),
@@ -90,7 +92,7 @@ impl Answer {
         Ok(self)
     }
 
-    /// `held` lives until the body has been written or dropped.
+    /// Builds the response. `held` is kept alive until the body has been written or dropped.
     pub(super) fn send(
         self,
         mut response: HttpResponseBuilder,

@@ -1,7 +1,7 @@
 //! Ends both directions of a request when its caller's access ends.
 //!
-//! The verifier resets the two sockets itself, before it acknowledges the revocation. Nothing waits for a worker to
-//! poll a stream, which it does not do while a peer fails to read.
+//! The verifier resets the two sockets itself, before it acknowledges the revocation. Nothing waits
+//! for a worker to poll a stream, which it does not do while a peer fails to read.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -42,12 +42,12 @@ struct Sockets {
 
 #[derive(Default)]
 enum Answer {
-    /// The caller can still be told why.
+    /// The response has not begun, so the caller can still be sent an error.
     #[default]
     NotBegun,
-    /// Bytes of it may be under way.
+    /// Bytes of the response may be in transit.
     Open(Socket),
-    /// Written whole, on a connection that is kept alive.
+    /// The response was written completely, on a connection that is kept alive.
     Written(Socket),
 }
 
@@ -67,17 +67,19 @@ impl Cutoff {
         self.change(|_| {})
     }
 
-    /// Call it before the first byte is written to `upstream`.
+    /// Registers the upstream socket. Call it before the first byte is written to `upstream`.
     pub(super) fn hold_upstream(&self, upstream: Socket) -> Result<(), Refusal> {
         self.change(|sockets| sockets.upstream = Some(upstream))
     }
 
-    /// After `Ok`, the connection is whole and may carry another caller's request.
+    /// Unregisters the upstream socket. After `Ok`, the connection is intact and may carry another
+    /// caller's request.
     pub(super) fn release_upstream(&self) -> Result<(), Refusal> {
         self.change(|sockets| sockets.upstream = None)
     }
 
-    /// Call it before the first byte of the answer is written, and keep the result until the last one is.
+    /// Registers the caller's socket. Call it before the first byte of the response is written, and
+    /// keep the result until the last one is.
     pub(super) fn begin_answer(&self, request: &HttpRequest) -> Result<Answering, Refusal> {
         let connection = request
             .conn_data::<CallerConnection>()
@@ -121,7 +123,7 @@ impl Transfer for Watched {
     }
 }
 
-/// Lives as long as the body of an answer.
+/// Marks a response as in progress, for the lifetime of its body.
 pub(super) struct Answering {
     cutoff: Cutoff,
     socket: Socket,
@@ -135,14 +137,15 @@ impl Drop for Answering {
     }
 }
 
-/// A caller's connection, with the answers of which bytes may still be in the kernel.
+/// A caller's connection, with the responses that may still have bytes in the kernel's buffer.
 pub(super) struct CallerConnection {
     socket: Socket,
     answers: RefCell<Vec<Cutoff>>,
 }
 
 impl CallerConnection {
-    /// For `HttpServer::on_connect`. Requests on a connection that could not be cut get 503.
+    /// The `HttpServer::on_connect` callback. Requests on a connection that the guard would be
+    /// unable to reset get 503.
     pub(super) fn attach(stream: &dyn Any, data: &mut Extensions) {
         match stream.downcast_ref().map(Socket::of) {
             Some(Ok(socket)) => drop(data.insert(Self {
@@ -169,7 +172,8 @@ impl CallerConnection {
     }
 }
 
-/// The kernel goes on sending after a close, so the last answers stay watched until it has finished.
+/// The kernel keeps sending after a close, so the last responses stay watched until it has
+/// finished.
 impl Drop for CallerConnection {
     fn drop(&mut self) {
         let socket = self.socket.clone();
@@ -190,7 +194,7 @@ impl Drop for CallerConnection {
     }
 }
 
-/// Looks ever less often, and gives up after `DRAIN_TIMEOUT`. Returns whether the condition came true.
+/// Polls `condition` with backoff, for at most `DRAIN_TIMEOUT`. Returns whether it became true.
 pub(super) async fn wait_until(condition: impl Fn() -> bool) -> bool {
     let started = Instant::now();
     while !condition() {

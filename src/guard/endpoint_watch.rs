@@ -1,4 +1,4 @@
-//! Learns whose session a stream of the older SSE transport is.
+//! Records which caller owns each session of the older SSE transport.
 
 use actix_web::http::Method;
 use actix_web::{HttpRequest, web};
@@ -8,17 +8,18 @@ use super::gate::Gate;
 use super::sessions::{owner_of, parameter_name, path_mark};
 use crate::verifier::Caller;
 
-/// The `endpoint` event comes first, so the watch ends after this much.
+/// How much of a stream is scanned. The `endpoint` event comes first, so this is enough.
 pub(super) const MAX_WATCHED_BYTES: usize = 8192;
 
 pub(super) const MAX_PARAMETER_NAMES: usize = 64;
 
-/// Reads the start of an event stream for the older transport's `endpoint` event, and holds that session while it lives.
+/// Scans the start of an event stream for the older transport's `endpoint` event, and keeps that
+/// session registered until it is dropped.
 pub(super) struct EndpointWatch {
     gate: web::Data<Gate>,
     stream_url: Url,
     owner: String,
-    /// `None` once the watch has ended.
+    /// The bytes scanned so far, or `None` once scanning has ended.
     seen: Option<Vec<u8>>,
     marks: Vec<String>,
 }
@@ -43,7 +44,8 @@ impl EndpointWatch {
         })
     }
 
-    /// Call it before the chunk goes on, so that the session is held before its id is out.
+    /// Scans a chunk. Call it before forwarding the chunk, so that the session is registered before
+    /// its id is revealed.
     pub(super) fn read(&mut self, chunk: &[u8]) {
         let Some(mut seen) = self.seen.take() else {
             return;

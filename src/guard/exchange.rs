@@ -1,4 +1,5 @@
-//! Gets the upstream a token of its own for each caller, so that it never sees the caller's.
+//! Exchanges each caller's token for one to send upstream, so that the upstream never sees the
+//! caller's.
 
 use std::num::NonZeroUsize;
 
@@ -15,13 +16,13 @@ use crate::protocol::time::{Seconds, Timestamp};
 use crate::verifier::Verifier;
 
 const MAX_TOKENS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
-/// So that a changed rule soon counts.
+/// How long an exchanged token is reused. Kept short, so that rule changes apply soon.
 const MAX_REUSE_SECONDS: Seconds = Seconds(60);
 
 pub(super) struct Exchanges {
     resource: String,
     clock: Clock,
-    /// By the digest of the caller's token, each with the time until which it is reused.
+    /// Exchanged tokens, keyed by the digest of the caller's token, each with its reuse deadline.
     tokens: Mutex<LruCache<[u8; 32], (HeaderValue, Timestamp)>>,
 }
 
@@ -34,7 +35,8 @@ impl Exchanges {
         }
     }
 
-    /// The `Authorization` header for the upstream. The request's own credential must have been verified.
+    /// The `Authorization` header for the upstream. The request's own credential must have been
+    /// verified.
     pub(super) async fn header_for(
         &self,
         verifier: &Verifier,
@@ -44,9 +46,14 @@ impl Exchanges {
             .headers()
             .get("authorization")
             .and_then(|value| value.to_str().ok());
-        let token = token_in("Bearer", authorization).or(token_in("DPoP", authorization)).ok_or_else(|| {
-            Code::AccessDenied.because("This server acts for a user at another, which an API key does not allow. Send an access token.")
-        })?;
+        let token = token_in("Bearer", authorization)
+            .or(token_in("DPoP", authorization))
+            .ok_or_else(|| {
+                Code::AccessDenied.because(
+                    "This server acts for a user at another, which an API key does not allow. Send \
+                     an access token.",
+                )
+            })?;
         let digest = sha256(token);
         let now = self.clock.timestamp();
         if let Some((header, _)) = self
@@ -57,10 +64,18 @@ impl Exchanges {
         {
             return Ok(header.clone());
         }
-        let exchanged = verifier.exchange(token, &self.resource, None).await.map_err(|error| match error.is_temporary() {
-            true => Error::unavailable("The token cannot be exchanged now, because the authorization server cannot be reached. Try again soon."),
-            false => Code::AccessDenied.because(format!("The token cannot be exchanged for the next server. {error}")),
-        })?;
+        let exchanged = verifier
+            .exchange(token, &self.resource, None)
+            .await
+            .map_err(|error| match error.is_temporary() {
+                true => Error::unavailable(
+                    "The token cannot be exchanged now, because the authorization server cannot be \
+                     reached. Try again soon.",
+                ),
+                false => Code::AccessDenied.because(format!(
+                    "The token cannot be exchanged for the next server. {error}"
+                )),
+            })?;
         let mut header = HeaderValue::try_from(format!("Bearer {}", exchanged.access_token()))
             .map_err(Error::internal)?;
         header.set_sensitive(true);

@@ -1,4 +1,4 @@
-//! What all of a guard's workers share.
+//! The state shared by all of a guard's workers.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use super::sessions::Sessions;
 use super::tasks::Tasks;
 use crate::verifier::Verifier;
 
-/// What all of a guard's workers share.
+/// The state shared by all of a guard's workers.
 pub(super) struct Gate {
     pub(super) verifier: Verifier,
     pub(super) sessions: Sessions,

@@ -1,4 +1,5 @@
-//! One request's way through the guard: who is calling, may they do this, and the answer as it streams back.
+//! Handles one request: authenticates the caller, authorizes the request, and streams the response
+//! back.
 
 use std::time::Instant;
 
@@ -99,7 +100,7 @@ async fn forward(
     }
     let outgoing = upstream.request(request, headers, body.into_body())?;
     let cutoff = Cutoff::new(&gate.verifier, caller, access);
-    // A request that was cut off fails like any other, but its caller must hear the real reason.
+    // A request that was cut off fails like any other, but its caller must get the real reason.
     let stop = |error| {
         cutoff
             .check()
@@ -121,7 +122,8 @@ async fn forward(
     Ok(answer.send(response, watch, held))
 }
 
-/// The challenge that makes an MCP client ask its user for more (RFC 6750 §3.1).
+/// The `insufficient_scope` challenge, which prompts an MCP client to ask its user for more scopes
+/// (RFC 6750 §3.1).
 fn step_up(request: &HttpRequest, gate: &Gate, needed: &Scopes, ask_for: &Scopes) -> HttpResponse {
     let error = Code::InsufficientScope.because(format!(
         "This needs the scope `{needed}`. Ask the user for it."

@@ -31,17 +31,19 @@ const NOT_FOR_UPSTREAM: [&str; 11] = [
     "x-api-key",
     SESSION_HEADER,
     "expect",
-    // An upstream checks these two against its own address. The guard checks `Origin` against the public ones.
+    // An upstream checks these two against its own address. The guard checks `Origin` against the
+    // public ones.
     "host",
     "origin",
-    // Some frameworks believe these about the caller, or about which path was asked for.
+    // Some frameworks trust these headers for the caller's address or the requested path.
     "forwarded",
     "x-real-ip",
     "x-original-url",
     "x-rewrite-url",
 ];
 
-/// The hop-by-hop headers of one message: the fixed ones, and those that its `Connection` header lists.
+/// The hop-by-hop headers of one message: the fixed ones, and those that its `Connection` header
+/// lists.
 fn hop_by_hop<'a>(connection: impl Iterator<Item = &'a [u8]>) -> impl Fn(&str) -> bool {
     let listed: Vec<&[u8]> = connection
         .flat_map(|line| line.split(|&b| b == b','))
@@ -55,7 +57,8 @@ fn hop_by_hop<'a>(connection: impl Iterator<Item = &'a [u8]>) -> impl Fn(&str) -
     }
 }
 
-/// CGI and its heirs read `_` as `-`, so `X_Hallpass_Subject` would pass for ours.
+/// A header name as CGI-style servers read it. They treat `_` as `-`, so `X_Hallpass_Subject` could
+/// be mistaken for the guard's header.
 fn as_cgi_reads(name: &str) -> Cow<'_, str> {
     let is_odd = |c: char| !c.is_ascii_alphanumeric() && c != '-';
     if name.contains(is_odd) {
@@ -72,7 +75,7 @@ pub(super) fn client_name(caller: &Caller) -> String {
     )
 }
 
-/// `session` is the upstream's own id of the caller's MCP session.
+/// The headers to send upstream. `session` is the upstream's own id of the caller's MCP session.
 pub(super) fn to_upstream(
     request: &HttpRequest,
     caller: &Caller,
@@ -128,7 +131,7 @@ pub(super) fn to_upstream(
     Ok(headers)
 }
 
-/// Makes the headers agree with a body in which task ids were replaced.
+/// Updates the headers to match a body in which task ids were replaced.
 pub(super) fn follow_body(headers: &mut HeaderMap, length: usize, replaced: &[(String, String)]) {
     if let Some(header) = headers.get_mut("content-length") {
         *header = length.into();
@@ -169,7 +172,7 @@ pub(super) fn to_client(
         let name = name.as_str();
         let value = value.as_bytes();
         match name {
-            // The guard frames the body, and answers for CORS.
+            // The guard does the body framing and handles CORS itself.
             _ if is_hop_by_hop(name)
                 || name == "content-length"
                 || name.starts_with("access-control-") => {}

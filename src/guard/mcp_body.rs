@@ -1,4 +1,5 @@
-//! Finds the tools that a request calls. Anything that the upstream might read differently is refused.
+//! Finds the tools that a request calls. Anything that the upstream might read differently is
+//! refused.
 
 use std::fmt;
 
@@ -113,7 +114,8 @@ fn called_tool(
     Ok(Some(tool.to_owned()))
 }
 
-/// Some parsers match keys without regard to case, and some end them at a NUL.
+/// Refuses ambiguous spellings of the `known` keys. Some parsers match keys case-insensitively, and
+/// some truncate them at a NUL.
 fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
     for key in object.as_object().into_iter().flat_map(Map::keys) {
         let as_read = folded(key.split('\0').next().unwrap_or_default());

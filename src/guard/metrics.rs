@@ -24,7 +24,7 @@ pub(super) struct Metrics {
     pub(super) reader_digest: [u8; 32],
 }
 
-/// Counts as an open answer while it lives.
+/// Counts one open response in the gauge until it is dropped.
 pub(super) struct OpenAnswer(Gauge);
 
 impl Drop for OpenAnswer {

@@ -44,7 +44,7 @@ use crate::verifier::Verifier;
 /// Requests that arrive this soon after the start wait for the first lease, rather than get a 503.
 const FIRST_LEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// What a [`Guard`] runs with.
+/// The settings of a [`Guard`].
 #[non_exhaustive]
 pub struct GuardSettings {
     /// The Hallpass server's issuer URL.
@@ -59,9 +59,10 @@ pub struct GuardSettings {
     pub name: Option<String>,
     /// Root certificates to trust beside the system's, for the issuer and the upstream, as PEM.
     pub ca_file: Option<PathBuf>,
-    /// How long the upstream may take to begin its answer. The default is five minutes.
+    /// How long the upstream may take to begin its response. The default is five minutes.
     pub upstream_timeout: Duration,
-    /// The URI of a further resource. The upstream then gets, with each request, a token for it as the same user.
+    /// The URI of a downstream resource. If set, each request to the upstream carries a token for
+    /// that resource, for the same user.
     pub exchange: Option<String>,
     /// The clock by which tokens and leases expire.
     pub clock: Clock,
@@ -70,7 +71,7 @@ pub struct GuardSettings {
 }
 
 impl GuardSettings {
-    /// `credentials` are the resource's client id and secret.
+    /// Creates the default settings. `credentials` are the resource's client id and secret.
     pub fn new(
         issuer: &str,
         credentials: (&str, &str),
@@ -119,8 +120,8 @@ pub struct Guard {
 }
 
 impl Guard {
-    /// Returns once the guard answers requests. If the server cannot be reached, it answers 503 until it can.
-    /// Call it from a tokio runtime.
+    /// Returns once the guard answers requests. If the server cannot be reached, it answers 503
+    /// until it can. Call it from a tokio runtime.
     ///
     /// # Errors
     ///
@@ -158,7 +159,8 @@ impl Guard {
                     .configure(own_routes::routes)
                     .default_service(web::to(handler::handle))
             };
-            // Without half-closing, a client that hangs up ends its upstream request at once.
+            // With half-closed connections disabled, a client's disconnect ends its upstream
+            // request at once.
             let server = HttpServer::new(app)
                 .on_connect(CallerConnection::attach)
                 .disable_signals()
@@ -186,7 +188,7 @@ impl Guard {
         self.address
     }
 
-    /// Lets requests under way finish, for five seconds at most, and gives the lease back.
+    /// Lets requests in progress finish, for five seconds at most, and releases the lease.
     pub async fn stop(self) {
         self.running.stop().await;
     }

@@ -1,11 +1,13 @@
-//! Reduces names and paths to what any upstream could take them for.
+//! Normalizes names and paths, so that spellings that an upstream might treat as equal compare
+//! equal.
 
 use percent_encoding::percent_decode_str;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::protocol::error::{Code, Result, require};
 
-/// A name less all that some upstream ignores. Going through upper case also joins `ſ` with `s`, as Go's JSON does.
+/// Folds a name, removing every difference that some upstream ignores. Converting through upper
+/// case also maps `ſ` to `s`, as Go's JSON parser does.
 pub(crate) fn folded(name: &str) -> String {
     name.trim()
         .nfkc()
@@ -16,7 +18,10 @@ pub(crate) fn folded(name: &str) -> String {
 
 pub(crate) fn segments(path: &str) -> Result<Vec<String>> {
     let ambiguous = || {
-        Code::InvalidRequest.because("Servers read this path in different ways. Send it plainly, without `.`, `..` or control characters.")
+        Code::InvalidRequest.because(
+            "Servers read this path in different ways. Send it plainly, without `.`, `..` or \
+             control characters.",
+        )
     };
     let decode = |text: &str| {
         percent_decode_str(text)
@@ -24,14 +29,15 @@ pub(crate) fn segments(path: &str) -> Result<Vec<String>> {
             .map(String::from)
             .map_err(|_| ambiguous())
     };
-    // Twice, for an upstream behind another proxy that decodes too.
+    // Decode twice, in case the upstream is behind another proxy that also decodes.
     let decoded = folded(&decode(&decode(path)?)?).replace('\\', "/");
     require!(
         !decoded.starts_with("//"),
         InvalidRequest,
         "A path that starts with `//` can be read as a host. Send one slash."
     );
-    // Servlet containers ignore what follows a `;`, and a second parser would end the path at a decoded `?` or `#`.
+    // Servlet containers ignore what follows a `;`, and a second parser would end the path at a
+    // decoded `?` or `#`.
     let segments: Vec<&str> = decoded
         .split('/')
         .map(|segment| {
@@ -42,7 +48,7 @@ pub(crate) fn segments(path: &str) -> Result<Vec<String>> {
                 .trim()
         })
         .collect();
-    // One upstream drops a `;` parameter before it decodes, with any slash in it, and another after.
+    // Some upstreams drop a `;` parameter, with any slash in it, before decoding, and others after.
     let hides_a_slash =
         decoded.contains(';') && decoded.matches('/').count() != path.matches('/').count();
     if segments

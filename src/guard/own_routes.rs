@@ -1,4 +1,5 @@
-//! What the guard answers itself: discovery, and health and metrics under a prefix that no upstream uses.
+//! The routes that the guard serves itself: discovery, and health and metrics under a prefix that
+//! no upstream uses.
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! A request's body on its way to the upstream: read whole if it is small JSON, and streamed otherwise.
+//! Forwards a request body to the upstream: buffered if it is small JSON, and streamed otherwise.
 
 use std::time::Duration;
 
@@ -14,7 +14,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::protocol::error::{Code, Result};
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-/// A body that takes longer may be one side of a conversation, which must not wait for its own end.
+/// How long to wait for a complete body. A slower one may be part of a bidirectional stream, which
+/// would stall if it were buffered.
 const READ_AHEAD_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) type Body = BoxBody<Bytes, std::io::Error>;
@@ -81,7 +82,8 @@ fn may_be_json(start: &[u8]) -> bool {
         .is_none_or(|first| b"{[".contains(first))
 }
 
-/// actix's payload must stay on its thread, so its chunks cross to hyper through a channel of one.
+/// Streams the payload to hyper through a channel of capacity one, since actix's payload must stay
+/// on its thread.
 fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'static) -> Body {
     let (sender, mut chunks) = tokio::sync::mpsc::channel(1);
     actix::spawn(async move {

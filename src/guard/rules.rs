@@ -15,7 +15,8 @@ use crate::protocol::scope::Scopes;
 use crate::protocol::{origin, pattern};
 use crate::verifier::Caller;
 
-/// What the rules look at in a request. It is kept while the request is open, to be judged again by new rules.
+/// The parts of a request that the rules check. They are kept while the request is open, to be
+/// checked again if the rules change.
 pub(super) struct Access {
     caller: Caller,
     path: String,
@@ -26,7 +27,7 @@ pub(super) struct Access {
 /// The tools that a request calls.
 pub(super) enum Tools {
     Known(Vec<String>),
-    /// The body, which no rule has needed to read so far.
+    /// The unparsed body, which no rule has needed so far.
     In(Bytes),
     Unknown,
 }
@@ -69,7 +70,8 @@ impl Access {
     }
 }
 
-/// MCP requires this check of a server. The upstream cannot make it, since it does not get the header.
+/// Checks the `Origin` header, as MCP requires of a server. The upstream cannot, since it does not
+/// get the header.
 pub(super) fn check_origin(profile: &ResourceProfile, request: &HttpRequest) -> Result<()> {
     require!(
         request
@@ -77,12 +79,14 @@ pub(super) fn check_origin(profile: &ResourceProfile, request: &HttpRequest) -> 
             .get_all(ORIGIN)
             .all(|value| origin::is_allowed(profile, value.as_bytes())),
         AccessDenied,
-        "Pages of this origin may not call this server. An admin can add it to the resource's `allowed_origins`."
+        "Pages of this origin may not call this server. An admin can add it to the resource's \
+         `allowed_origins`."
     );
     Ok(())
 }
 
-/// For each tool the most specific rule decides, both for its name as it is spelled and as it is folded.
+/// The scopes that `tools` need. For each tool the most specific rule applies, both for its exact
+/// name and for its folded name.
 fn scopes_for_tools(rules: &BTreeMap<String, String>, tools: &[String]) -> Scopes {
     if tools.is_empty() {
         return Scopes::default();
@@ -102,7 +106,8 @@ fn scopes_for_tools(rules: &BTreeMap<String, String>, tools: &[String]) -> Scope
         .collect()
 }
 
-/// The positions of the most specific patterns that match. There are several only if they are equally specific.
+/// The positions of the most specific patterns that match. There are several only if they are
+/// equally specific.
 fn most_specific(patterns: &[String], tool: &str) -> Vec<usize> {
     let matching = patterns
         .iter()
@@ -119,17 +124,19 @@ fn most_specific(patterns: &[String], tool: &str) -> Vec<usize> {
         .collect()
 }
 
-/// A rule covers its path and all below it, and every rule that covers a path applies.
+/// The scopes that `path` needs. A rule covers its path and everything below it, and every rule
+/// that covers a path applies.
 fn scopes_for_path(rules: &BTreeMap<String, String>, path: &str) -> Result<Scopes> {
     if rules.is_empty() {
         return Ok(Scopes::default());
     }
-    // Some routers split a path before they decode it, and so take an encoded slash for part of a segment.
+    // Some routers split a path before they decode it, and so take an encoded slash for part of a
+    // segment.
     let unsplit = ["%2f", "%252f", "%5c", "%255c", "\\"]
         .iter()
         .fold(path.to_lowercase(), |path, slash| path.replace(slash, "_"));
     let readings = [segments(path)?, segments(&unsplit)?];
-    // A rule that cannot be read covers everything, rather than nothing.
+    // Fail closed: a rule that cannot be parsed covers every path.
     let covers = |rule: &str| {
         let patterns = segments(rule).unwrap_or_default();
         readings.iter().any(|asked| {

@@ -1,8 +1,8 @@
 //! Keeps one caller from continuing another's MCP session.
 //!
-//! With Streamable HTTP, the id that the client sees carries a MAC over its owner, so any guard of the resource can
-//! check it, also after a restart. With the older SSE transport a session lasts as long as its stream, and the guard
-//! that holds the stream remembers whose it is.
+//! With Streamable HTTP, the id that the client sees carries a MAC over its owner, so any guard of
+//! the resource can check it, also after a restart. With the older SSE transport a session lasts as
+//! long as its stream, and the guard that holds the stream remembers whose it is.
 
 use std::collections::{HashMap, HashSet};
 
@@ -30,7 +30,8 @@ pub(super) struct Sessions {
 pub(super) struct Legacy {
     /// The query parameters in which the upstream has been seen to put a session's id.
     pub(super) parameter_names: HashSet<String>,
-    /// For each open stream, its owner and what marks a request as its session's: a `name=value`, or a path.
+    /// For each open stream, its owner and the markers that identify its session's requests: a
+    /// `name=value`, or a path.
     pub(super) marks: HashMap<String, Vec<String>>,
 }
 
@@ -38,19 +39,19 @@ pub(super) fn owner_of(caller: &Caller) -> String {
     format!("{} {}", caller.tenant(), caller.subject())
 }
 
-/// MCP says 404 for a session that is not known, on which a client starts a new one.
+/// The error for an unknown session. MCP specifies 404, after which a client starts a new session.
 fn no_such_session() -> Error {
     Code::NotFound.because("There is no such MCP session for this caller. Start a new one.")
 }
 
-/// `None` for a path that could be read in several ways.
+/// The session marker for a path, or `None` if the path is ambiguous.
 pub(super) fn path_mark(path: &str) -> Option<String> {
     segments(path)
         .ok()
         .map(|segments| format!("/{}", segments.join("/")))
 }
 
-/// Some query parsers read `sessionId[]` as `sessionId`.
+/// Normalizes a query parameter's name. Some parsers read `sessionId[]` as `sessionId`.
 pub(super) fn parameter_name(name: &str) -> String {
     folded(
         name.split(['[', ']'])
@@ -77,7 +78,8 @@ impl Sessions {
         bound
     }
 
-    /// Refuses a request that names someone else's session. Returns the upstream's id from `Mcp-Session-Id`.
+    /// Refuses a request that names someone else's session. Returns the upstream's id from
+    /// `Mcp-Session-Id`.
     pub(super) fn admit<'a>(
         &self,
         request: &'a HttpRequest,

@@ -25,8 +25,8 @@ impl Socket {
         })))
     }
 
-    /// Ends the connection and discards what the kernel has not sent, which a plain close would still deliver.
-    /// Each step fails only if the connection has ended already.
+    /// Ends the connection and discards what the kernel has not sent, which a plain close would
+    /// still deliver. Each step fails only if the connection has ended already.
     pub(super) fn reset(&self) {
         self.0.socket.set_linger(Some(Duration::ZERO)).ok();
         // Linux resets at once. Other systems do when the last handle is closed, a moment later.
@@ -46,7 +46,8 @@ impl Socket {
         self.0.socket.peer_addr().is_ok()
     }
 
-    /// Whether the kernel holds bytes for which the peer has no room yet. After `close` it does not say, so it may.
+    /// Whether the kernel may hold bytes for which the peer has no room yet. Always true after
+    /// `close`, when the kernel no longer reports it.
     pub(super) fn may_have_unsent_bytes(&self) -> bool {
         self.is_backed_up() || self.0.is_closed.load(Ordering::SeqCst)
     }
@@ -55,7 +56,8 @@ impl Socket {
     fn is_backed_up(&self) -> bool {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-        // With this mark, a socket is writable only if less than one byte is unsent. 0 restores the default.
+        // With this low-water mark, a socket is writable only if nothing is unsent. 0 restores the
+        // default.
         self.0.socket.set_tcp_notsent_lowat(1).ok();
         let ready = poll(
             &mut [PollFd::new(&self.0.socket, PollFlags::OUT)],

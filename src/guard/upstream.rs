@@ -1,5 +1,5 @@
-//! Pooled connections to the server behind the guard. The pool is our own because a revocation must reach the socket
-//! that a request is on.
+//! Pooled connections to the server behind the guard. The pool is our own because a revocation must
+//! reach the socket that a request is on.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
@@ -24,12 +24,13 @@ use crate::protocol::error::{Code, Error, Result};
 use crate::startup::{StartError, with_causes};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Node and uvicorn close an idle connection after five seconds, and a request sent just then would be lost.
+/// How long an idle connection is kept. Node.js and uvicorn close theirs after five seconds, and a
+/// request sent just then would be lost.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_IDLE: usize = 256;
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
-/// Each connection with the time since when it is idle, the latest last.
+/// Idle connections, each with the time when it became idle, most recent last.
 type Pool = RefCell<Vec<(Connection, Instant)>>;
 
 #[derive(Clone)]
@@ -47,9 +48,15 @@ impl Origin {
             matches!(url.scheme(), "http" | "https")
                 && format!("{}/", url.origin().ascii_serialization()) == url.as_str()
         };
-        let url = url::Url::parse(text).ok().filter(is_origin).ok_or_else(|| {
-            StartError::new("the upstream must be an origin such as http://127.0.0.1:3000, with no path: each request keeps its own")
-        })?;
+        let url = url::Url::parse(text)
+            .ok()
+            .filter(is_origin)
+            .ok_or_else(|| {
+                StartError::new(
+                    "the upstream must be an origin such as http://127.0.0.1:3000, with no path: \
+                     each request keeps its own",
+                )
+            })?;
         Ok(Self {
             text: url.origin().ascii_serialization(),
             uri: url.as_str().parse().map_err(StartError::new)?,
@@ -71,7 +78,8 @@ struct Connection {
     socket: Socket,
 }
 
-/// One for each worker, so that a connection is driven by the thread that uses it.
+/// The upstream client. Each worker has its own, so that a connection is driven by the thread that
+/// uses it.
 pub(super) struct Upstream {
     origin: Origin,
     connector: HttpsConnector<HttpConnector>,
@@ -98,7 +106,8 @@ impl Upstream {
         &self.origin.text
     }
 
-    /// The path and query go on as they were spelled. `Host` is the upstream's own.
+    /// Builds the upstream request. The path and query are forwarded verbatim, and `Host` is the
+    /// upstream's own.
     pub(super) fn request(
         &self,
         incoming: &HttpRequest,
@@ -125,7 +134,7 @@ impl Upstream {
         Ok(request)
     }
 
-    /// Keep the [`Borrowed`] until the answer's body has been read or dropped.
+    /// Sends a request. Keep the [`Borrowed`] until the response body has been read or dropped.
     pub(super) async fn send(
         &self,
         request: Request<Body>,
@@ -153,7 +162,8 @@ impl Upstream {
             );
         }
         Code::BadGateway.because(
-            "The server behind the guard cannot be reached. Check that it runs at the guard's `--upstream`.",
+            "The server behind the guard cannot be reached. Check that it runs at the guard's \
+             `--upstream`.",
         )
     }
 
@@ -222,7 +232,8 @@ async fn close_idle_connections(pool: Weak<Pool>) {
     }
 }
 
-/// A connection that carries a request. It returns to the pool once all of the request has left this machine.
+/// A connection that carries a request. It returns to the pool once all of the request has left
+/// this machine.
 pub(super) struct Borrowed {
     connection: Option<Connection>,
     cutoff: Cutoff,

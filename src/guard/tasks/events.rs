@@ -1,4 +1,5 @@
-//! Edits the JSON in server-sent events. Only an event's data is held back, until the event is complete.
+//! Edits the JSON in server-sent events. Only an event's data is held back, until the event is
+//! complete.
 
 use bytes::Bytes;
 
@@ -25,7 +26,7 @@ impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
         }
     }
 
-    /// Returns what may go on now.
+    /// Adds a chunk, and returns the bytes that are ready to forward.
     pub(in crate::guard) fn push(&mut self, chunk: &[u8]) -> std::io::Result<Bytes> {
         let mut passed = Vec::with_capacity(chunk.len());
         for &byte in chunk {
@@ -54,7 +55,7 @@ impl<F: Fn(&[u8]) -> Edits> EventRewriter<F> {
     }
 }
 
-/// The event with spaces for all but its data, so that a position in the one is the same in the other.
+/// The event with everything but its data replaced by spaces, so that byte offsets are preserved.
 fn data_of(event: &[u8]) -> Vec<u8> {
     let mut data = Vec::with_capacity(event.len());
     for line in event.split_inclusive(ends_line) {
@@ -65,7 +66,8 @@ fn data_of(event: &[u8]) -> Vec<u8> {
     data
 }
 
-/// For the start of a message that is too large to read. A list of tasks must not pass unfiltered.
+/// Checks the start of a message that is too large to parse, since a task list must not pass
+/// unfiltered.
 pub(in crate::guard) fn check_oversized(start: &[u8]) -> std::io::Result<()> {
     let start = String::from_utf8_lossy(start);
     if [r#""tasks""#, r#""taskId""#, r#""createdAt""#]

@@ -9,17 +9,19 @@ use serde_json::value::RawValue;
 
 use crate::guard::normalize::folded;
 
-/// An object's members. It keeps repeated keys, and joins those that some parser would take for the same.
+/// A JSON object's fields. Repeated keys are kept, and keys that some parser would treat as equal
+/// are normalized to one spelling.
 #[derive(Default)]
 pub(super) struct Object<'a>(Vec<(String, &'a RawValue)>);
 
-/// Some parsers ignore case, some accept a field's name in snake case too, and some end a key at a NUL.
+/// Normalizes a key. Some parsers ignore case, some also accept snake case, and some truncate a key
+/// at a NUL.
 fn as_read(key: &str) -> String {
     folded(key.split('\0').next().unwrap_or_default()).replace('_', "")
 }
 
 impl<'a> Object<'a> {
-    /// Any other value has no members.
+    /// Parses an object's fields. A value that is not an object has none.
     pub(super) fn of(value: &'a RawValue) -> serde_json::Result<Self> {
         if !value.get().starts_with('{') {
             return Ok(Self::default());
@@ -36,7 +38,7 @@ impl<'a> Object<'a> {
             .collect()
     }
 
-    /// The members of all objects under `key`.
+    /// The fields of all objects under `key`.
     pub(super) fn object(&self, key: &str) -> serde_json::Result<Self> {
         let mut fields = Vec::new();
         for value in self.values(key) {
@@ -82,7 +84,7 @@ pub(super) fn items(value: &RawValue) -> Vec<&RawValue> {
 pub(in crate::guard) struct Edits(Vec<(Range<usize>, String)>);
 
 impl Edits {
-    /// `value` must have been parsed from `document`.
+    /// Replaces `value`, which must have been parsed from `document`.
     pub(super) fn replace(&mut self, document: &[u8], value: &RawValue, json: String) {
         let start = value
             .get()

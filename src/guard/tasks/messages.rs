@@ -1,4 +1,4 @@
-//! Where MCP messages name a task: revision 2025-11-25, and the tasks extension of 2026-07-28.
+//! Locates task ids in MCP messages, for revision 2025-11-25 and the tasks extension of 2026-07-28.
 
 use serde_json::value::RawValue;
 
@@ -19,7 +19,8 @@ fn related_task<'a>(holder: &Object<'a>) -> serde_json::Result<Vec<&'a RawValue>
         .values("taskId"))
 }
 
-/// The id in a task object. Other protocols have a `taskId` too, but not with the fields that MCP requires.
+/// The id in a task object. Other protocols have a `taskId` too, but not with the fields that MCP
+/// requires.
 fn id_in<'a>(task: &Object<'a>) -> Option<&'a RawValue> {
     let is_task = ["status", "createdAt"]
         .iter()
@@ -59,7 +60,8 @@ impl<'a> Message<'a> {
             .any(|prefix| self.has_method(prefix))
     }
 
-    /// Whether it asks the server to do something. Other messages may speak of the client's own tasks.
+    /// Whether the message is a request to the server. Other messages may refer to the client's own
+    /// tasks.
     pub(super) fn is_request(&self) -> bool {
         self.fields
             .texts("method")

@@ -1,7 +1,8 @@
-//! Keeps one caller from following another's MCP task.
+//! Keeps one caller from accessing another's MCP task.
 //!
-//! The id that a client sees is the upstream's, encrypted for its owner. Any guard of the resource can open it, also
-//! after a restart. No caller learns an upstream's id, so one cannot be sent in a body that the guard cannot read.
+//! The id that a client sees is the upstream's id, encrypted for its owner. Any guard of the
+//! resource can decrypt it, even after a restart. No caller learns an upstream id, so none can be
+//! smuggled in a body that the guard cannot parse.
 
 mod events;
 mod json;
@@ -31,9 +32,10 @@ const MAX_LISTED_TASKS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 
 pub(super) struct Tasks {
     key: SivKey,
-    /// The ids that this guard has given out, which are those that `tasks/list` may show to their owners.
+    /// The ids that this guard has given out, which are those that `tasks/list` may show to their
+    /// owners.
     issued: Mutex<LruCache<[u8; 32], ()>>,
-    /// Whether the upstream has named a task in an answer at the resource's own URI.
+    /// Whether the upstream has returned a task in a response at the resource's own URI.
     are_served: AtomicBool,
 }
 
@@ -74,9 +76,9 @@ pub(super) struct CallerTasks {
 /// What the guard knows of a request's body.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum RequestKind {
-    /// An MCP request whose answer may name a task.
+    /// An MCP request whose response may name a task.
     Mcp,
-    /// It could not be read, so an answer that names a task is withheld.
+    /// The body could not be parsed, so a response that names a task is withheld.
     Unread,
     Other,
 }
@@ -132,7 +134,8 @@ impl CallerTasks {
         })
     }
 
-    /// The edits that give the caller its own ids for those in a document from the upstream.
+    /// The edits that replace the upstream's task ids in `document` with the caller's encrypted
+    /// ids.
     pub(super) fn bind(&self, document: &[u8]) -> Edits {
         let mut edits = Edits::default();
         if !std::str::from_utf8(document).is_ok_and(|text| text.contains("taskId")) {
@@ -171,7 +174,7 @@ impl CallerTasks {
         edits
     }
 
-    /// The task on one line and under its owner's id, if it is the caller's.
+    /// The task as one line of JSON with its encrypted id, if it belongs to the caller.
     fn listed(&self, task: &RawValue) -> Option<String> {
         let id = id_of(task)?;
         let bound = self
@@ -204,7 +207,7 @@ impl CallerTasks {
     }
 }
 
-/// MCP gives "invalid params" for a task that is not known.
+/// The error for an unknown task, for which MCP specifies "invalid params".
 fn no_such_task(request_id: &Value) -> Value {
     let error = json!({"code": -32602, "message": "There is no such task for this caller."});
     json!({"jsonrpc": "2.0", "id": request_id, "error": error})
