@@ -1,4 +1,4 @@
-//! Writes the database as it is at one moment, while servers go on using it. Secrets stay sealed.
+//! Writes a consistent snapshot of the database while servers keep using it. Secrets stay sealed.
 
 use std::fs::{self, File};
 use std::io::BufWriter;
@@ -14,7 +14,7 @@ use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::store::{Db, Opening};
 
-/// Returns the number of rows. The file appears only once it is whole.
+/// Writes the backup and returns the number of rows. The file appears only once it is complete.
 pub(crate) async fn write(
     settings: &Settings,
     path: &Path,
@@ -31,7 +31,7 @@ pub(crate) async fn write(
     if !overwrite && path.exists() {
         return Err(exists());
     }
-    // It must not migrate a database that an older server is using.
+    // A backup must not migrate a database that an older server is using.
     let opened = super::open(settings, Opening::AsItIs).await?;
     let draft = path.with_added_extension(format!("draft-{}", random_id()));
     let cannot_write = |error| StartError::new(format!("cannot write {}: {error}", path.display()));

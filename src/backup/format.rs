@@ -1,5 +1,5 @@
-//! The backup file: JSON Lines. A header, then each table's name and columns followed by its rows as arrays,
-//! then the SHA-256 of all the lines before.
+//! The backup file: JSON Lines. A header, then each table's name and columns followed by its rows
+//! as arrays, then the SHA-256 of all the lines before.
 
 use std::io::{self, BufRead, Read, Write};
 
@@ -115,7 +115,7 @@ impl<R: BufRead> Reader<R> {
         Ok((reader, header))
     }
 
-    /// `None` at the end, and only if the file is whole.
+    /// The next item. Returns `None` only at the end of an intact file.
     pub(super) fn next(&mut self) -> Result<Option<Item>> {
         let before = self.digest.clone();
         let line = self.line()?;
@@ -129,7 +129,7 @@ impl<R: BufRead> Reader<R> {
         }
     }
 
-    /// A copy whose line ends were changed on the way reads the same.
+    /// Reads one line, ignoring the style of line ending, which may have changed in a copy.
     fn line(&mut self) -> Result<String> {
         let mut line = String::new();
         self.bytes_read += (&mut self.input)

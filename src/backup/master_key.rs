@@ -1,4 +1,4 @@
-//! Seals everything anew under another master key, in one transaction.
+//! Re-encrypts all sealed data under a new master key, in one transaction.
 
 use strum::VariantArray;
 
@@ -18,8 +18,9 @@ use crate::store::resealing::Place;
 use crate::store::vault::Owner;
 use crate::store::{Db, Opening};
 
-/// Returns whether the data directory now has the new key. That file is written before the database changes,
-/// so after a crash, running this again finishes the work.
+/// Changes the master key, and returns whether the new key is in the data directory. The key file
+/// is written before the database changes, so running this again after a crash completes the
+/// change.
 pub(crate) async fn change(
     settings: &Settings,
     given: Option<Secret>,
@@ -35,7 +36,8 @@ pub(crate) async fn change(
         (Some(key), false) => key,
         (None, false) => {
             return Err(StartError::new(
-                "the master key comes from HALLPASS_MASTER_KEY, so give the new one as HALLPASS_NEW_MASTER_KEY",
+                "the master key comes from HALLPASS_MASTER_KEY, so give the new one as \
+                 HALLPASS_NEW_MASTER_KEY",
             ));
         }
         (given, true) => {
@@ -44,7 +46,8 @@ pub(crate) async fn change(
             })?;
             if given.is_some_and(|given| given.expose() != kept.expose()) {
                 return Err(StartError::new(format!(
-                    "an earlier change left {NEW_MASTER_KEY}; finish it first, without HALLPASS_NEW_MASTER_KEY"
+                    "an earlier change left {NEW_MASTER_KEY}; finish it first, without \
+                     HALLPASS_NEW_MASTER_KEY"
                 )));
             }
             kept
@@ -58,7 +61,8 @@ pub(crate) async fn change(
             return Ok(());
         }
         reseal_all(db, &old, &new).await?;
-        // Whoever had the old master key and the database could forge a sign-in with the old ticket key.
+        // Anyone who had the old master key and the database could forge a sign-in with the old
+        // browser key, so it is replaced.
         db.put_sealed(
             BROWSER_KEY,
             Owner::Listed,

@@ -1,4 +1,5 @@
-//! Work on the database itself, without a server: backups, restores, and a change of the master key.
+//! Operations that run directly on the database, without a server: backup, restore and changing the
+//! master key.
 
 pub(crate) mod create;
 mod format;
@@ -18,15 +19,15 @@ use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::store::{Db, Location, Opening, Store, StoreRuntime};
 
-/// A large database takes long.
+/// The timeout for database operations, long enough for a large database.
 const TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
-/// Told how much is done, of how much.
+/// A progress callback, called with the amount done and the total.
 pub(crate) type Progress = Box<dyn Fn(u64, u64) + Send + Sync>;
 
 struct Opened {
     store: Store,
-    /// The store's threads, and the lock that keeps servers from a SQLite file.
+    /// The store's threads, and the lock that keeps servers from opening a SQLite file.
     _held: (StoreRuntime, Option<std::fs::File>),
 }
 
@@ -38,7 +39,8 @@ async fn open(settings: &Settings, opening: Opening) -> Result<Opened, StartErro
     let lock = match (&location, opening) {
         (Location::Memory, _) => {
             return Err(StartError::new(
-                "a database in memory belongs to its server alone; give a file or a postgres:// URL",
+                "a database in memory belongs to its server alone; give a file or a postgres:// \
+                 URL",
             ));
         }
         (Location::File(path), Opening::AsItIs) if !path.exists() => {
@@ -70,12 +72,14 @@ fn master_key(settings: &Settings) -> Result<Vault, StartError> {
         .map_or_else(in_file, |key| Ok(Some(key)))?;
     vault_of(&key.ok_or_else(|| {
         StartError::new(
-            "there is no master key; put master.key in the data directory, or set HALLPASS_MASTER_KEY",
+            "there is no master key; put master.key in the data directory, or set \
+             HALLPASS_MASTER_KEY",
         )
     })?)
 }
 
-/// The ticket key stands for all secrets, since every database that a server has run on has one.
+/// Whether the database is sealed under `vault`. Only the browser key is tested, since every
+/// database that a server has run on has one.
 async fn is_sealed_under(db: &mut Db, vault: &Vault) -> Result<bool> {
     Ok(db
         .sealed(BROWSER_KEY)
@@ -88,7 +92,8 @@ async fn require_stopped(db: &mut Db, now: Timestamp) -> Result<()> {
     require!(
         running == 0,
         Conflict,
-        "Servers are running on this database ({running}). Stop them first; one that was killed counts for {} seconds more.",
+        "Servers are running on this database ({running}). Stop them first; one that was killed \
+         counts for {} seconds more.",
         heartbeat::LAPSES_AFTER
     );
     Ok(())

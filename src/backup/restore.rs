@@ -25,8 +25,9 @@ use crate::store::vault::Owner;
 use crate::store::{Db, Opening};
 
 const BATCH_BYTES: usize = 1 << 20;
-/// No log grows this fast, so a `seq` made from the time is past every one that a subscriber has seen, even after
-/// several restores of one backup. It stays within what JavaScript counts exactly.
+/// A rate that no revocation log reaches, so a `seq` derived from the time exceeds every one that a
+/// subscriber has seen, even after several restores of one backup. The result stays within
+/// JavaScript's safe integer range.
 const ENTRIES_A_SECOND: i64 = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -38,7 +39,7 @@ pub(crate) enum Mode {
     Recovery,
 }
 
-/// Returns the number of rows, and when the backup was made.
+/// Restores a backup. Returns the number of rows, and when the backup was created.
 pub(crate) async fn read(
     settings: &Settings,
     path: &Path,
@@ -55,7 +56,8 @@ pub(crate) async fn read(
             .map_err(io_failure)
             .and_then(|file| Reader::new(BufReader::new(file)))
     };
-    // Checked whole first, so that damage is named as such and not as some row that does not fit.
+    // Verify the whole file first, so that corruption is reported as such and not as an invalid
+    // row.
     let (mut whole, header) = open().map_err(StartError::new)?;
     while whole.next().map_err(StartError::new)?.is_some() {}
     let (mut reader, _) = open().map_err(StartError::new)?;
@@ -78,7 +80,8 @@ pub(crate) async fn read(
         require!(
             super::is_sealed_under(db, &vault).await?,
             InvalidRequest,
-            "The master key is not the one that this backup was made under. Put that one in master.key or HALLPASS_MASTER_KEY."
+            "The master key is not the one that this backup was made under. Put that one in \
+             master.key or HALLPASS_MASTER_KEY."
         );
         db.migrate_loaded_rows(&header.schema).await?;
         let head =
@@ -102,7 +105,7 @@ pub(crate) async fn read(
         .map_err(|error| StartError::new(format!("{error} Nothing was changed.")))
 }
 
-/// Hands the store each table's rows as JSON arrays of about `BATCH_BYTES`, and counts them.
+/// Passes each table's rows to the store as JSON arrays of about `BATCH_BYTES`, and counts them.
 async fn load(
     db: &mut Db,
     reader: &mut Reader<BufReader<File>>,
@@ -142,8 +145,8 @@ async fn load(
     }
 }
 
-/// The tenants' entries also refuse tokens that were signed, after the backup, by keys that it does not know.
-/// The next start makes new signing keys.
+/// Revokes all access. The tenants' denylist entries also cover tokens signed after the backup by
+/// keys that it does not contain. The next start creates new signing keys.
 async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()> {
     db.delete_all_access().await?;
     for name in [BROWSER_KEY, REFRESH_KEY] {

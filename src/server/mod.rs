@@ -98,12 +98,13 @@ impl Server {
         })
     }
 
-    /// If there was no admin at the start, the link that creates the first. It works once, within a day.
+    /// If there was no admin at the start, the link that creates the first. It works once, within a
+    /// day.
     pub fn setup_link(&self) -> Option<&str> {
         self.setup_link.as_ref().map(Secret::expose)
     }
 
-    /// The issuer identifier, under which all routes lie.
+    /// The issuer identifier, which is the base URL of all routes.
     pub fn issuer(&self) -> &str {
         self.issuer.as_str()
     }
@@ -113,7 +114,7 @@ impl Server {
         self.address
     }
 
-    /// Ends subscribers' streams, lets requests under way finish, and closes the database.
+    /// Ends subscribers' streams, lets requests in progress finish, and closes the database.
     pub async fn stop(self) {
         self.running.stop().await;
     }
@@ -142,9 +143,10 @@ async fn open_node(
         .is_some_and(|token| token.expose().len() < MIN_ADMIN_TOKEN_LENGTH)
     {
         let advice = format!(
-            "the admin token needs at least {MIN_ADMIN_TOKEN_LENGTH} characters; make it long and random"
+            "the admin token needs at least {MIN_ADMIN_TOKEN_LENGTH} characters; make it long and \
+             random"
         );
-        // On a developer's own machine a short one is a risk that they may take.
+        // A short token is allowed on loopback, where it is the developer's own risk.
         if !issuer.is_loopback() || !address.ip().is_loopback() {
             return Err(StartError::new(advice));
         }
@@ -156,7 +158,7 @@ async fn open_node(
     };
     let vault = vault_of(&master_key)?;
     if let Err(error) = check_master_key(&store, &vault).await {
-        // A key that was made just now must not be mistaken later for the one that is missing.
+        // A newly generated key must not be mistaken later for the missing one.
         if is_new {
             files.remove(data_dir::MASTER_KEY);
         }
@@ -172,7 +174,7 @@ struct Sockets {
     metrics: Option<TcpListener>,
 }
 
-/// Returns the future that stops it.
+/// Starts serving, and returns the future that stops the server.
 async fn serve(
     app: Arc<AppState>,
     sockets: Sockets,
@@ -247,7 +249,7 @@ async fn serve(
             presence.abort();
             tokio::try_join!(heartbeat::leave(&app), sweeper::resign(&app)).map(drop)
         };
-        // After a failure, the marks lapse by themselves.
+        // If this fails, the node's heartbeat and sweeper records expire on their own.
         drop(tokio::join!(app.flush_statistics(), leave));
     })
 }

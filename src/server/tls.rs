@@ -10,7 +10,7 @@ use crate::settings::Settings;
 use crate::startup::StartError;
 use crate::text_file;
 
-/// `None` if the server speaks plain HTTP.
+/// The TLS configuration, or `None` if the server uses plain HTTP.
 pub(crate) fn config(settings: &Settings) -> Result<Option<ServerConfig>, StartError> {
     let (cert_file, key_file) = match (&settings.server.tls_cert, &settings.server.tls_key) {
         (None, None) => return Ok(None),

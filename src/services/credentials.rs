@@ -1,4 +1,5 @@
-//! Reads a service's credentials: their records from the database, and the one in use from the vault.
+//! Reads a service's credentials: their records from the database, and the one in use from the
+//! vault.
 
 use std::sync::Arc;
 

@@ -34,7 +34,7 @@ use crate::store::tenants::DEFAULT_TENANT;
 
 pub(crate) const USUAL_OVERLAP: Seconds = Seconds::hours(1);
 const MAX_SECONDS: Seconds = Seconds::days(3650);
-/// After a scheduled rotation has failed.
+/// The delay before a failed scheduled rotation is retried.
 const RETRY_AFTER: Seconds = Seconds(300);
 
 /// What a service may say about itself.
@@ -51,14 +51,14 @@ pub(crate) struct Profile {
     pub(crate) jwks: Option<Value>,
 }
 
-/// What an admin decides about it.
+/// The settings of a service that an admin decides.
 pub(crate) struct Terms {
     pub(crate) tenant: TenantId,
     pub(crate) idp: Option<String>,
     pub(crate) machine_access: MachineAccess,
     pub(crate) rotate_every: Option<Seconds>,
     pub(crate) chosen_by: ChosenBy,
-    /// The id of the initial access token that it registers with.
+    /// The id of the initial access token that the service registers with.
     pub(crate) token: Option<String>,
 }
 
@@ -114,7 +114,7 @@ impl ServiceView {
     }
 }
 
-/// Checks what can be changed later, and sets what follows from it.
+/// Validates a service's editable fields, and sets the fields derived from them.
 pub(crate) fn checked(mut service: Service) -> Result<Service> {
     service.name = label("name", &service.name, 120)?;
     service.name_key = name_key(&service.name);
@@ -160,7 +160,8 @@ pub(crate) async fn create(
     require!(
         terms.idp.is_none() || terms.machine_access.resources.is_empty(),
         InvalidRequest,
-        "`resources` are for tokens from Hallpass. What an outside provider's tokens reach is set there."
+        "`resources` are for tokens from Hallpass. What an outside provider's tokens reach is set \
+         there."
     );
     let key = Secret::generate(Purpose::ServiceKey);
     let service = checked(Service {
@@ -210,7 +211,8 @@ pub(crate) async fn create(
     })
 }
 
-/// A service registers itself. The token decides all but its profile.
+/// Handles a service's self-registration. The initial access token determines everything but its
+/// profile.
 pub(crate) async fn register(
     actors: &Actors,
     token: &Secret,
@@ -276,7 +278,7 @@ pub(crate) async fn rotate(
         },
     };
     let view = ServiceView::with_secret(app, provision::run(app, job).await?);
-    // The new secret must be shown whatever this read does.
+    // The new secret must be returned even if this read fails.
     let records = super::credentials::records_of(app, &view.id)
         .await
         .unwrap_or_default();
@@ -303,7 +305,7 @@ pub(crate) async fn rotate_on_schedule(app: &Arc<AppState>, service: Service) ->
     let Err(error) = provision::run(app, job).await else {
         return Ok(());
     };
-    // Other work holds the service, or another node has rotated it.
+    // Another operation holds the service's lock, or another node has rotated it.
     if error.code == Code::Conflict {
         return Ok(());
     }
@@ -325,7 +327,7 @@ pub(crate) async fn rotate_on_schedule(app: &Arc<AppState>, service: Service) ->
     .await
 }
 
-/// Also checks that the provider is the tenant's.
+/// Validates the service's own public keys, and checks that the provider belongs to the tenant.
 async fn own_keys(
     app: &AppState,
     tenant: &str,

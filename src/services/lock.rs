@@ -1,4 +1,4 @@
-//! One piece of work at a time for each service, across all nodes.
+//! A lock that allows one operation at a time on each service, across all nodes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,13 +8,14 @@ use crate::crypto::secret::random_id;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::time::Seconds;
 
-/// After a crash, the work is taken up again this much later at most.
+/// The lock's lifetime, and so the longest delay before work resumes after a crash.
 const HELD_FOR: Seconds = Seconds(40);
-/// Shorter, so that work never outlasts its lock.
+/// The timeout for the work. It is shorter than `HELD_FOR`, so that work never outlasts its lock.
 const WORK_LIMIT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Waits up to `patience` for the lock. The work goes on to its end even if the caller hangs up.
+/// Runs `work` under the lock, waiting up to `timeout` to acquire it. The work runs to completion
+/// even if the caller disconnects.
 pub(crate) async fn holding<T: 'static>(
     app: &Arc<AppState>,
     subject: &str,
@@ -34,7 +35,7 @@ pub(crate) async fn holding<T: 'static>(
             tokio::time::sleep(RETRY).await;
         }
         let outcome = tokio::time::timeout(WORK_LIMIT, work).await;
-        // If this fails, the lock runs out.
+        // If this fails, the lock expires on its own.
         app.store
             .write(async move |db| db.release_work_lock(&lock.0, &lock.1).await)
             .await

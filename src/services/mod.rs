@@ -1,4 +1,5 @@
-//! Identities for an organization's own agents and MCP servers: their credentials at a provider, and their badges.
+//! Identities for an organization's own agents and MCP servers: their credentials at a provider,
+//! and their badges.
 
 pub(crate) mod badges;
 mod credentials;

@@ -1,4 +1,5 @@
-//! What is served under a service's own address: its credential to itself, and its metadata and keys to anyone.
+//! What is served under a service's own URL: its credential, to the service only, and its public
+//! metadata and keys.
 
 use std::sync::Arc;
 
@@ -52,7 +53,7 @@ async fn if_enabled(app: &Arc<AppState>, service: Option<Service>) -> Result<Opt
         .await
 }
 
-/// By its id or its client id.
+/// Finds a service by its id or its client id.
 pub(super) async fn find(app: &Arc<AppState>, id: String) -> Result<Service> {
     let service = app
         .store
@@ -82,7 +83,10 @@ pub(crate) async fn credential(
         .contains(&id)
     });
     let service = if_enabled(app, service).await?.ok_or_else(|| {
-        Code::InvalidToken.because("Send this service's `service_key` as a Bearer token. An admin can make a new one, or enable the service.")
+        Code::InvalidToken.because(
+            "Send this service's `service_key` as a Bearer token. An admin can make a new one, or \
+             enable the service.",
+        )
     })?;
     let credential = credentials::current(app, &service.id).await?;
     let credential = credential

@@ -1,11 +1,13 @@
-//! Gives a service a new credential. The provider, the vault and the database cannot change as one, so:
+//! Gives a service a new credential. The provider, the vault and the database cannot be updated
+//! atomically, so:
 //!
 //! 1. the intent is recorded;
-//! 2. the provider makes the credential, beside any that is in use;
-//! 3. the vault takes it;
-//! 4. one transaction makes it current.
+//! 2. the provider creates the credential, alongside any that is in use;
+//! 3. the vault stores it;
+//! 4. one transaction activates it.
 //!
-//! Whatever fails before step 4, the credential in use still works, and the record leads to what must be undone.
+//! If anything fails before step 4, the credential in use still works, and the record identifies
+//! what must be undone.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,7 +40,8 @@ pub(super) struct Job {
 }
 
 pub(super) enum Occasion {
-    /// With the service's client here, and the id of the initial access token that it is using.
+    /// A new service, with its client in Hallpass and the id of the initial access token that it is
+    /// using.
     Creation {
         client: Box<Client>,
         token: Option<String>,
@@ -96,7 +99,7 @@ async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential
             Conflict,
             "Another node has rotated it."
         );
-        // A provider may allow only two at once.
+        // A provider may allow only two credentials at once.
         withdraw::leftovers(app, &service.id, withdraw::Which::All).await?;
     }
     let current = credentials::current(app, &service.id).await?;
@@ -128,7 +131,8 @@ async fn provision(app: &Arc<AppState>, job: Job) -> Result<(Service, Credential
     };
     match adopt.await {
         Ok(service) => {
-            // Without an overlap the old one is due now. If this fails, it stays due.
+            // Without an overlap, the old credential is due for withdrawal at once. If this fails,
+            // it stays due.
             withdraw::leftovers(app, &service.id, withdraw::Which::Due)
                 .await
                 .ok();
@@ -150,7 +154,7 @@ async fn record_intent(app: &Arc<AppState>, service: &Service) -> Result<Credent
         state: Json(State::Creating),
         public_keys: Json::default(),
         failures: 0,
-        // Only the service's lock keeps it from being undone.
+        // The record is due for cleanup at once, and only the service's lock holds that off.
         due_at: Some(app.now()),
     };
     app.store

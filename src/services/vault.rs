@@ -1,5 +1,5 @@
-//! The vault for provider settings, service credentials and badge keys: the database under the master key,
-//! or an external KV store. The database knows every entry's name either way.
+//! The vault for provider settings, service credentials and badge keys: the database under the
+//! master key, or an external KV store. The database knows every entry's name either way.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::protocol::time::Seconds;
 use crate::store::Db;
 use crate::store::vault::Owner;
 
-/// An entry that nothing has claimed by then is taken for the remains of a failure.
+/// How long an entry may stay unclaimed before it is treated as left over from a failure.
 const UNCLAIMED_TTL: Seconds = Seconds::hours(1);
 const BATCH: i64 = 50;
 
@@ -44,7 +44,7 @@ impl Entry {
         }
     }
 
-    /// The database comes first, since what waits there is the newer.
+    /// Reads the entry. The database is tried first, since a value waiting there is newer.
     pub(crate) async fn read<T: DeserializeOwned>(&self, app: &Arc<AppState>) -> Result<Option<T>> {
         let value = match (embedded(app, &self.name).await?, &app.external_vault) {
             (None, Some(kv)) => kv.read(&app.outbound, &self.name).await?,
@@ -70,9 +70,11 @@ impl Entry {
         self.read(app).await?.ok_or_else(missing)
     }
 
-    /// A new entry is discarded unless its owner's transaction calls [`Entry::keep`].
+    /// Writes the entry. A new one is discarded unless its owner's transaction calls
+    /// [`Entry::keep`].
     pub(crate) async fn write(&self, app: &Arc<AppState>, value: &impl Serialize) -> Result<()> {
-        // One that is waiting to be moved changes where it is, or the move could bring the old value back.
+        // An entry that is waiting to be moved is updated in place, or the move could restore the
+        // old value.
         let waits = embedded(app, &self.name).await?.is_some();
         let Some(kv) = app.external_vault.as_ref().filter(|_| !waits) else {
             return self.write_embedded(app, value).await;
@@ -86,7 +88,8 @@ impl Entry {
         kv.write(&app.outbound, &self.name, &json!(value)).await
     }
 
-    /// For what a provider has made and will not say again. If the external vault is down, it waits in the database.
+    /// Writes a secret that the provider will not return again. If the external vault is down, it
+    /// is held in the database.
     pub(super) async fn write_or_hold(
         &self,
         app: &Arc<AppState>,
@@ -114,7 +117,8 @@ impl Entry {
         db.discard_secret(&self.name, None).await
     }
 
-    /// The database's copy goes with the transaction, and an external one soon after.
+    /// Discards the entry. The database's copy is deleted in the transaction, and an external one
+    /// soon after.
     pub(crate) async fn discard(&self, app: &AppState, db: &mut Db) -> Result<()> {
         db.delete_sealed(&self.name).await?;
         db.discard_secret(&self.name, Some(app.now())).await

@@ -1,5 +1,5 @@
-//! Takes credentials back from their provider: those that are retiring, and those whose making failed.
-//! A record goes only once the provider has said that its credential is gone.
+//! Withdraws credentials at their provider: those that are being retired, and those whose creation
+//! failed. A record is deleted only once the provider has confirmed that its credential is gone.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,20 +17,22 @@ use crate::store::Json;
 use crate::store::audit::Author;
 use crate::store::credentials::{CredentialRecord, State};
 
-/// By then a request that timed out has either been carried out or never will be.
+/// The delay before searching again for a credential. By then a request that timed out has either
+/// been carried out or never will be.
 const SECOND_LOOK_AFTER: Seconds = Seconds(120);
 const LONGEST_BACKOFF: Seconds = Seconds::hours(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Which {
     Due,
-    /// Overlaps are cut short.
+    /// All leftover credentials, even those still in their overlap period.
     All,
-    /// Second looks are brought forward too, since the provider is about to be forgotten.
+    /// Like `All`, but also runs delayed second searches at once, since the provider is about to be
+    /// removed.
     AllForGood,
 }
 
-/// Does nothing while other work holds the service.
+/// Withdraws a service's leftover credentials. Does nothing while another operation holds its lock.
 pub(crate) async fn finish(
     app: &Arc<AppState>,
     service_id: &ServiceId,
@@ -44,7 +46,7 @@ pub(crate) async fn finish(
     .await
 }
 
-/// The service's lock must be held.
+/// Withdraws the leftover credentials that `Which` selects. The service's lock must be held.
 pub(super) async fn leftovers(
     app: &Arc<AppState>,
     service_id: &ServiceId,
@@ -65,7 +67,7 @@ pub(super) async fn leftovers(
     outcome
 }
 
-/// If it fails, the record stays, and is tried again.
+/// Undoes a failed creation. If that fails too, the record stays and is retried later.
 pub(super) async fn undo(
     app: &Arc<AppState>,
     record: CredentialRecord,
@@ -75,9 +77,9 @@ pub(super) async fn undo(
     settle(app, record, made, may_exist, true).await.ok();
 }
 
-/// Withdraws one credential, and moves its record on by the outcome. `in_hand` spares reading the vault.
-/// `may_exist` is false if the provider is known to have made nothing. With `look_again`, one that may exist
-/// and is not found is looked for once more later.
+/// Withdraws one credential, and updates its record with the outcome. `in_hand` avoids reading the
+/// vault. `may_exist` is false if the provider is known to have created nothing. With `look_again`,
+/// a credential that may exist but is not found is searched for once more later.
 async fn settle(
     app: &Arc<AppState>,
     mut record: CredentialRecord,
@@ -86,7 +88,7 @@ async fn settle(
     look_again: bool,
 ) -> Result<()> {
     if *record.state == State::Creating {
-        // A transaction whose answer was lost may have made it current after all.
+        // A transaction whose result was lost may have activated the credential after all.
         record.state = Json(State::Abandoned);
         if !save(app, State::Creating, record.clone()).await? {
             return Ok(());
@@ -105,7 +107,8 @@ async fn settle(
         }
         Ok(withdrawn) => forget(app, record, withdrawn == Withdrawn::CannotLook && may_exist).await,
         Err(error) => {
-            tracing::warn!(service = %record.service_id, %error, "a credential could not be withdrawn, and will be tried again");
+            tracing::warn!(service = %record.service_id, %error, "a credential could not be \
+                withdrawn, and will be tried again");
             let due_at = Some(now + Seconds(5 << record.failures.min(10)).min(LONGEST_BACKOFF));
             save(
                 app,
@@ -151,15 +154,24 @@ async fn save(app: &AppState, from: State, record: CredentialRecord) -> Result<b
         .await
 }
 
-/// `orphaned` means that the provider may hold a client that we cannot find.
+/// Deletes the record. `orphaned` means that the provider may hold a client that Hallpass cannot
+/// find.
 async fn forget(app: &Arc<AppState>, record: CredentialRecord, orphaned: bool) -> Result<()> {
     app.write(async move |app, db| {
         if orphaned {
-let label = providers::label(&record.id);
-let idp = &record.idp_id;
-            tracing::warn!(label, idp, "a provider may hold a client whose secret nobody has; delete the one whose name starts with this label");
-            let event = Author::system(app.now()).audit_event("service.orphan", &record.service_id).in_tenant(record.tenant_id.as_str());
-            db.audit(event.with(json!({"client_name": label, "idp": idp}))).await?;
+            let label = providers::label(&record.id);
+            let idp = &record.idp_id;
+            tracing::warn!(
+                label,
+                idp,
+                "a provider may hold a client whose secret nobody has; delete the one whose name \
+                 starts with this label"
+            );
+            let event = Author::system(app.now())
+                .audit_event("service.orphan", &record.service_id)
+                .in_tenant(record.tenant_id.as_str());
+            db.audit(event.with(json!({"client_name": label, "idp": idp})))
+                .await?;
         }
         drop_record(&app, db, &record).await
     })

@@ -44,7 +44,8 @@ pub(super) async fn of(
     Ok(content)
 }
 
-/// A server that is a resource here is called as the service, with the resource's default scopes.
+/// Fetches the listing from the service's MCP server. If that server is a Hallpass resource, the
+/// call authenticates as the service, with the resource's default scopes.
 pub(crate) async fn live_listing(
     actors: &Actors,
     by: &Author,
@@ -81,7 +82,8 @@ pub(crate) async fn live_listing(
         })
 }
 
-/// Below the agent's URL, or else at its host's root, where A2A puts it.
+/// Fetches the agent card from below the agent's URL, or else from its host's root, where A2A puts
+/// it.
 async fn agent_card(app: &AppState, service: &Service, url: &str) -> Result<Value> {
     const CARD: &str = "/.well-known/agent-card.json";
     let at_root = format!(

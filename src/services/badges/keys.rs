@@ -17,7 +17,7 @@ use crate::store::audit::Author;
 use crate::store::badges::{BadgeFilter, BadgeKey};
 
 pub(crate) enum Replace {
-    /// Makes a key only if the tenant has none.
+    /// Creates a key only if the tenant has none.
     Nothing,
     /// The old key stays published until its last badge has expired.
     Retired(Author),
@@ -25,7 +25,8 @@ pub(crate) enum Replace {
     Compromised(Author),
 }
 
-/// Returns the key that now signs. The private halves of earlier ones are destroyed.
+/// Generates a key as `Replace` directs, and returns the current signing key. The private halves of
+/// earlier keys are destroyed.
 pub(crate) async fn generate(
     app: &Arc<AppState>,
     tenant: &TenantId,
@@ -94,7 +95,7 @@ pub(crate) async fn generate(
     .await
 }
 
-/// The signing key first. One is made now if that failed when the tenant was made.
+/// The tenant's keys, signing key first. Creates one if that failed when the tenant was created.
 async fn keys_of(app: &Arc<AppState>, tenant: &TenantId) -> Result<Vec<BadgeKey>> {
     app.catalog()
         .await?
@@ -122,7 +123,8 @@ pub(crate) async fn published(app: &Arc<AppState>, tenant: &TenantId) -> Result<
     })
 }
 
-/// Kept in memory, since anyone can ask for a status list, and must not thereby load an external vault.
+/// The tenant's signing key. It is cached, since anyone can request a status list, and that must
+/// not put load on an external vault.
 pub(super) async fn signer(app: &Arc<AppState>, tenant: &TenantId) -> Result<Arc<SigningKey>> {
     let kid = keys_of(app, tenant)
         .await?

@@ -1,4 +1,5 @@
-//! Issues badges: a provider vouches for a service, and the tenant's key signs what the service then was.
+//! Issues badges: a provider authenticates a service, and the tenant's key signs a description of
+//! the service at that time.
 
 pub(crate) mod content;
 pub(crate) mod keys;
@@ -27,7 +28,7 @@ use crate::store::audit::Author;
 use crate::store::badges::Badge;
 use crate::store::services::{Service, ServiceKind};
 
-/// Half of a list, so that a free place is soon found.
+/// Half of a status list's length, so that a free index is found quickly.
 const MAX_BADGES: usize = STATUS_LIST_LENGTH as usize / 2;
 
 /// Returns the badge and its JWT.
@@ -57,7 +58,7 @@ pub(crate) async fn issue(
     let content = content::of(actors, &by, &service, new.document, new.server_token).await?;
     let signer = keys::signer(app, &service.tenant_id).await?;
     app.write(async move |app, db| {
-        // The tenant's lock orders this with a change of its key, and with its other badges.
+        // The tenant's lock serializes this with key changes and with the tenant's other badges.
         let changed = || {
             Code::Conflict
                 .because("The service or the tenant's key was changed just now. Try again.")
@@ -75,7 +76,8 @@ pub(crate) async fn issue(
             service_id: service.id,
             service_name: service.name,
             tenant_id: service.tenant_id,
-            // A list for each issuer, since verifiers expect a badge and its list to name the same.
+            // One status list per issuer, since verifiers expect a badge and its list to have the
+            // same issuer.
             list_id: hex(&sha256(&issuer)).chars().take(32).collect(),
             issuer,
             revoked: false,
@@ -118,7 +120,7 @@ fn list_url(app: &AppState, tenant: &str, list_id: &str) -> String {
         .url(&format!("/tenants/{tenant}/status/{list_id}"))
 }
 
-/// At random, so that a place says nothing about when a badge was issued.
+/// Picks a free status list index at random, so that it does not reveal when a badge was issued.
 async fn free_index(db: &mut Db, tenant: &TenantId) -> Result<i64> {
     let taken: HashSet<i64> = db.taken_status_indexes(tenant).await?.into_iter().collect();
     require!(

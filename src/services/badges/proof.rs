@@ -1,4 +1,5 @@
-//! The provider's word for a service: a token for the service's credential, verified.
+//! Proves a service's identity at its provider, by verifying a token issued for the service's
+//! credential.
 
 use serde_json::Value;
 
@@ -24,7 +25,8 @@ pub(super) async fn obtain(
     require!(
         service.own_keys == supplied.is_some(),
         InvalidRequest,
-        "`token` is needed for a service with its own keys, and only for one: an access token that it got from its provider."
+        "`token` is needed for a service with its own keys, and only for one: an access token that \
+         it got from its provider."
     );
     let credential = credentials::current(app, &service.id)
         .await?
@@ -105,7 +107,8 @@ fn proof_by<'a>(credential: &'a Credential, assertion: Option<&'a Secret>) -> Cl
     }
 }
 
-/// A JWT by its signature, and any other token by introspection (RFC 7662). The inner error is why it is refused.
+/// Verifies a JWT by its signature, or any other token by introspection (RFC 7662), and returns its
+/// claims. The inner error is the reason for a refusal.
 async fn claims_of(
     provider: RemoteIssuer<'_>,
     credential: &Credential,

@@ -1,4 +1,4 @@
-//! What anyone can ask about badges.
+//! The badge queries that need no authentication.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ pub(crate) struct BadgeVerdict {
     credential: Option<Value>,
 }
 
-/// A service's newest good badges, in AGNTCY's envelope.
+/// A service's newest valid badges, in AGNTCY's envelope.
 pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> {
     let service = own::find(app, id).await?;
     let jwts = app
@@ -48,7 +48,7 @@ pub(crate) async fn published(app: &Arc<AppState>, id: String) -> Result<Value> 
     Ok(json!({"vcs": envelopes}))
 }
 
-/// As a `vc+jwt`, made anew each time.
+/// The status list as a `vc+jwt`, generated for each request.
 pub(crate) async fn status_list(
     app: &Arc<AppState>,
     tenant: TenantId,

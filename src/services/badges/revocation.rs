@@ -5,7 +5,7 @@ use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::badges::BadgeFilter;
 
-/// `filter` must name a tenant.
+/// Revokes the badges that match `filter`, which must name a tenant.
 pub(crate) async fn revoke(db: &mut Db, by: &Author, filter: &BadgeFilter) -> Result<()> {
     for id in db.revoke_badges(filter).await? {
         db.audit(

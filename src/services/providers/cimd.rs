@@ -1,5 +1,6 @@
-//! Any server that takes Client ID Metadata Documents. It is told nothing: it reads the document and the keys
-//! that Hallpass publishes from the credentials' records, so removing a record withdraws its key.
+//! The provider for any server that accepts Client ID Metadata Documents. Nothing is sent to it: it
+//! fetches the document and the keys that Hallpass publishes from the credential records, so
+//! removing a record withdraws its key.
 
 use async_trait::async_trait;
 

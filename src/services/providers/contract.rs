@@ -1,4 +1,4 @@
-//! What a provider is asked to do, and the credential that it returns.
+//! The interface that providers implement, and the credential that they return.
 
 use async_trait::async_trait;
 use jsonwebtoken::jwk::Jwk;
@@ -11,22 +11,24 @@ use crate::protocol::error::Result;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::store::services::Service;
 
-/// An error is `BadGateway` only if the provider refused, and so did nothing with that request.
+/// An identity provider that holds services' clients. An error is `BadGateway` only if the provider
+/// refused the request, which therefore had no effect.
 #[async_trait(?Send)]
 pub(crate) trait Provider {
-    /// Proves that we may do all that the other methods do, or says what is missing.
+    /// Checks that Hallpass has every permission that the other methods need, or reports what is
+    /// missing.
     async fn check(&self) -> Result<()>;
 
-    /// Makes a client, in such a way that it can be found again by the order's id.
+    /// Creates a client that can be found again by the order's id.
     async fn create(&self, order: &Order<'_>) -> Result<Credential>;
 
-    /// Makes a second credential, while `current` goes on working.
+    /// Creates a second credential, while `current` keeps working.
     async fn renew(&self, order: &Order<'_>, _current: &Credential) -> Result<Credential> {
         self.create(order).await
     }
 
-    /// Removes what an order made, and leaves `keep` working. `made` is `None` if no answer to the order was stored.
-    /// It may be called any number of times.
+    /// Removes what an order created, and leaves `keep` working. `made` is `None` if no response to
+    /// the order was stored. This is idempotent.
     async fn withdraw(
         &self,
         order_id: &str,
@@ -44,7 +46,7 @@ pub(crate) struct Order<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Withdrawn {
     Gone,
-    /// Nothing of the order was found.
+    /// Nothing created by the order was found.
     NotSeen,
     /// The provider has no way to search.
     CannotLook,
@@ -59,17 +61,17 @@ pub(crate) struct Credential {
     pub(crate) client_secret: Option<Secret>,
     pub(crate) private_key: Option<PortableKey>,
     pub(crate) public_keys: Vec<Jwk>,
-    /// What its provider needs in order to withdraw it.
+    /// Provider-specific data needed to withdraw the credential.
     pub(crate) handle: std::collections::BTreeMap<String, String>,
 }
 
-/// Starts the name of an order's client at the provider.
+/// The prefix of the name of an order's client at the provider.
 pub(crate) fn label(order_id: &str) -> String {
     format!("Hallpass {order_id}")
 }
 
 impl Order<'_> {
-    /// At most 100 characters.
+    /// The client's name at the provider, at most 100 characters long.
     pub(super) fn client_name(&self) -> String {
         format!(
             "{} {}",
@@ -93,12 +95,12 @@ impl Credential {
         }
     }
 
-    /// If Hallpass is the provider: what the service's client must now accept.
+    /// The hash of the secret that the service's client must accept, if Hallpass is the provider.
     pub(crate) fn secret_hash_here(&self) -> Option<&str> {
         self.handle.get(SECRET_HASH).map(String::as_str)
     }
 
-    /// RFC 7523 §2.2, if Hallpass holds the private key.
+    /// A client assertion (RFC 7523 §2.2), if Hallpass holds the private key.
     pub(crate) fn assertion(&self, now: Timestamp) -> Result<Option<Secret>> {
         let Some(key) = &self.private_key else {
             return Ok(None);

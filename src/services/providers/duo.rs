@@ -1,4 +1,5 @@
-//! Duo. Each credential is an integration with an issuer of its own, since resetting a secret in place has no overlap.
+//! Duo. Each credential is an integration with an issuer of its own, since resetting a secret in
+//! place has no overlap.
 
 use async_trait::async_trait;
 use aws_lc_rs::{digest, hmac};
@@ -141,7 +142,7 @@ impl Duo {
             .refusal("it has too many integrations to search"))
     }
 
-    /// Signed as version 5 of Duo's Admin API wants. `query` must be sorted and encoded.
+    /// Calls Duo's Admin API with a version 5 signature. `query` must be sorted and encoded.
     async fn api(
         &self,
         method: Method,

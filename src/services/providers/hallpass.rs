@@ -1,5 +1,6 @@
-//! Hallpass itself. The transaction that makes a credential current gives its hash to the service's client,
-//! where the old secret ends by its own expiry. So there is never anything to withdraw.
+//! Hallpass as its own provider. The transaction that activates a credential stores its hash on the
+//! service's client, where the old secret expires by itself. So there is never anything to
+//! withdraw.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! The places where a service can have its client. A kind is one file that implements [`Provider`].
+//! The identity providers at which a service can have its client. Each kind is one file that
+//! implements [`Provider`].
 
 mod cimd;
 mod contract;
@@ -22,9 +23,11 @@ use crate::protocol::error::{Code, Result};
 use crate::protocol::json::convert;
 use crate::store::idps::{Idp, IdpKind};
 
-/// A provider's settings. The vault keeps them as one flat object, and the provider's row has the kind.
+/// A provider's settings. The vault keeps them as one flat object, and the provider's row has the
+/// kind.
 pub(crate) struct Settings {
-    /// With `resource`, what a service's token request at the provider needs.
+    /// `scope` and `resource` are the parameters that a service's token request at the provider
+    /// needs.
     pub(crate) scope: Option<String>,
     pub(crate) resource: Option<String>,
     own: KindSettings,
@@ -39,7 +42,7 @@ enum KindSettings {
 }
 
 impl Settings {
-    /// Refuses settings that are not those of the kind.
+    /// Parses the settings, and refuses those that do not belong to `kind`.
     pub(crate) fn parse(kind: IdpKind, object: Value) -> Result<Self> {
         #[derive(Deserialize)]
         struct Common {
@@ -69,7 +72,7 @@ impl Settings {
     }
 }
 
-/// The member of a kind's settings that says where the provider is.
+/// The field of a kind's settings that holds the provider's address.
 pub(crate) fn address_field(kind: IdpKind) -> &'static str {
     match kind {
         IdpKind::Okta | IdpKind::Duo | IdpKind::Ory => "url",
@@ -103,7 +106,7 @@ pub(super) async fn stored(app: &Arc<AppState>, idp_id: &str) -> Result<(Idp, Se
     Ok((idp, settings))
 }
 
-/// Without an id, Hallpass itself.
+/// Opens the provider with this id, or Hallpass itself if there is no id.
 pub(super) async fn open(app: &Arc<AppState>, idp_id: Option<&str>) -> Result<Box<dyn Provider>> {
     let Some(id) = idp_id else {
         return Ok(Box::new(hallpass::Hallpass(Arc::clone(app))));

@@ -37,7 +37,7 @@ pub(super) struct Okta {
 
 #[async_trait(?Send)]
 impl Provider for Okta {
-    /// Scopes do not show whether the app also has an admin role, so both kinds of call are tried.
+    /// Tries both kinds of call, since scopes do not show whether the app also has an admin role.
     async fn check(&self) -> Result<()> {
         let listed = self.api(Method::GET, "?limit=1", None).await?;
         self.remote.permitted(
@@ -149,7 +149,8 @@ impl Okta {
         require!(
             remote.scope.is_some(),
             InvalidRequest,
-            "Okta gives a service no token without a `scope`. Give a custom one of its authorization server."
+            "Okta gives a service no token without a `scope`. Give a custom one of its \
+             authorization server."
         );
         let pem = settings.private_key.expose().as_bytes();
         let key = EncodingKey::from_rsa_pem(pem).map(|key| (Algorithm::RS256, key));
@@ -230,7 +231,8 @@ impl Okta {
     }
 
     async fn deactivate_and_delete(&self, what: &str, path: &str) -> Result<()> {
-        // Only the deletion is judged, since this may have been done before.
+        // Only the deletion's status is checked, since an earlier attempt may have done the
+        // deactivation.
         self.api(Method::POST, &format!("{path}/lifecycle/deactivate"), None)
             .await?;
         self.remote.removed(

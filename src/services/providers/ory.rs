@@ -1,5 +1,5 @@
-//! Ory Network, or Hydra. A client keeps its earlier secrets after a rotation. Where that call is lacking,
-//! a rotation makes a second client.
+//! Ory Network, or Hydra. A client keeps its earlier secrets after a rotation. Where the rotation
+//! API is not available, a rotation creates a second client.
 
 use async_trait::async_trait;
 use reqwest::{Method, StatusCode};
@@ -18,7 +18,7 @@ use crate::protocol::params::encode;
 #[serde(deny_unknown_fields)]
 pub(super) struct Settings {
     api_key: Secret,
-    /// If it is not the `url`, as with a custom domain.
+    /// The issuer, if it differs from `url`, as with a custom domain.
     issuer: Option<String>,
 }
 
@@ -35,7 +35,7 @@ impl Provider for Ory {
             StatusCode::OK,
             &self.api(Method::GET, "?page_size=1", None).await?,
         )?;
-        // An empty POST would make a client.
+        // An empty POST would create a client.
         self.remote.permitted(
             "write clients",
             StatusCode::NOT_FOUND,
@@ -132,7 +132,7 @@ impl Ory {
         })
     }
 
-    /// Setting a secret drops all others, whether they are older or newer.
+    /// Drops every secret but `keep`, older or newer, by setting it as the client's secret.
     async fn keep_only(&self, keep: &Credential) -> Result<()> {
         let patch =
             json!([{"op": "replace", "path": "/client_secret", "value": keep.client_secret}]);

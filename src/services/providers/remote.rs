@@ -1,5 +1,5 @@
-//! What the outside providers share: one way to call them, and to read their answers. An error never repeats what
-//! a provider said, beyond a status and a code, since that may hold what it was sent.
+//! The HTTP calls and response handling shared by external providers. An error includes only the
+//! status and the error code of a provider's response, since the rest may echo what was sent.
 
 use std::sync::Arc;
 
@@ -25,13 +25,14 @@ pub(super) struct NoSettings {}
 
 pub(super) struct Remote {
     pub(super) app: Arc<AppState>,
-    /// As the admin gave it, without a last slash.
+    /// The URL as the admin gave it, without a trailing slash.
     pub(super) url: String,
     pub(super) scope: Option<String>,
     chosen_by: ChosenBy,
 }
 
-/// Once something has been made, even a refusal leaves it to be found and removed.
+/// Turns an error into an outage once the provider has created something, which must be found and
+/// removed even after a refusal.
 pub(super) fn after_acting(error: Error) -> Error {
     Error::unavailable(error.description)
 }
@@ -52,7 +53,8 @@ impl Remote {
             .issuer(url, self.chosen_by, self.app.now())
     }
 
-    /// An outage or a 429 is an error. Any other answer is the caller's to judge.
+    /// Calls the provider. An outage or a 429 is an error, and any other response is returned for
+    /// the caller to check.
     pub(super) async fn call(
         &self,
         method: Method,
@@ -83,7 +85,7 @@ impl Remote {
         }
     }
 
-    /// The body of a success.
+    /// The body of a successful response.
     pub(super) fn body(&self, asked_to: &str, answer: &Answer) -> Result<Value> {
         if answer.status.is_success() {
             return Ok(answer.json());
@@ -94,7 +96,7 @@ impl Remote {
         )))
     }
 
-    /// Judges the answer to a removal. What was already gone counts as removed.
+    /// Checks the response to a deletion. Something that was already gone counts as deleted.
     pub(super) fn removed(&self, asked_to: &str, answer: &Answer) -> Result<()> {
         if answer.status == StatusCode::NOT_FOUND {
             Ok(())
@@ -103,7 +105,8 @@ impl Remote {
         }
     }
 
-    /// Judges a probe of `permission`. The provider answers `harmless` only once it has found us permitted.
+    /// Checks the response to a probe of `permission`. The provider returns `harmless` only after
+    /// its permission check has passed.
     pub(super) fn permitted(
         &self,
         permission: &str,
@@ -123,7 +126,8 @@ impl Remote {
         }
     }
 
-    /// A member of a success. The provider has acted, so its lack is no refusal.
+    /// A string field of a successful response. The provider has already acted, so a missing field
+    /// is not treated as a refusal.
     pub(super) fn text<'a>(&self, body: &'a Value, pointer: &str) -> Result<&'a str> {
         let text = body
             .pointer(pointer)
@@ -132,7 +136,7 @@ impl Remote {
         text.ok_or_else(|| self.outage(&format!("its answer has no usable `{pointer}`")))
     }
 
-    /// The start of a credential at `issuer`.
+    /// A partial credential, filled in from the metadata of `issuer`.
     pub(super) async fn credential_at(&self, issuer: &str) -> Result<Credential> {
         let metadata = self.issuer(issuer).metadata().await?;
         Ok(Credential {

@@ -1,4 +1,5 @@
-//! Any server with dynamic registration (RFC 7591) and its management (RFC 7592). Each credential is a client.
+//! Any server with dynamic registration (RFC 7591) and its management (RFC 7592). Each credential
+//! is a client.
 
 use async_trait::async_trait;
 use reqwest::{Method, StatusCode};
@@ -25,7 +26,7 @@ pub(super) struct Registrar {
 
 #[async_trait(?Send)]
 impl Provider for Registrar {
-    /// The protocol has no way to ask, so a client is registered and deleted.
+    /// Registers and deletes a test client, since the protocol has no way to query permissions.
     async fn check(&self) -> Result<()> {
         self.remote.issuer(&self.remote.url).anew();
         let name = format!("{} permission check", label(&uuid()));
@@ -61,7 +62,8 @@ impl Provider for Registrar {
             .is_none_or(|all| all.contains(&json!("client_credentials")));
         if !has_grant || answer.get("client_secret").is_none() {
             return Err(self.remote.refusal(
-                "the permission to register clients with a secret and `client_credentials` is missing",
+                "the permission to register clients with a secret and `client_credentials` is \
+                 missing",
             ));
         }
         Ok(())
@@ -114,7 +116,7 @@ impl Registrar {
                 self.remote.issuer(&self.remote.url).metadata().await?,
             ))
         };
-        // Nothing has been asked yet, so there is no doubt that nothing was made.
+        // No registration request has been sent yet, so nothing can have been created.
         let (base, metadata) = prepare
             .await
             .map_err(|error: Error| Code::BadGateway.because(error.description))?;
@@ -139,7 +141,10 @@ impl Registrar {
             answer.status,
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
         ) {
-            return Err(self.remote.refusal("the permission to register clients is missing; give an `initial_access_token` that it accepts"));
+            return Err(self.remote.refusal(
+                "the permission to register clients is missing; give an `initial_access_token` \
+                 that it accepts",
+            ));
         }
         Ok((
             base,
