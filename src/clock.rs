@@ -7,7 +7,8 @@ use tokio::sync::watch;
 
 use crate::protocol::time::Timestamp;
 
-/// Tells the time. Tests pass a [manual](Clock::manual) one, and move it instead of sleeping.
+/// The source of the current time. Tests pass a [manual](Clock::manual) clock, and advance it
+/// instead of sleeping.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     manual: Option<Arc<Manual>>,
@@ -25,7 +26,7 @@ impl Clock {
         Self::default()
     }
 
-    /// A clock that stands at `start`, in Unix seconds, until it is [advanced](Clock::advance).
+    /// A clock that stays at `start`, in Unix seconds, until it is [advanced](Clock::advance).
     pub fn manual(start: i64) -> Self {
         Self {
             manual: Some(Arc::new(Manual {
@@ -60,7 +61,7 @@ impl Clock {
         Timestamp(self.now())
     }
 
-    /// Monotonic time, for spans that must not stretch when the system's clock is set back.
+    /// Monotonic time, for durations that must not grow when the system's clock is set back.
     pub(crate) fn instant(&self) -> Instant {
         Instant::now()
             + self

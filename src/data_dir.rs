@@ -14,7 +14,7 @@ pub(crate) const ADMIN_TOKEN: &str = "admin-token";
 pub(crate) const MASTER_KEY: &str = "master.key";
 /// Exists only while the master key is being changed.
 pub(crate) const NEW_MASTER_KEY: &str = "master.key.new";
-/// Tells the commands on this machine where the server listens.
+/// The file that tells local CLI commands where the server listens.
 pub(crate) const SERVER_URL: &str = "server-url";
 
 pub(crate) struct DataDir(PathBuf);
@@ -32,7 +32,8 @@ impl DataDir {
         }
     }
 
-    /// Also says whether the file is new.
+    /// Reads a secret from a file, or generates and writes one. Also returns whether the file is
+    /// new.
     pub(crate) fn read_or_create(
         &self,
         name: &str,
@@ -45,7 +46,7 @@ impl DataDir {
         let path = self.0.join(name);
         match self.create_whole(&path, secret.expose()) {
             Ok(()) => Ok((secret, true)),
-            // Another process was first.
+            // Another process may have created the file first.
             Err(error) => self
                 .read(name)?
                 .map(|theirs| (theirs, false))
@@ -53,7 +54,8 @@ impl DataDir {
         }
     }
 
-    /// After a crash the file is either whole or absent. Fails if it exists.
+    /// Creates a file atomically: after a crash it is either complete or absent. Fails if it
+    /// exists.
     fn create_whole(&self, path: &Path, line: &str) -> io::Result<()> {
         create_private_dir(&self.0)?;
         let draft = self.0.join(format!(".draft-{}", random_id()));
@@ -76,7 +78,8 @@ impl DataDir {
         fs::remove_file(self.0.join(name)).ok();
     }
 
-    /// A convenience, so a directory that is missing or read-only is no error.
+    /// Writes the server's URL to [`SERVER_URL`]. This is only a convenience, so a missing or
+    /// read-only directory is not an error.
     pub(super) fn note_address(&self, mut address: SocketAddr, issuer: &Issuer, tls: bool) {
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
@@ -95,8 +98,8 @@ impl DataDir {
     }
 }
 
-/// Creates a SQLite file with private permissions, and keeps other servers from it while the result lives.
-/// Two servers on one file would each miss the other's changes in their caches.
+/// Creates a SQLite file with private permissions, and locks out other servers until the result is
+/// dropped. Two servers on one file would each miss the other's changes in their caches.
 pub(crate) fn claim_database(path: &Path) -> Result<File, StartError> {
     let claim = || {
         path.parent().map_or(Ok(()), create_private_dir)?;

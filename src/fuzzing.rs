@@ -1,4 +1,4 @@
-//! What `cargo fuzz` feeds to the parsers that are ours. Each must return, whatever it is given.
+//! The `cargo fuzz` entry points for our own parsers. Each must return on any input.
 
 use crate::crypto::refresh_token::UnverifiedRefreshToken;
 use crate::protocol::attempt::Attempt;
@@ -11,7 +11,7 @@ use crate::protocol::params::{self, Params};
 use crate::protocol::resource_uri::UriKey;
 use crate::protocol::{json, metadata_document, network, redirect_uri};
 
-/// A query or a form, after a first line that stands for a header.
+/// Fuzzes a query or a form. The input's first line is used as a header.
 pub fn request(data: &[u8]) {
     let (header, body) = data.split_at(data.iter().position(|byte| *byte == b'\n').unwrap_or(0));
     let header = String::from_utf8_lossy(header);
@@ -39,7 +39,7 @@ pub fn request(data: &[u8]) {
     );
 }
 
-/// A registration, a metadata document, or an MCP request at the guard.
+/// Fuzzes a registration, a metadata document, or an MCP request at the guard.
 pub fn document(data: &[u8]) {
     let grant_types = vec![
         GrantType::AuthorizationCode,
@@ -66,7 +66,7 @@ pub fn document(data: &[u8]) {
     }
 }
 
-/// A redirect URI, a resource, a client id or a guarded path.
+/// Fuzzes a redirect URI, a resource URI, a client id or a guarded path.
 pub fn uri(data: &[u8]) {
     let Ok(text) = std::str::from_utf8(data) else {
         return;
@@ -85,7 +85,7 @@ pub fn uri(data: &[u8]) {
     crate::guard::normalize::segments(text).ok();
 }
 
-/// A settings file.
+/// Fuzzes a settings file.
 pub fn settings(data: &[u8]) {
     crate::text_file::decode(data).map(|text| crate::Settings::from_toml(&text));
 }

@@ -1,4 +1,4 @@
-//! What the server and the guard share: a socket, and a thread of their own for actix.
+//! The listening socket and the dedicated actix thread, for both the server and the guard.
 
 use std::net::{SocketAddr, TcpListener};
 
@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 
 use crate::startup::StartError;
 
-/// How long requests under way may take to finish when stopping.
+/// How long in-flight requests may take to finish at shutdown.
 pub(crate) const DRAIN_SECONDS: u64 = 5;
 
 pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
@@ -37,7 +37,8 @@ pub(crate) struct Running {
 }
 
 impl Running {
-    /// Runs `start` on a new thread. The future that it returns runs when it is time to stop; `keep` outlives both.
+    /// Runs `start` on a new thread. The future that `start` returns is awaited at shutdown, and
+    /// `keep` is dropped only after both have finished.
     pub(crate) async fn start<Stop: Future<Output = ()>>(
         keep: impl Send + 'static,
         start: impl AsyncFnOnce() -> Result<Stop, StartError> + Send + 'static,

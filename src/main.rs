@@ -1,6 +1,7 @@
 //! The `hallpass` command.
 
-/// glibc's allocator took a tenth of a token request's time, and a third of a list's.
+/// The global allocator. With glibc's, allocation takes a tenth of a token request's time and a
+/// third of a list request's.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,6 +1,6 @@
-//! What starting a server, a guard or a verifier can fail with.
+//! The error type for starting a server, a guard or a verifier.
 
-/// Something could not start. The message says why, and how to mend it.
+/// A startup failure. The message gives the cause and how to fix it.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct StartError(String);
@@ -11,7 +11,7 @@ impl StartError {
     }
 }
 
-/// An error with its causes, which HTTP clients' errors leave out of their own text.
+/// Formats an error with its source chain, which HTTP client errors omit from their own message.
 pub(crate) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     chain

@@ -1,4 +1,4 @@
-//! Reads text files as editors really save them.
+//! Reads text files in the encodings that editors commonly use.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -31,7 +31,8 @@ pub(crate) fn read_from(source: impl Read, max_bytes: u64) -> io::Result<String>
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
-    // Our formats start with an ASCII character, so a zero byte there gives unmarked UTF-16 away.
+    // Our formats start with an ASCII character, so a zero byte there indicates UTF-16 without a
+    // byte-order mark.
     let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),

@@ -1,4 +1,4 @@
-//! What a client may be and hold, by where it came from.
+//! The registration policy and the secrets of a client, depending on its origin.
 
 use crate::app::AppState;
 use crate::crypto::secret::{Purpose, Secret};
@@ -14,11 +14,11 @@ impl AppState {
         let mut grant_types = self.settings.grant_types();
         grant_types.retain(|grant_type| match grant_type {
             GrantType::ClientCredentials => machine,
-            // A provider's admin names clients by ids that last.
+            // A provider's admin refers to clients by id, so the id must be stable.
             GrantType::JwtBearer => origin != Origin::Open,
-            // A person decides each time.
+            // A user approves each grant.
             GrantType::AuthorizationCode | GrantType::DeviceCode | GrantType::RefreshToken => true,
-            // A resource's own credentials have it, under an admin's rule.
+            // Only a resource's own client may exchange tokens, under an admin's rule.
             GrantType::TokenExchange => false,
         });
         Policy {
@@ -29,7 +29,7 @@ impl AppState {
         }
     }
 
-    /// How long a secret of a client of this origin lasts. `None` is for ever.
+    /// The lifetime of a client secret for this origin. `None` means that it never expires.
     pub(crate) fn secret_ttl(&self, origin: Origin) -> Option<Seconds> {
         match origin {
             Origin::Open => Some(self.settings.registration.open_secret_ttl.0),
@@ -38,7 +38,8 @@ impl AppState {
         }
     }
 
-    /// Gives the client a secret if its method needs one and it has none, and takes away any that it does not need.
+    /// Creates a secret if the client's authentication method needs one and it has none, and
+    /// removes secrets that it does not need.
     pub(crate) async fn fit_secret(&self, client: &mut Client) -> Result<Option<Secret>> {
         if !client.metadata.token_endpoint_auth_method.uses_secret() {
             client.secrets.clear();

@@ -1,4 +1,4 @@
-//! Which further resources a token can reach by exchange (RFC 8693).
+//! The downstream resources that a token can reach by token exchange (RFC 8693).
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,9 @@ use crate::store::clients::Origin;
 use crate::store::grants::DownstreamAccess;
 use crate::store::resources::Resource;
 
-/// How many exchanges may follow one another.
+/// The maximum length of a chain of exchanges.
 pub(crate) const MAX_HOPS: usize = 4;
-/// More would not be read on a consent page.
+/// The most downstream resources on a consent page. Users would not read a longer list.
 const MAX_SHOWN: usize = 20;
 
 impl Catalog {
@@ -23,7 +23,8 @@ impl Catalog {
         rule: &ExchangeRule,
         origin: Origin,
     ) -> Option<(&Resource, Scopes)> {
-        // Never by an alias that it has since become: revocations follow the URI that the rule has.
+        // Match only the primary URI, even if the rule's URI has since become an alias: revocations
+        // follow the URI in the rule.
         let is_named = |target: &&Resource| !target.disabled && target.spec.uri == rule.resource;
         let target = self
             .find_resource(&rule.resource, |_| false)
@@ -33,7 +34,8 @@ impl Catalog {
         Some((target, rule.scopes.iter().filter(may_hold).collect()))
     }
 
-    /// All that the rules lead to from `first`, nearest first, for people of these tenants.
+    /// Returns every resource that the exchange rules lead to from `first`, nearest first, for
+    /// users of these tenants.
     pub(crate) fn downstream_of(
         &self,
         first: Option<&Resource>,
@@ -76,7 +78,8 @@ fn rules_of(uri: &str) -> String {
     format!("exchange {uri}")
 }
 
-/// The record outlasts the rule, as tokens that were exchanged under it do.
+/// Records the targets of a resource's exchange rules. The record outlasts the rule, as do the
+/// tokens that were exchanged under it.
 pub(crate) async fn note_rules(db: &mut Db, resource: &Resource) -> Result<()> {
     for rule in &resource.spec.may_exchange {
         db.record_audience(&rules_of(&resource.spec.uri), &rule.resource)
@@ -85,7 +88,7 @@ pub(crate) async fn note_rules(db: &mut Db, resource: &Resource) -> Result<()> {
     Ok(())
 }
 
-/// These audiences, and all to which a token of theirs may have been exchanged.
+/// Extends these audiences with every resource for which their tokens may have been exchanged.
 pub(crate) async fn with_downstream(
     db: &mut Db,
     mut unvisited: Vec<String>,

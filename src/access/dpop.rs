@@ -1,11 +1,12 @@
-//! DPoP proofs at the server's own endpoints. Spent ones are in the database, so that no node takes one again.
+//! DPoP proofs at the server's own endpoints. Used proofs are recorded in the database, so that no
+//! node accepts a replay.
 
 use crate::app::AppState;
 use crate::crypto::dpop::{self, Target};
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::time::Seconds;
 
-/// A request's `DPoP` headers, and what they must say.
+/// A request's `DPoP` headers, and the values that a proof must match.
 #[derive(Default)]
 pub(crate) struct Proofs {
     pub(crate) headers: Vec<String>,
@@ -14,7 +15,7 @@ pub(crate) struct Proofs {
 }
 
 impl AppState {
-    /// The thumbprint of the key that the caller has proved, if it sent a proof.
+    /// Validates the caller's DPoP proof, if it sent one, and returns the key's thumbprint.
     pub(crate) async fn proved_key(
         &self,
         proofs: &Proofs,
@@ -39,7 +40,7 @@ impl AppState {
             id,
             last_second,
         } = dpop::check(headers, &target, self.now()).map_err(refused)?;
-        // Kept longer, for a node whose clock is behind that of the one that sweeps.
+        // Retained longer, in case a node's clock is behind that of the node that sweeps.
         let is_new = self
             .store
             .write(async move |db| db.use_assertion(&id, last_second + Seconds(60)).await)

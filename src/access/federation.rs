@@ -1,4 +1,5 @@
-//! Finds or makes the account of someone whom a tenant's provider vouches for. Only issuer and subject identify them.
+//! Finds or creates the account for a federated identity from a tenant's provider. Only the issuer
+//! and the subject identify the user.
 
 use std::net::IpAddr;
 
@@ -21,10 +22,10 @@ pub(crate) struct FederatedIdentity {
     pub(crate) issuer: String,
     /// The value of the tenant's subject claim.
     pub(crate) subject: String,
-    /// The claim `sub`, by which a logout token names them.
+    /// The `sub` claim, by which a logout token names the user.
     pub(crate) sub: String,
     pub(crate) auth_time: Timestamp,
-    /// The provider's own.
+    /// The provider's session id.
     pub(crate) session_id: Option<String>,
     pub(crate) profile: Profile,
 }
@@ -33,12 +34,13 @@ pub(crate) fn session_digest(tenant: &str, issuer: &str, session_id: &str) -> [u
     sha256(&json!([tenant, issuer, session_id]).to_string())
 }
 
-/// Stands in for a session id, so that a logout by `sub` finds an account that is linked by another claim.
+/// A digest used in place of a session id, so that a logout by `sub` finds an account that is
+/// linked by another claim.
 pub(crate) fn sub_digest(tenant: &str, issuer: &str, sub: &str) -> [u8; 32] {
     sha256(&json!(["sub", tenant, issuer, sub]).to_string())
 }
 
-/// Returns the locked user, or `None` if they are disabled.
+/// Finds or creates the identity's user, and locks the row. Returns `None` if the user is disabled.
 pub(crate) async fn admit(
     app: &AppState,
     db: &mut Db,
@@ -52,13 +54,13 @@ pub(crate) async fn admit(
         .user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject)
         .await?;
     if id.is_none() {
-        // Two first sign-ins at once must make one account.
+        // Two concurrent first sign-ins must create only one account.
         db.take_global_lock().await?;
         id = db
             .user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject)
             .await?;
     }
-    // An admin may have taken the identity away while this waited for the lock.
+    // An admin may have unlinked the identity while this transaction waited for the lock.
     let is_linked = |user: &User| {
         user.membership(&tenant.id)
             .is_some_and(|membership| membership.sso_subject.as_ref() == Some(&identity.subject))
@@ -93,7 +95,7 @@ pub(crate) async fn admit(
             .await
             .map(|()| None);
     }
-    // One tenant's provider does not get to describe someone to the other tenants.
+    // One tenant's provider must not change a profile that other tenants also see.
     if user.is_one_tenants_own() {
         update_profile(db, &by, tenant, &mut user, &identity.profile).await?;
     }
@@ -124,8 +126,8 @@ pub(crate) async fn admit(
     Ok(Some(user))
 }
 
-/// The id of a disabled account that this person may have had before the tenant's provider changed.
-/// A name or an email is enough to keep someone out, although never to let them in.
+/// Returns the id of a disabled account that this user may have had before the tenant's provider
+/// changed. A matching name or email is enough to deny access, but never to grant it.
 async fn disabled_before_the_change(
     db: &mut Db,
     tenant: &Tenant,
@@ -157,7 +159,7 @@ async fn update_profile(
     let before = audited(user);
     user.name = profile.name.clone().or(user.name.take());
     if profile.email.is_some() {
-        // A tenant's admin can run a provider that says anything.
+        // A tenant admin can run a provider that asserts anything.
         let is_trusted = tenant
             .rules
             .sso
@@ -178,7 +180,8 @@ async fn update_profile(
     .await
 }
 
-/// A name that is taken gets a suffix. It never leads to the account that has it.
+/// Creates the account. A username that is taken gets a suffix; the identity is never linked to the
+/// existing account of that name.
 async fn create(
     db: &mut Db,
     by: &Author,

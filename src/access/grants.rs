@@ -1,4 +1,5 @@
-//! Whether a person may have an agent act for them, and whether what they allowed still holds.
+//! Grant validation: whether a user may delegate access to an agent, and whether a grant or an API
+//! key is still valid.
 
 use crate::app::{AppState, Catalog};
 use crate::protocol::claims::Claims;
@@ -13,7 +14,7 @@ use crate::store::resources::Resource;
 use crate::store::tenants::Tenant;
 use crate::store::users::User;
 
-/// A grant that still gives access, with what it rests on.
+/// A grant that is still valid, with the records that it depends on.
 pub(crate) struct ValidGrant {
     pub(crate) user: User,
     /// The grant's scopes, less any that the resource has since dropped or restricted.
@@ -21,7 +22,8 @@ pub(crate) struct ValidGrant {
 }
 
 impl AppState {
-    /// Checked when access is given and whenever it is renewed. The description is for the person.
+    /// Checks that the user may delegate access. It runs when access is granted and at every
+    /// renewal. The error's description is written for the user.
     pub(crate) fn check_may_delegate(&self, user: &User) -> Result<()> {
         require!(
             !user.disabled,
@@ -36,8 +38,8 @@ impl AppState {
         require!(
             !user.is_privileged() || self.settings.agents.allow_privileged_accounts,
             AccessDenied,
-            "This account is {}, so an agent acting as it could do too much. Use an ordinary account, \
-             or have an admin set `agents.allow_privileged_accounts`.",
+            "This account is {}, so an agent acting as it could do too much. Use an ordinary \
+             account, or have an admin set `agents.allow_privileged_accounts`.",
             if user.is_any_admin() {
                 "an admin's"
             } else {
@@ -110,7 +112,7 @@ impl AppState {
         Ok(ValidGrant { user, scope })
     }
 
-    /// What an API key says, if it and its owner still have access.
+    /// Returns an API key's claims, if the key and its owner still have access.
     pub(crate) async fn api_key_claims(
         &self,
         db: &mut Db,
@@ -184,8 +186,9 @@ pub(crate) fn usable_tenant<'a>(
     catalog.enabled_tenant(id).filter(|_| served)
 }
 
-/// When access that the user gave at `given_at` stops, unless the tenant's provider vouches for them again.
-/// Without this, someone who was removed at the provider would keep their agents for ever.
+/// Returns when access that the user granted at `given_at` expires, unless the tenant's provider
+/// confirms the user again. Without this, a user who was removed at the provider would keep their
+/// agents' access forever.
 pub(crate) fn federation_expiry(user: &User, tenant: &Tenant, given_at: Timestamp) -> Timestamp {
     let rules = &tenant.rules;
     let vouched_at = user

@@ -1,4 +1,4 @@
-//! Decides whether a caller may have access, and whether access that was given still holds.
+//! Decides whether a caller may have access, and whether access that was granted is still valid.
 
 pub(crate) mod client_policy;
 pub(crate) mod downstream;

@@ -1,4 +1,4 @@
-//! Whether one of our own access tokens still holds.
+//! Validates the access tokens that this server issued.
 
 use std::sync::Arc;
 
@@ -15,7 +15,8 @@ fn refused(why: &str) -> Error {
 }
 
 impl AppState {
-    /// An access token of ours that has neither expired nor been revoked. Its audience is the caller's to check.
+    /// Returns the claims of one of our access tokens, if it has neither expired nor been revoked.
+    /// The caller must check the audience.
     pub(crate) async fn live_access_token(&self, token: &str) -> Result<Claims> {
         Ok(self.live_credential(token).await?.claims.clone())
     }

@@ -39,7 +39,7 @@ impl Catalog {
         self.resources.get(*self.by_id.get(id)?)
     }
 
-    /// The enabled resource whose own credentials these are.
+    /// Returns the enabled resource that authenticates as this client.
     pub(crate) fn resource_of_client(&self, client_id: &ClientId) -> Option<&Resource> {
         self.resources
             .get(*self.by_client.get(client_id)?)
@@ -50,7 +50,8 @@ impl Catalog {
         self.resources.iter().filter(|resource| !resource.disabled)
     }
 
-    /// The enabled resource that `uri` names. A bare origin names the only one there that `is_candidate`.
+    /// Finds the enabled resource that `uri` names. A bare origin matches if exactly one resource
+    /// at that origin satisfies `is_candidate`.
     pub(crate) fn find_resource(
         &self,
         uri: &str,

@@ -9,13 +9,14 @@ use crate::protocol::error::Result;
 use crate::protocol::resource_index::ResourceIndex;
 
 impl AppState {
-    /// With all that any node has committed.
+    /// Returns the catalog, including every change that any node has committed.
     pub(crate) async fn catalog(&self) -> Result<Arc<Catalog>> {
         self.store.catch_up().await?;
         self.recent_catalog().await
     }
 
-    /// Spares a query, and may lack what another node committed a moment ago. So it may accept, and not refuse.
+    /// Returns the catalog without checking for other nodes' latest commits, which saves a query.
+    /// It may be slightly stale, so use it to accept a request but never to refuse one.
     pub(crate) async fn recent_catalog(&self) -> Result<Arc<Catalog>> {
         if !self.store.changes.is_up_to_date() {
             self.store.catch_up().await?;
@@ -30,7 +31,8 @@ impl AppState {
         if let Some(catalog) = cached() {
             return Ok(catalog);
         }
-        // In an outage each reader fails in turn, so those behind it must not wait for all of them.
+        // In an outage each queued reader fails in turn, so the wait for the lock needs its own
+        // timeout.
         let turn = tokio::time::timeout(
             std::time::Duration::from_secs(1),
             self.catalog.reading.lock(),

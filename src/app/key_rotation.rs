@@ -11,8 +11,8 @@ use crate::store::keys::StoredKey;
 use crate::store::{Db, Json};
 
 impl AppState {
-    /// The new keys that will be needed once those that are `leaving` have gone. They are made before the
-    /// transaction, since RSA takes long.
+    /// Generates the keys that will be needed once those matching `leaving` are gone. Call it
+    /// before the transaction, since RSA key generation is slow.
     pub(crate) async fn spare_keys(
         &self,
         leaving: impl Fn(&StoredKey) -> bool,
@@ -46,7 +46,8 @@ impl AppState {
         })
     }
 
-    /// Retires the signing keys that are `retiring`, and fills every vacancy. Call it after [`Db::take_global_lock`].
+    /// Retires the signing keys that match `retiring`, and adds keys wherever one is missing. Call
+    /// it after [`Db::take_global_lock`].
     pub(crate) async fn rotate_keys(
         &self,
         db: &mut Db,

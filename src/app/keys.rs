@@ -1,5 +1,5 @@
-//! The signing keys. Each algorithm has one that signs and one that is published to be next, so that a rotation
-//! takes effect at once and yet surprises no verifier.
+//! The signing keys. Each algorithm has an active key and a pre-published next key, so that a
+//! rotation takes effect at once and verifiers already know the new key.
 
 use jsonwebtoken::jwk::JwkSet;
 
@@ -12,7 +12,7 @@ use crate::store::keys::StoredKey;
 
 pub(crate) struct KeyRing {
     signing: Vec<(SigningAlg, SigningKey)>,
-    /// The signing keys, the next ones, and retired ones whose tokens may still be out.
+    /// The active keys, the next keys, and retired keys whose tokens may still be valid.
     pub(crate) published: JwkSet,
     pub(crate) verifying: KeySet,
 }

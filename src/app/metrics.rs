@@ -1,4 +1,4 @@
-//! Prometheus metrics. No label's value comes from a request, so their number is bounded.
+//! Prometheus metrics. No label value comes from a request, so cardinality is bounded.
 
 use std::time::Duration;
 
@@ -68,7 +68,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// `route` is a pattern from the route table.
+    /// Records one request. `route` is a pattern from the route table.
     pub(crate) fn count_request(&self, route: &str, status: u16, took: Duration) {
         self.requests
             .get_or_create(&Answered {

@@ -1,4 +1,4 @@
-//! What every part of one running server shares, and the rules that they all apply alike.
+//! `AppState`: the state that all parts of a running server share.
 
 mod catalog;
 mod catalog_cache;
@@ -45,27 +45,29 @@ pub(crate) const CACHE_STALENESS: Seconds = Seconds(30);
 const MAX_BADGE_SIGNERS: std::num::NonZeroUsize = std::num::NonZeroUsize::new(1000).unwrap();
 
 pub(crate) struct AppState {
-    /// Tells this process from the others on its database.
+    /// Distinguishes this process from the others that share its database.
     pub(crate) id: String,
     pub(crate) metrics: metrics::Metrics,
-    /// Places for large bodies from strangers.
+    /// Limits concurrent large request bodies from unauthenticated callers.
     pub(crate) large_bodies: tokio::sync::Semaphore,
     pub(crate) settings: Settings,
     pub(crate) issuer: Issuer,
     pub(crate) clock: Clock,
     pub(crate) store: Store,
-    /// Seals what is stored, under the master key.
+    /// Encrypts stored secrets under the master key.
     pub(crate) vault: Vault,
-    /// Seals what browsers carry. Strangers can have it seal at will, so it is not the master key.
+    /// Encrypts the state that browsers carry. Unauthenticated callers can trigger any number of
+    /// encryptions, so it does not use the master key.
     pub(crate) browser_vault: Vault,
     pub(crate) refresh_key: MacKey,
     pub(crate) passwords: Hasher,
-    /// Apart from `passwords`, so that a flood of sign-ins does not hold up token requests.
+    /// The hasher for client secrets. It is separate from `passwords`, so that a flood of sign-ins
+    /// does not delay token requests.
     pub(crate) client_secrets: Hasher,
     pub(crate) outbound: Outbound,
     pub(crate) exempt_networks: Vec<IpNet>,
     pub(crate) external_vault: Option<KeyValueStore>,
-    /// By `kid`.
+    /// A cache of badge signing keys, by `kid`.
     pub(crate) badge_signers: Mutex<LruCache<String, Arc<SigningKey>>>,
     pub(crate) statistics: statistics::StatisticsBuffer,
     catalog: CatalogCache,
@@ -73,7 +75,7 @@ pub(crate) struct AppState {
 }
 
 impl AppState {
-    /// Also makes what a new database lacks: keys, and the default tenant.
+    /// Builds the state, and creates what a new database lacks: keys and the default tenant.
     pub(crate) async fn open(
         settings: Settings,
         issuer: Issuer,
@@ -135,7 +137,7 @@ impl AppState {
         self.clock.timestamp()
     }
 
-    /// [`Store::write`], for work that also needs the node.
+    /// Like [`Store::write`], for a closure that also needs the `AppState`.
     pub(crate) async fn write<T: Send + 'static>(
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,
@@ -147,7 +149,7 @@ impl AppState {
         )
     }
 
-    /// [`Store::read`], for work that also needs the node.
+    /// Like [`Store::read`], for a closure that also needs the `AppState`.
     pub(crate) async fn read<T: Send + 'static>(
         self: &Arc<Self>,
         closure: impl DbClosureWith<Arc<Self>, T>,

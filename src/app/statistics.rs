@@ -1,5 +1,6 @@
-//! What is too frequent for a transaction of its own: token counts and refused requests. They gather in memory,
-//! and are written every few seconds and before they are read. A crash loses those seconds.
+//! The statistics buffer, for events too frequent for a transaction each: token counts and refused
+//! requests. They accumulate in memory, and are flushed every few seconds and before they are read.
+//! A crash loses those seconds.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -18,7 +19,7 @@ pub(crate) struct StatisticsBuffer {
 
 #[derive(Default)]
 pub(crate) struct Unwritten {
-    /// By tenant.
+    /// The number of issued tokens, by tenant.
     pub(crate) tokens: HashMap<String, i64>,
     pub(crate) refusals: Vec<Refused>,
     pub(crate) refusals_by_caller: HashMap<String, usize>,

@@ -1,4 +1,4 @@
-//! The access tokens that were verified lately.
+//! A cache of recently verified access tokens.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use crate::protocol::time::Timestamp;
 
 pub(crate) const MAX_LIVE_TOKENS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 
-/// By the token's digest. Being here spares the signature check, and the query too while the log has not grown.
+/// Verified tokens, by digest. A hit skips the signature check, and also the revocation query if
+/// the revocation log has not grown.
 pub(crate) struct LiveTokens(pub(crate) Mutex<LruCache<[u8; 32], Live>>);
 
 #[derive(Clone)]

@@ -1,4 +1,4 @@
-//! Opens the vaults at the start: the embedded one with the keys that it keeps, and an external one.
+//! Opens the vaults at startup: the embedded one with the keys that it stores, and an external one.
 
 use crate::crypto::secret::Secret;
 use crate::crypto::vault::Vault;
@@ -38,7 +38,8 @@ pub(crate) fn external_vault(settings: &Settings) -> Result<Option<KeyValueStore
         || ![&mount, &prefix, &approle_mount].into_iter().all(is_path)
     {
         return Err(StartError::new(
-            "`vault.url` must be a URL, and its mounts and prefix paths of letters, digits, `-` and `_`",
+            "`vault.url` must be a URL, and its mounts and prefix paths of letters, digits, `-` \
+             and `_`",
         ));
     }
     let login = match (role_id, settings.vault_token.clone()) {
@@ -64,12 +65,12 @@ pub(crate) fn external_vault(settings: &Settings) -> Result<Option<KeyValueStore
     }))
 }
 
-/// Refuses a master key that is not the database's.
+/// Fails if the master key does not match the database.
 pub(crate) async fn check_master_key(store: &Store, vault: &Vault) -> Result<(), StartError> {
     stored_key(store, vault, BROWSER_KEY).await.map(drop)
 }
 
-/// A random key that the first start makes and the vault keeps.
+/// Returns a random key that is generated at the first start and stored in the vault.
 pub(super) async fn stored_key(
     store: &Store,
     vault: &Vault,

@@ -1,4 +1,5 @@
-//! Checks a DPoP proof (RFC 9449 §4.3). Refusing a replay is the caller's job, since it has the memory.
+//! Validates a DPoP proof (RFC 9449 §4.3). Replay detection is up to the caller, which stores the
+//! ids of used proofs.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +22,7 @@ const PRIVATE_FIELDS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
 /// The request that a proof must be for.
 pub(crate) struct Target<'a> {
     pub(crate) method: &'a str,
-    /// URLs at whose origins the server is known. A `Host` header is no source for them.
+    /// The URLs whose origins are the server's. Never take them from a `Host` header.
     pub(crate) sites: Vec<&'a str>,
     pub(crate) path: &'a str,
     pub(crate) access_token: Option<&'a str>,
@@ -30,7 +31,7 @@ pub(crate) struct Target<'a> {
 pub(crate) struct Proof {
     /// The key's thumbprint (RFC 7638).
     pub(crate) key: String,
-    /// To be refused from now through `last_second`.
+    /// The id for replay detection. The caller must reject it again until `last_second`, inclusive.
     pub(crate) id: [u8; 32],
     pub(crate) last_second: Timestamp,
 }
@@ -52,7 +53,8 @@ struct Claims {
     ath: Option<String>,
 }
 
-/// `headers` are the request's `DPoP` headers. An error completes "The DPoP proof is refused: ".
+/// Validates the proof in `headers`, the request's `DPoP` headers. An error's text completes the
+/// sentence "The DPoP proof is refused: ".
 pub(crate) fn check(
     headers: &[impl AsRef<str>],
     target: &Target,
@@ -96,7 +98,7 @@ pub(crate) fn check(
     }
 }
 
-/// Returns the thumbprint of the key that signed it, and its claims.
+/// Verifies the proof's signature, and returns the signing key's thumbprint and the claims.
 fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
     let malformed =
         "it must be a JWT of at most 8192 bytes, with `typ` `dpop+jwt`, `alg` and `jwk`";
@@ -121,7 +123,7 @@ fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
         }
         _ => return Err("its `alg` is not offered, or does not fit its `jwk`"),
     };
-    // RFC 7638 §3.2: the required members, in order.
+    // RFC 7638 §3.2: the required fields, in order.
     let required: BTreeMap<_, _> = fields.iter().map(|name| (name, text(name))).collect();
     let canonical = serde_json::to_string(&required).map_err(|_| malformed)?;
     let key = serde_json::from_str(&canonical)
@@ -139,12 +141,12 @@ fn verify(jwt: &str) -> Result<(String, Claims), &'static str> {
     ))
 }
 
-/// Parsing normalizes both (RFC 3986 §6.2.2, §6.2.3).
+/// Whether `htu` is the target's URL. Parsing normalizes both (RFC 3986 §6.2.2, §6.2.3).
 fn is_url_of(target: &Target, htu: &str) -> bool {
     let Ok(claimed) = Url::parse(htu) else {
         return false;
     };
-    // Not `join`, to which a path that begins with `//` names a host.
+    // Avoids `join`, which reads a path that begins with `//` as a host.
     let called = |site: &&str| {
         Url::parse(&format!(
             "{}{}",
@@ -171,7 +173,7 @@ fn encoded_digest(text: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(sha256(text))
 }
 
-/// What follows `scheme` in an `Authorization` header.
+/// Returns the token that follows `scheme` in an `Authorization` header.
 pub(crate) fn token_in<'a>(scheme: &str, authorization: Option<&'a str>) -> Option<&'a str> {
     let (used, token) = authorization?.split_once(' ')?;
     used.eq_ignore_ascii_case(scheme).then(|| token.trim())

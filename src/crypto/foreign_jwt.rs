@@ -1,4 +1,4 @@
-//! Checks a JWT from outside against its signer's JWK set.
+//! Verifies an externally issued JWT against its signer's JWK set.
 
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, DecodingKey};
@@ -11,7 +11,7 @@ use crate::protocol::assertion::{algorithm, unverified_part};
 /// Bounds the work that one JWT without a `kid` can cause.
 const MAX_KEYS_TRIED: usize = 4;
 
-/// jsonwebtoken's own header type refuses the name `Ed25519`.
+/// A JOSE header. jsonwebtoken's own header type rejects the algorithm name `Ed25519`.
 #[derive(Deserialize)]
 struct Header {
     alg: String,
@@ -20,8 +20,8 @@ struct Header {
     crit: Option<serde::de::IgnoredAny>,
 }
 
-/// Returns the JWT's `typ` and its claims. The header only chooses among `allowed`, and a key that states
-/// its algorithm is used for no other.
+/// Verifies the signature, and returns the JWT's `typ` and claims. The header's algorithm must be
+/// in `allowed`, and a key that states its algorithm is used for no other.
 pub(crate) fn verify<T: DeserializeOwned>(
     jwt: &str,
     keys: &[Jwk],
@@ -32,7 +32,7 @@ pub(crate) fn verify<T: DeserializeOwned>(
         .rsplit_once('.')
         .filter(|_| jwt.len() <= MAX_BYTES && jwt.matches('.').count() == 2)
         .ok_or(malformed)?;
-    // RFC 7515 §4.1.11: we understand no extension.
+    // RFC 7515 §4.1.11: no critical extension is supported.
     let header = unverified_part::<Header>(jwt, 0)
         .filter(|header| header.crit.is_none())
         .ok_or(malformed)?;
@@ -52,7 +52,7 @@ pub(crate) fn verify<T: DeserializeOwned>(
         .filter(|key| key.family() == algorithm.family())
         .take(MAX_KEYS_TRIED)
         .peekable();
-    // Without a `kid`, a failure may as well mean that the signer has a new key.
+    // Without a `kid`, a failure may also mean that the signer has a new key.
     let names_a_known_key = header.kid.is_some() && candidates.peek().is_some();
     if !candidates.any(|key| {
         jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, algorithm)

@@ -10,17 +10,17 @@ use super::mac::MacKey;
 use super::secret::Secret;
 use crate::protocol::error::{Error, Result};
 
-/// The lowest cost that bcrypt has. A generated secret is strong by its length.
+/// bcrypt's minimum cost, which is enough because a generated secret is long and random.
 pub(crate) const GENERATED_SECRET_COST: u32 = 4;
 
-/// bcrypt reads only 72 bytes, so it is given a digest of them all. The digest is keyed so that
-/// unsalted digests leaked elsewhere cannot be tried against ours.
+/// Pre-hashes a secret, since bcrypt reads only 72 bytes. The digest is keyed so that unsalted
+/// digests leaked elsewhere cannot be tried against our hashes.
 fn condensed(secret: &Secret) -> String {
     let normalized: String = secret.expose().nfkc().collect();
     BASE64_STANDARD.encode(MacKey::new(b"hallpass bcrypt input").tag(&[normalized.as_bytes()]))
 }
 
-/// Blocks for as long as `cost` says.
+/// Hashes on the calling thread, which blocks for a time that depends on `cost`.
 pub(crate) fn hash_now(secret: &Secret, cost: u32) -> Result<String> {
     bcrypt::hash(condensed(secret), cost).map_err(Error::internal)
 }
@@ -52,7 +52,7 @@ impl Hasher {
         self.run(move || hash_now(&secret, cost)).await
     }
 
-    /// Takes as long without a `hash` as with a wrong secret.
+    /// Checks a secret against its hash. A missing `hash` takes as long as a wrong secret.
     pub(crate) async fn verify(&self, secret: &Secret, hash: Option<&str>) -> Result<bool> {
         let secret = secret.clone();
         let hash = hash.map(str::to_owned);
@@ -81,7 +81,8 @@ impl Hasher {
             .await
             .map_err(|_| busy())?;
         let task = tokio::task::spawn_blocking(move || {
-            // Held in here, since the work goes on even if the caller hangs up.
+            // The permit is held inside the task, since hashing continues even if the caller
+            // disconnects.
             let _turn = turn;
             work()
         });

@@ -1,4 +1,5 @@
-//! Checks the signatures of our own access tokens. Callers check the claims, since they have the clock.
+//! Verifies the signatures of our own access tokens. Callers check the claims, since they have the
+//! clock.
 
 use std::collections::HashMap;
 
@@ -30,7 +31,7 @@ pub(crate) fn verify_es256<T: DeserializeOwned>(token: &str, key: &Jwk) -> Optio
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TokenFault {
-    /// Fetching the keys again may mend it.
+    /// The signing key is unknown. Fetching the keys again may fix that.
     UnknownKey,
     Invalid(&'static str),
 }
@@ -48,7 +49,7 @@ fn read_header(token: &str) -> Result<jsonwebtoken::Header, TokenFault> {
     Some(token)
         .filter(|token| token.len() <= MAX_BYTES)
         .and_then(|token| jsonwebtoken::decode_header(token).ok())
-        // RFC 7515 §4.1.11: we understand no extension.
+        // RFC 7515 §4.1.11: no critical extension is supported.
         .filter(|header| header.crit.is_none())
         .ok_or(TokenFault::Invalid(
             "it is not a signed JWT of at most 8192 bytes",
@@ -88,7 +89,8 @@ impl KeySet {
             .is_some_and(|kid| self.0.contains_key(kid))
     }
 
-    /// Proves that `issuer` signed this access token. Audience, expiry and revocation are the caller's to check.
+    /// Verifies that `issuer` signed this access token. The caller must check audience, expiry and
+    /// revocation.
     pub(crate) fn verify_access_token(
         &self,
         token: &str,

@@ -10,7 +10,8 @@ impl MacKey {
         Self(hmac::Key::new(hmac::HMAC_SHA256, key))
     }
 
-    /// Each part goes in with its length, so that no two lists of parts give the same input.
+    /// Computes the MAC of `parts`. Each is hashed with its length, so that no two lists of parts
+    /// give the same input.
     pub(crate) fn tag(&self, parts: &[&[u8]]) -> [u8; 32] {
         let mut context = hmac::Context::with_key(&self.0);
         for part in parts {

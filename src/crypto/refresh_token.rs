@@ -1,5 +1,5 @@
-//! A refresh token is a grant's id, a generation, and a MAC over both and the grant's salt.
-//! Nothing is stored for each token, and the successor of a token can be worked out again.
+//! A refresh token is a grant's id, a generation, and a MAC over both and the grant's salt. Nothing
+//! is stored per token, and a token's successor can be recomputed.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
@@ -36,7 +36,7 @@ impl UnverifiedRefreshToken {
         })
     }
 
-    /// The token's generation, if we made the token.
+    /// Returns the token's generation if its MAC is valid.
     pub(crate) fn verify(&self, key: &MacKey, salt: &[u8]) -> Option<i64> {
         let genuine = mint(key, &self.grant_id, self.generation, salt);
         same(genuine.expose().as_bytes(), self.text.expose().as_bytes()).then_some(self.generation)

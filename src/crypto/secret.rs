@@ -22,14 +22,15 @@ impl From<String> for Secret {
     }
 }
 
-/// A secret is serialized on purpose: into the response that shows it once, or to be sealed.
+/// Serialization deliberately exposes the secret, for the response that shows it once or for
+/// sealing.
 impl Serialize for Secret {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.expose())
     }
 }
 
-/// What a secret is for. Its prefix tells people and secret scanners.
+/// What a secret is for. It determines the prefix by which people and secret scanners recognize it.
 #[cfg(feature = "server")]
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
@@ -79,7 +80,7 @@ impl Purpose {
 
 #[cfg(feature = "server")]
 impl Secret {
-    /// 256 random bits.
+    /// Generates a secret of 256 random bits.
     pub(crate) fn generate(purpose: Purpose) -> Self {
         Self::from(format!(
             "{}{}",
@@ -110,12 +111,12 @@ pub(crate) fn same(left: &[u8], right: &[u8]) -> bool {
     aws_lc_rs::constant_time::verify_slices_are_equal(left, right).is_ok()
 }
 
-/// 128 random bits, for a name that must be unique but need not be secret.
+/// Generates 128 random bits, for an id that must be unique but need not be secret.
 pub(crate) fn random_id() -> String {
     BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 16]>())
 }
 
-/// The id of a stored record.
+/// Generates the id of a stored record.
 #[cfg(feature = "server")]
 pub(crate) fn uuid() -> String {
     uuid::Builder::from_random_bytes(rand::random())

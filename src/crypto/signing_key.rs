@@ -20,7 +20,7 @@ pub(crate) const ALGORITHMS: [SigningAlg; 3] =
 
 const USUAL_JWT_BYTES: usize = 1000;
 
-/// A new private key as PKCS#8. RSA takes some tenths of a second.
+/// Generates a private key as PKCS#8. RSA takes a few tenths of a second.
 pub(crate) fn generate(alg: SigningAlg) -> Result<Vec<u8>> {
     let generate = || match alg {
         SigningAlg::ES256 => Ok(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?
@@ -58,7 +58,8 @@ pub(crate) struct SigningKey {
     private: PrivateKey,
 }
 
-/// Parsed once. jsonwebtoken would parse it for each signature, which takes as long as the signing.
+/// A private key that is parsed once. jsonwebtoken would parse it for each signature, which takes
+/// as long as the signing.
 enum PrivateKey {
     Ecdsa(EcdsaKeyPair),
     Rsa(rsa::KeyPair),
@@ -138,7 +139,8 @@ impl SigningKey {
         })
     }
 
-    /// A compact JWS (RFC 7515 §7.1). `typ` keeps one kind of JWT from passing as another (RFC 8725 §3.11).
+    /// Signs `claims` as a compact JWS (RFC 7515 §7.1). `typ` prevents one kind of JWT from being
+    /// used as another (RFC 8725 §3.11).
     pub(crate) fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String> {
         let mut jws = String::with_capacity(USUAL_JWT_BYTES);
         append_json(

@@ -1,4 +1,5 @@
-//! Deterministic encryption: AES-256-GCM-SIV (RFC 8452) with a fixed nonce, which shows only whether two inputs are equal.
+//! Deterministic encryption: AES-256-GCM-SIV (RFC 8452) with a fixed nonce, which shows only
+//! whether two inputs are equal.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
@@ -17,7 +18,7 @@ impl SivKey {
             .map_err(Error::internal)
     }
 
-    /// The result opens only with the same `context`.
+    /// Encrypts `plain`. The result can be decrypted only with the same `context`.
     pub(crate) fn seal(&self, context: &[u8], plain: &[u8]) -> Option<Vec<u8>> {
         let mut sealed = plain.to_vec();
         self.0

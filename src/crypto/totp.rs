@@ -1,4 +1,5 @@
-//! Time-based one-time passwords (RFC 6238) as authenticator apps expect them: SHA-1, six digits, 30 seconds.
+//! Time-based one-time passwords (RFC 6238) as authenticator apps expect them: SHA-1, six digits,
+//! 30 seconds.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +18,7 @@ impl TotpKey {
         totp_rs::Secret::from(self.0).to_base32()
     }
 
-    /// What the QR code holds.
+    /// Returns the `otpauth` URI for the enrollment QR code.
     pub(crate) fn uri(&self, issuer: &str, account: &str) -> String {
         // A colon divides the label, so neither part may have one.
         let [issuer, account] =
@@ -28,7 +29,8 @@ impl TotpKey {
         )
     }
 
-    /// The time step that `code` is for, if that is the present one or a neighbour.
+    /// Returns the time step for which `code` is valid, if that is the current step or an adjacent
+    /// one.
     pub(crate) fn step_of(&self, code: &str, now: Timestamp) -> Option<u64> {
         let totp = totp_rs::Builder::new()
             .with_secret(self.0)
@@ -39,7 +41,7 @@ impl TotpKey {
     }
 }
 
-/// 80 random bits, in groups that are easy to copy by hand.
+/// Generates a recovery code: 80 random bits, in groups that are easy to copy by hand.
 pub(crate) fn recovery_code() -> String {
     let letters = totp_rs::Secret::from(rand::random::<[u8; 10]>())
         .to_base32()

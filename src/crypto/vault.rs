@@ -1,4 +1,5 @@
-//! Seals what must be read back: AES-256-GCM, bound to the record that owns it.
+//! Encrypts (seals) secrets that must be read back, with AES-256-GCM. Each ciphertext is bound to
+//! the record that owns it.
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
@@ -19,7 +20,7 @@ impl Vault {
         RandomizedNonceKey::new(&AES_256_GCM, key).ok().map(Self)
     }
 
-    /// `None` unless the key is 32 bytes in base64, of either alphabet.
+    /// Creates a vault. Returns `None` unless the key is 32 bytes in standard or URL-safe base64.
     pub(crate) fn from_master_key(key: &Secret) -> Option<Self> {
         let url_safe = key
             .expose()
@@ -38,7 +39,8 @@ impl Vault {
         Ok([nonce.as_ref().as_slice(), &sealed].concat())
     }
 
-    /// `None` if it was sealed under another key or for another owner, or was altered.
+    /// Decrypts a value. Returns `None` if it was sealed under another key or for another owner, or
+    /// was altered.
     pub(crate) fn open(&self, owner: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, body) = sealed.split_first_chunk::<NONCE_LEN>()?;
         let mut body = body.to_vec();

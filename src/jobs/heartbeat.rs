@@ -1,4 +1,5 @@
-//! Each node keeps a mark in a shared database, so that commands which need all of them stopped can tell.
+//! Each node records a heartbeat in a shared database, so that commands which require all nodes to
+//! be stopped can detect a running one.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Sets what a refused request sent beside what would have been accepted, for an admin to read.
+//! Compares what a refused request sent with what would have been accepted, for admins to read.
 
 use strum::VariantArray;
 

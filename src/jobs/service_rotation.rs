@@ -1,4 +1,5 @@
-//! What happens unasked: scheduled rotations, withdrawals that are due, and the vault's tidying.
+//! Background work for services: scheduled credential rotations, withdrawals that are due, and
+//! vault cleanup.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +12,14 @@ use crate::services::{lifecycle, lock, vault, withdraw};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 const BATCH: i64 = 200;
-/// So that one provider that hangs does not hold up the others.
+/// The number of services processed concurrently, so that one provider that hangs does not block
+/// the others.
 const AT_ONCE: usize = 8;
 
 pub(crate) async fn run(app: Arc<AppState>) {
     loop {
         let next = app.clock.instant() + INTERVAL;
-        // Whatever fails is logged where it fails, and stays due.
+        // A failed task is logged where it fails, and stays due.
         round(&app).await.ok();
         app.clock.sleep_until(next).await;
     }

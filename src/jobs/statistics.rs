@@ -21,7 +21,8 @@ pub(crate) async fn run(app: Arc<AppState>) {
 }
 
 impl AppState {
-    /// Returns the error, with the id that finds it.
+    /// Buffers a refused request, and returns the error with the request id by which admins can
+    /// find it.
     pub(crate) fn note_refusal(
         &self,
         id: RequestId,
@@ -53,7 +54,7 @@ impl AppState {
     }
 
     pub(crate) async fn flush_statistics(self: &Arc<Self>) -> Result<()> {
-        // A reader must not overtake a write that is under way.
+        // A reader must wait for a flush that is in progress.
         let _turn = self.statistics.writing.lock().await;
         let Unwritten {
             tokens,
@@ -66,7 +67,7 @@ impl AppState {
         }
         let catalog = self.catalog().await?;
         self.write(async move |app, db| {
-            // Sorted, so that nodes lock the tallies in one order.
+            // Sorted, so that all nodes lock the counters in the same order.
             let mut refused_by_tenant =
                 std::collections::BTreeMap::from([(String::new(), refusals_left_out)]);
             for refused in refusals {
@@ -100,7 +101,8 @@ impl AppState {
     }
 }
 
-/// For each interval. The rest are only counted, so that one caller's flood does not push out the others.
+/// The most refusals recorded per flush interval. The rest are only counted, so that one caller's
+/// flood does not evict other callers' refusals.
 const MAX_REFUSALS: usize = 300;
 
 const MAX_REFUSALS_OF_ONE_CALLER: usize = 30;

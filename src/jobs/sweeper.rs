@@ -1,4 +1,5 @@
-//! Once a minute, on one node: removes what has expired, and rotates the signing keys when they are due.
+//! Once a minute, on one node: removes what has expired, and rotates the signing keys when they are
+//! due.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ pub(crate) async fn run(app: Arc<AppState>) {
     }
 }
 
-/// Lets another node take over at once.
+/// Releases the sweeper's lock, so that another node can take over at once.
 pub(crate) async fn resign(app: &Arc<AppState>) -> Result<()> {
     app.write(async |app, db| db.release_work_lock(SWEEP_LOCK, &app.id).await)
         .await

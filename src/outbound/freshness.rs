@@ -1,4 +1,4 @@
-//! How long a fetched document may be kept (RFC 9111 §4.2), within our own bounds.
+//! How long a fetched document may be cached (RFC 9111 §4.2), within our own bounds.
 
 use std::time::UNIX_EPOCH;
 
@@ -7,7 +7,8 @@ use reqwest::header::{AGE, CACHE_CONTROL, DATE, EXPIRES};
 use super::Answer;
 use crate::protocol::time::{Seconds, Timestamp};
 
-/// Even `no-store` is kept this long, so that requests to us do not turn into as many requests to its host.
+/// The minimum cache time. It applies even to `no-store`, so that incoming requests do not each
+/// cause a request to the document's host.
 const SHORTEST: Seconds = Seconds(10);
 const LONGEST: Seconds = Seconds::days(1);
 const UNSTATED: Seconds = Seconds::minutes(5);

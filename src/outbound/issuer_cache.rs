@@ -14,10 +14,11 @@ use crate::protocol::time::Timestamp;
 
 pub(super) const MAX_ISSUERS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
 
-/// The outcome of a fetch, and until when it stands.
+/// The cached result of a fetch, with its expiry.
 pub(super) type Kept<T> = Option<(Result<Arc<T>>, Timestamp)>;
 
-/// Locked during a fetch, so that simultaneous callers share it.
+/// The cache for one issuer. An entry is locked during a fetch, so that concurrent callers share
+/// the fetch.
 #[derive(Default)]
 pub(super) struct Known {
     pub(super) metadata: tokio::sync::Mutex<Kept<Metadata>>,
@@ -27,9 +28,10 @@ pub(super) struct Known {
 #[derive(Default)]
 pub(super) struct Keys {
     pub(super) kept: Kept<Vec<Jwk>>,
-    /// From then, an unknown `kid` may fetch them again.
+    /// The earliest time at which an unknown `kid` may trigger another fetch.
     pub(super) next_refetch_at: Timestamp,
-    /// Why that last failed. Until it works, an unknown `kid` is an outage and no refusal.
+    /// Why the last refetch failed. Until one succeeds, an unknown `kid` is reported as an outage
+    /// rather than an invalid token.
     pub(super) refetch_failure: Option<Error>,
 }
 
@@ -41,7 +43,7 @@ impl Default for Cache {
     }
 }
 
-/// RFC 8414 §2
+/// Authorization server metadata (RFC 8414 §2).
 #[derive(Deserialize)]
 pub(crate) struct Metadata {
     pub(crate) issuer: String,

@@ -24,7 +24,8 @@ const KEPT_FOR: Seconds = Seconds(300);
 /// A failure or an unknown `kid` causes another fetch, but not more often than this.
 const REFETCH_INTERVAL: Seconds = Seconds(10);
 
-/// One server, at one moment. Its errors are 502 if it answered, and 503 if it did not.
+/// A handle for calling one remote issuer at a given time. Its errors are 502 if the issuer
+/// responded, and 503 if it did not.
 #[derive(Clone, Copy)]
 pub(crate) struct RemoteIssuer<'a> {
     outbound: &'a Outbound,
@@ -33,7 +34,7 @@ pub(crate) struct RemoteIssuer<'a> {
     now: Timestamp,
 }
 
-/// How we prove ourselves at a token endpoint.
+/// How Hallpass authenticates as a client at a remote token endpoint.
 pub(crate) enum ClientProof<'a> {
     None,
     Secret(&'a Secret),
@@ -57,7 +58,7 @@ impl Outbound {
 }
 
 impl RemoteIssuer<'_> {
-    /// Forgets what is known, for an admin who has just mended something there.
+    /// Drops the cached data, for an admin who has just fixed something at the issuer.
     pub(crate) fn anew(self) -> Self {
         self.outbound
             .issuers
@@ -72,7 +73,8 @@ impl RemoteIssuer<'_> {
             .await
     }
 
-    /// Checks a JWT's signature, and returns its `typ` and its claims. The outer error is the server's fault.
+    /// Verifies a JWT's signature, and returns its `typ` and claims. The outer error is a failure
+    /// of the remote server, and the inner one an invalid token.
     pub(crate) async fn verify<T: DeserializeOwned>(
         self,
         jwt: &str,
@@ -95,7 +97,7 @@ impl RemoteIssuer<'_> {
             }
             verified => return Ok(verified),
         }
-        // If this fails, the keys from before stay.
+        // If this fails, the previous keys stay cached.
         let fetched = self.fetch_keys().await;
         *refetch_failure = fetched.as_ref().err().cloned();
         let fetched = Arc::new(fetched?);
@@ -103,7 +105,7 @@ impl RemoteIssuer<'_> {
         Ok(verify(&fetched))
     }
 
-    /// RFC 6749 §3.2. Returns the members of a successful answer.
+    /// Sends a token request (RFC 6749 §3.2), and returns the fields of a successful response.
     pub(crate) async fn request_tokens(
         self,
         client_id: &str,
@@ -121,7 +123,8 @@ impl RemoteIssuer<'_> {
         .await
     }
 
-    /// RFC 7662 §2. `None` if the server does not offer it.
+    /// Introspects a token (RFC 7662 §2). Returns `None` if the server does not offer
+    /// introspection.
     pub(crate) async fn introspect(
         self,
         client_id: &str,
@@ -230,7 +233,7 @@ impl RemoteIssuer<'_> {
         outcome
     }
 
-    /// OpenID Connect Discovery §4, and then RFC 8414 §3.
+    /// Fetches the metadata by OpenID Connect Discovery §4, falling back to RFC 8414 §3.
     async fn discover(self) -> Result<Metadata> {
         let url = self
             .outbound
@@ -251,7 +254,8 @@ impl RemoteIssuer<'_> {
         let answer = answer.map_err(|error| self.failed("metadata", &error))?;
         let metadata: Metadata = json::parse(&answer.body)
             .map_err(|error| self.fault(&format!("its metadata: {error}")))?;
-        // People type an issuer with a last slash or without. Callers keep the server's own spelling.
+        // Admins enter an issuer with or without a trailing slash. Callers keep the server's own
+        // spelling.
         if metadata.issuer.trim_end_matches('/') != self.url.trim_end_matches('/') {
             return Err(self.fault(&format!(
                 "its metadata names another issuer, {}",

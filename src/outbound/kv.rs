@@ -60,7 +60,7 @@ impl KeyValueStore {
         .map(drop)
     }
 
-    /// Every version of it.
+    /// Deletes every version of a secret.
     pub(crate) async fn delete(&self, outbound: &Outbound, name: &str) -> Result<()> {
         succeeded(
             self.call(outbound, Method::DELETE, "metadata", name, None)
@@ -82,7 +82,7 @@ impl KeyValueStore {
         let answer = self
             .send(outbound, method.clone(), &path, Some(&token), body)
             .await?;
-        // An expired token looks like a policy's refusal.
+        // An expired token gets the same response as a policy denial.
         if answer.status == StatusCode::FORBIDDEN && matches!(self.login, Login::AppRole { .. }) {
             return self
                 .send(
@@ -176,7 +176,8 @@ fn succeeded(answer: Answer) -> Result<Answer> {
 fn refusal(answer: &Answer) -> Error {
     unavailable(&match answer.status.as_u16() {
         403 => {
-            "it denies permission; Hallpass needs create, read and update on data/, and delete on metadata/"
+            "it denies permission; Hallpass needs create, read and update on data/, and delete on \
+             metadata/"
                 .to_owned()
         }
         404 => "`vault.mount` or `vault.namespace` names no KV version 2 engine".to_owned(),

@@ -1,4 +1,5 @@
-//! Lists an MCP server's tools and resources over Streamable HTTP, by the stateless protocol or by `initialize`.
+//! Lists an MCP server's tools and resources over Streamable HTTP, by the stateless protocol or by
+//! `initialize`.
 
 use futures_util::{FutureExt, StreamExt, stream};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, HeaderValue};
@@ -35,7 +36,8 @@ struct Conversation<'a> {
 }
 
 impl Outbound {
-    /// A server that wants a token, or another one, gives `AccessDenied`.
+    /// Lists a server's tools and resources. Fails with `AccessDenied` if the server requires a
+    /// token or rejects the one given.
     pub(crate) async fn list_mcp_server(
         &self,
         url: &str,
@@ -73,7 +75,7 @@ impl Outbound {
 }
 
 impl Conversation<'_> {
-    /// Returns the server's capabilities.
+    /// Starts the conversation with the server, and returns its capabilities.
     async fn open(&mut self) -> Result<Value> {
         let (_, discovered) = self.post("server/discover", json!({})).await?;
         let is_stateless = |result: &Value| {
@@ -146,7 +148,7 @@ impl Conversation<'_> {
         ))
     }
 
-    /// Returns the answer, and its result if it has one.
+    /// Sends a JSON-RPC message, and returns the HTTP response with its result, if it has one.
     async fn post(&mut self, method: &str, mut params: Value) -> Result<(Answer, Option<Value>)> {
         let is_stateless = self.version.as_deref() == Some(STATELESS);
         if is_stateless {
@@ -219,7 +221,8 @@ impl Conversation<'_> {
     }
 }
 
-/// The response to request `id`, in JSON or among a stream's events. The server's own requests may have that id too.
+/// Finds the response to request `id`, in a JSON body or an event stream. The server's own requests
+/// may have that id too.
 fn response_in(answer: &Answer, id: u32) -> Option<Value> {
     let is_response = |message: &Value| {
         message.get("id").is_some_and(|own| own == id) && message.get("method").is_none()

@@ -1,5 +1,5 @@
-//! The one way out to other hosts: https, no redirects, bounded in size and time, and never to a special-use
-//! address unless an admin opened it.
+//! The HTTP client for all outbound requests: https, no redirects, size and time limits, and no
+//! special-use addresses unless an admin allowed them.
 
 mod freshness;
 pub(crate) mod issuer_cache;
@@ -32,7 +32,7 @@ const MAX_IN_FLIGHT: usize = 256;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum FetchError {
-    /// Trying again will not help.
+    /// A permanent failure, which a retry will not fix.
     #[error("{0}")]
     Refused(String),
     #[error("{0}")]
@@ -41,7 +41,8 @@ pub(crate) enum FetchError {
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "its address is private or special, or it is plain http; use a public https URL, or see `outbound.allow_networks`"
+    "its address is private or special, or it is plain http; use a public https URL, or see \
+     `outbound.allow_networks`"
 )]
 struct ForbiddenAddress;
 
@@ -56,12 +57,13 @@ impl Answer {
         self.headers.get(name)?.to_str().ok()
     }
 
-    /// `null` if the body is not JSON.
+    /// Parses the body, or returns `null` if it is not JSON.
     pub(crate) fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()
     }
 
-    /// For an error message. A description is left out, since some servers repeat in it what they were sent.
+    /// Summarizes the response for an error message. The description is omitted, since some servers
+    /// echo the request in it.
     pub(crate) fn status_and_error(&self) -> String {
         let status = self.status.as_u16();
         let body = self.json();
@@ -78,8 +80,8 @@ impl Answer {
 pub(crate) struct Outbound {
     policy: OutboundPolicy,
     roots: Roots,
-    /// A client for each set of permitted addresses, so that a pooled connection never crosses from one to another.
-    /// Each is built at first use, since loading the system's roots is slow.
+    /// A client for each set of permitted addresses, so that a pooled connection never crosses from
+    /// one to another. Each is built at first use, since loading the system's roots is slow.
     clients: Mutex<HashMap<(ChosenBy, bool), reqwest::Client>>,
     in_flight: Semaphore,
     issuers: Cache,
@@ -96,7 +98,8 @@ impl Outbound {
         }
     }
 
-    /// Refuses what the URL alone shows to be forbidden. A name is judged when it is resolved.
+    /// Rejects a URL that is forbidden by its form alone. A host name's addresses are checked when
+    /// it is resolved.
     pub(crate) fn check(&self, url: &str, chosen_by: ChosenBy) -> Result<Url, FetchError> {
         let url = Url::parse(url)
             .ok()
@@ -120,7 +123,7 @@ impl Outbound {
         }
     }
 
-    /// Fetches a JSON document. Only a 200 counts.
+    /// Fetches a JSON document. Any status but 200 is an error.
     pub(crate) async fn get(
         &self,
         url: &str,
@@ -132,7 +135,7 @@ impl Outbound {
             .await?;
         match answer.status.as_u16() {
             200 => Ok(answer),
-            // A CDN's passing bot check answers 403.
+            // 403 counts as transient, since a CDN's temporary bot check returns it.
             status @ (403 | 408 | 429 | 500..) => Err(FetchError::Unreachable(format!(
                 "its host answered {status}"
             ))),
@@ -157,7 +160,7 @@ impl Outbound {
             .await
     }
 
-    /// Stops reading once `is_whole` says so.
+    /// Sends a request, and stops reading the body once `is_whole` returns true.
     async fn send_until(
         &self,
         method: Method,
@@ -205,7 +208,7 @@ impl Outbound {
             return Ok(client.clone());
         }
         let client = (self.roots.client())
-            // A proxy would resolve the name itself, out of the policy's sight.
+            // A proxy would resolve the name itself, bypassing the address policy.
             .no_proxy()
             .dns_resolver(Arc::new(GuardedResolver {
                 policy: self.policy.clone(),
@@ -239,7 +242,8 @@ fn failure(error: reqwest::Error) -> FetchError {
     }
 }
 
-/// Hands on only permitted addresses, so that the address that was checked is the one connected to.
+/// A DNS resolver that returns only permitted addresses, so that the address that was checked is
+/// the one connected to.
 struct GuardedResolver {
     policy: OutboundPolicy,
     chosen_by: ChosenBy,

@@ -1,4 +1,4 @@
-//! The certificates that are trusted beside the system's.
+//! Extra root certificates, trusted in addition to the system's.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ impl Roots {
         }
     }
 
-    /// A client that trusts them, and follows no redirects.
+    /// Returns a builder for a client that trusts these roots and follows no redirects.
     pub(crate) fn client(&self) -> reqwest::ClientBuilder {
         reqwest::Client::builder()
             .user_agent(concat!("hallpass/", env!("CARGO_PKG_VERSION")))
@@ -39,7 +39,8 @@ impl Roots {
             )
     }
 
-    /// Unless it is `needed` it trusts nobody, which spares loading the system's roots.
+    /// Builds a TLS configuration. Unless `needed` is true it trusts no roots, which avoids loading
+    /// the system's.
     pub(crate) fn rustls_config(
         &self,
         needed: bool,
@@ -54,7 +55,8 @@ impl Roots {
         }
         let verifier =
             rustls_platform_verifier::Verifier::new_with_extra_roots(self.0.clone(), provider)?;
-        // rustls files every verifier but its own under "dangerous", the platform's too.
+        // rustls puts every verifier but its own under "dangerous", including the platform
+        // verifier.
         Ok(builder
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))

@@ -1,4 +1,5 @@
-//! Client assertions, for `private_key_jwt` (RFC 7523 §3), and what they share with every JWT from outside.
+//! Client assertions for `private_key_jwt` (RFC 7523 §3), and helpers shared by all externally
+//! issued JWTs.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::Algorithm;
@@ -19,7 +20,7 @@ pub(crate) const ALGORITHMS: [Algorithm; 4] = [
     Algorithm::EdDSA,
 ];
 
-/// Allows for the signer's clock.
+/// The allowed clock skew between the signer and this server.
 pub(crate) const LEEWAY: Seconds = Seconds(30);
 /// Bounds how long each `jti` must be remembered.
 const MAX_LIFETIME: Seconds = Seconds::hours(1);
@@ -27,7 +28,8 @@ const MAX_LIFETIME: Seconds = Seconds::hours(1);
 /// `Ed25519` is the newer name of `EdDSA` (RFC 9864).
 pub(crate) const ALGORITHM_NAMES: [&str; 5] = ["RS256", "PS256", "ES256", "EdDSA", "Ed25519"];
 
-/// The longest member of a key that is kept: the modulus of RSA-4096. It bounds memory and the cost of a check.
+/// The size limit for one field of a stored JWK, which fits an RSA-4096 modulus. It bounds memory
+/// use and the cost of verification.
 const MAX_FIELD_BYTES: usize = 700;
 
 pub(crate) fn algorithm(name: &str) -> Option<Algorithm> {
@@ -39,7 +41,7 @@ pub(crate) fn algorithm(name: &str) -> Option<Algorithm> {
     ALGORITHMS.contains(&algorithm).then_some(algorithm)
 }
 
-/// A key with only the members that checking a signature needs.
+/// Reduces a JWK to the fields that signature verification needs.
 fn bare_key(key: &Value) -> Option<Jwk> {
     let mut bare = serde_json::Map::new();
     for name in ["kty", "kid", "use", "alg", "crv", "x", "y", "n", "e"] {
@@ -60,7 +62,7 @@ fn bare_key(key: &Value) -> Option<Jwk> {
     serde_json::from_value(bare.into()).ok()
 }
 
-/// The keys of a JWK set that can verify a signature. Keys of kinds that we do not know are passed over.
+/// Returns the keys of a JWK set that can verify a signature. Unknown key types are skipped.
 pub(crate) fn public_keys(jwks: &Value) -> Result<Vec<Jwk>> {
     let keys = jwks
         .get("keys")
@@ -95,7 +97,7 @@ pub(crate) fn public_keys(jwks: &Value) -> Result<Vec<Jwk>> {
     Ok(usable)
 }
 
-/// Whom a JWT claims to be about.
+/// Returns a JWT's `sub` claim without verifying the JWT.
 pub(crate) fn unverified_subject(jwt: &str) -> Option<String> {
     #[derive(Deserialize)]
     struct Subject {
@@ -106,7 +108,7 @@ pub(crate) fn unverified_subject(jwt: &str) -> Option<String> {
         .filter(|sub| !sub.contains('\0'))
 }
 
-/// The header (0) or the claims (1) of a JWT, with nothing checked.
+/// Decodes the header (`part` 0) or the claims (`part` 1) of a JWT without verifying it.
 pub(crate) fn unverified_part<T: serde::de::DeserializeOwned>(jwt: &str, part: usize) -> Option<T> {
     serde_json::from_slice(
         &BASE64_URL_SAFE_NO_PAD
@@ -116,7 +118,7 @@ pub(crate) fn unverified_part<T: serde::de::DeserializeOwned>(jwt: &str, part: u
     .ok()
 }
 
-/// Whether a JWT's `typ` is absent, the general one, or `own` (RFC 8725 §3.11).
+/// Whether a JWT's `typ` is absent, the generic `JWT`, or `own` (RFC 8725 §3.11).
 pub(super) fn is_typed(typ: Option<&str>, own: &str) -> bool {
     let typ = typ.unwrap_or("jwt").to_ascii_lowercase();
     ["jwt", own].contains(&typ.trim_start_matches("application/"))
@@ -158,7 +160,7 @@ pub(crate) struct Expected<'a> {
 }
 
 impl AssertionClaims {
-    /// Returns the time until which the `jti` must be remembered.
+    /// Validates the claims, and returns the time until which the `jti` must be remembered.
     pub(crate) fn check(&self, typ: Option<&str>, expected: &Expected) -> Result<Timestamp> {
         let Expected {
             client_id,

@@ -1,4 +1,5 @@
-//! What a refused request sent, for an admin to read. Only listed parameters are kept, so no secret is.
+//! The parameters of a refused request, recorded for admins. Only allowlisted parameters are kept,
+//! so no secret is recorded.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -17,7 +18,7 @@ pub(crate) enum Stage {
     SingleSignOn,
 }
 
-/// One parameter, as it was sent and as it could have been.
+/// One request parameter, with the value that was sent and the value that was expected.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Comparison {
     pub(crate) parameter: String,
@@ -31,7 +32,7 @@ pub(crate) struct Attempt {
     pub(crate) stage: Stage,
     pub(crate) unverified_client_id: Option<String>,
     pub(crate) client_name: Option<String>,
-    /// If it is known apart from the client.
+    /// The tenant, if it is known independently of the client.
     pub(crate) tenant: Option<String>,
     pub(crate) sent: Vec<(&'static str, Option<String>)>,
 }

@@ -15,12 +15,13 @@ use super::time::{Seconds, Timestamp};
 pub(crate) const CODE_TTL: Seconds = Seconds(60);
 /// How long a device code and its user code last (RFC 8628 §3.2).
 pub(crate) const DEVICE_TTL: Seconds = Seconds(600);
-/// How long a person has to sign in and decide.
+/// How long a user has to sign in and to approve or deny the request.
 pub(crate) const SIGN_IN_TTL: Seconds = Seconds::minutes(30);
 
 const MAX_STATE_BYTES: usize = 8192;
 
-/// Where the answer goes. One exists only once the client and its redirect URI are validated.
+/// Where the authorization response is sent. It can be constructed only after the client and its
+/// redirect URI are validated.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ReturnAddress {
     pub(crate) redirect_uri: String,
@@ -36,10 +37,15 @@ impl ReturnAddress {
         };
         if !client.has_redirect_uri(redirect_uri) {
             let error = Code::InvalidRequest.because(format!(
-                "The redirect URI {} is not one that this client registered ({}). It must match exactly, \
-                 but for the port on loopback.",
+                "The redirect URI {} is not one that this client registered ({}). It must match \
+                 exactly, but for the port on loopback.",
                 quoted(redirect_uri),
-                client.redirect_uris.iter().map(|uri| quoted(uri)).collect::<Vec<_>>().join(", ")
+                client
+                    .redirect_uris
+                    .iter()
+                    .map(|uri| quoted(uri))
+                    .collect::<Vec<_>>()
+                    .join(", ")
             ));
             return Err(error.expecting("redirect_uri", client.redirect_uris.join(" ")));
         }
@@ -90,7 +96,8 @@ pub(crate) struct AuthorizationRequest {
     pub(crate) nonce: Option<String>,
     pub(crate) dpop_key: Option<String>,
     pub(crate) prompt: Prompt,
-    /// The user whom `id_token_hint` names. It can only rule others out, so its signature does not matter.
+    /// The user that `id_token_hint` names. The hint can only exclude other users, so its signature
+    /// is not checked.
     pub(crate) expected_user: Option<String>,
     max_age: Option<Seconds>,
 }
@@ -136,12 +143,14 @@ impl AuthorizationRequest {
         })
     }
 
-    /// Whether a provider must ask the person again, rather than rely on its own session.
+    /// Whether an upstream provider must reauthenticate the user rather than rely on its own
+    /// session.
     pub(crate) fn needs_fresh_sign_in(&self) -> bool {
         self.prompt.login || self.max_age.is_some()
     }
 
-    /// Whether this user's sign-in at `auth_time` will do, or someone must sign in again.
+    /// Whether this user's sign-in at `auth_time` satisfies the request. If not, a new sign-in is
+    /// required.
     pub(crate) fn accepts_sign_in(
         &self,
         user_id: &str,

@@ -14,11 +14,12 @@ use super::error::{Error, Result};
 use super::time::{Seconds, Timestamp};
 
 pub(crate) const TOKEN_TYPE: &str = "vc+jwt";
-/// The least that the specification allows, so that one list says little about any one holder.
+/// The minimum length that the specification allows, so that a list reveals little about any one
+/// holder.
 pub(crate) const STATUS_LIST_LENGTH: i64 = 131_072;
-/// How long a saved status list can hide a revocation.
+/// How long a status list may be cached, and so how long it can hide a revocation.
 pub(crate) const STATUS_LIST_TTL: Seconds = Seconds(300);
-/// Of what a badge says about its service, as JSON.
+/// The size limit for a badge's description of its service, as JSON.
 pub(crate) const MAX_CONTENT_BYTES: usize = 512 * 1024;
 
 const CONTEXT: &str = "https://www.w3.org/ns/credentials/v2";
@@ -93,7 +94,7 @@ pub(crate) fn status_list(
     Ok(credential(issuer, now, now + STATUS_LIST_TTL, own))
 }
 
-/// The dates stand twice, since JOSE libraries read only `iat` and `exp`.
+/// Builds a credential. The dates appear twice, since JOSE libraries read only `iat` and `exp`.
 fn credential(issuer: &str, from: Timestamp, until: Timestamp, own: Value) -> Value {
     let date = |at: Timestamp| humantime::format_rfc3339_seconds(at.into()).to_string();
     super::json::patched(
@@ -102,7 +103,7 @@ fn credential(issuer: &str, from: Timestamp, until: Timestamp, own: Value) -> Va
     )
 }
 
-/// The id of the badge that a credential is, if it is one.
+/// Returns the badge id, if the credential is a badge.
 pub(crate) fn id_of(credential: &Value) -> Option<&str> {
     let types = credential.get("type")?.as_array()?;
     let is_badge = types
@@ -120,7 +121,8 @@ pub(crate) fn id_of(credential: &Value) -> Option<&str> {
 pub(crate) struct ToolChanges {
     pub(crate) added: Vec<String>,
     pub(crate) removed: Vec<String>,
-    /// Any change counts, in a schema too, since a model reads all of it.
+    /// The tools whose definition changed. Any change counts, even in a schema, since a model reads
+    /// all of it.
     pub(crate) reworded: Vec<String>,
 }
 
@@ -152,7 +154,7 @@ impl ToolChanges {
     }
 }
 
-/// A name may come twice, and the second must not hide behind the first.
+/// Groups tools by name. A name may appear twice, and the first must not mask the second.
 fn by_name(tools: &[Value]) -> BTreeMap<&str, Vec<&Value>> {
     let mut named = BTreeMap::<_, Vec<_>>::new();
     for tool in tools {

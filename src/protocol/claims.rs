@@ -1,4 +1,4 @@
-//! What an access token or an API key says (RFC 9068 §2.2).
+//! The claims of an access token or an API key (RFC 9068 §2.2).
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -11,7 +11,7 @@ pub(crate) const ACCESS_TOKEN_TYPE: &str = "at+jwt";
 pub(crate) const ACCESS_TOKEN_URN: &str = "urn:ietf:params:oauth:token-type:access_token";
 pub(crate) const API_KEY_PREFIX: &str = "hp_key_";
 
-/// How long a verifier may keep what it learned about an API key.
+/// How long a verifier may cache the claims of an API key.
 pub(crate) const API_KEY_CACHE_SECONDS: Seconds = Seconds(60);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,13 +32,13 @@ pub(crate) struct Claims {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "server", schema(value_type = Option<i64>))]
     pub(crate) client_stamp: Option<Stamp>,
-    /// Names an access token.
+    /// The id of an access token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) jti: Option<String>,
-    /// Names an API key.
+    /// The id of an API key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) key_id: Option<String>,
-    /// The grant.
+    /// The id of the grant.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sid: Option<String>,
     /// The user's security stamp. Present whenever `sub` is a user.
@@ -64,21 +64,22 @@ pub(crate) struct Claims {
 }
 
 impl Claims {
-    /// The current actor first.
+    /// Iterates over the delegation chain, starting with the current actor.
     pub(crate) fn actors(&self) -> impl Iterator<Item = &str> {
         std::iter::successors(self.act.as_deref(), |actor| actor.act.as_deref())
             .map(|actor| actor.sub.as_str())
     }
 }
 
-/// RFC 9449 §6.1. A binding of another kind cannot be checked, so it makes the token invalid.
+/// The `cnf` claim (RFC 9449 §6.1). Any other kind of binding cannot be checked, so it makes the
+/// token invalid.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Confirmation {
     pub(crate) jkt: String,
 }
 
-/// RFC 8693 §4.1
+/// The `act` claim (RFC 8693 §4.1).
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Actor {
     pub(crate) sub: String,
@@ -104,14 +105,14 @@ fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     T::deserialize(field).map(Some)
 }
 
-/// Claims whose origin is proved, with the id of the key that signed them.
+/// Verified claims, with the id of the key that signed them.
 #[derive(Clone, Debug)]
 pub(crate) struct Credential {
     pub(crate) claims: Claims,
     pub(crate) kid: Option<String>,
 }
 
-/// The answer of RFC 7662 §2.2.
+/// An introspection response (RFC 7662 §2.2).
 #[derive(Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
 pub(crate) struct Introspection {
@@ -134,7 +135,7 @@ pub(crate) enum Kind {
     ApiKey,
     Tenant,
     Key,
-    /// A kind from a later server, which names nothing that this version accepts.
+    /// A kind added by a newer server. It matches no credential that this version accepts.
     #[serde(other)]
     Unknown,
 }

@@ -7,7 +7,7 @@ use super::assertion;
 use super::error::{Code, Result, require};
 use super::params::{self, Params};
 
-/// Not `Debug`, since it holds secrets.
+/// The credentials in a client's request. Not `Debug`, since it holds secrets.
 pub(crate) struct ClientCredentials {
     pub(crate) unverified_id: String,
     pub(crate) proof: Proof,
@@ -15,12 +15,13 @@ pub(crate) struct ClientCredentials {
 
 pub(crate) enum Proof {
     None,
-    /// Each reading of the secret: clients disagree on whether to form-encode it in a Basic header.
+    /// Every possible decoding of the secret: clients disagree on whether to form-encode it in a
+    /// Basic header.
     Secret(Vec<String>),
     Assertion(String),
 }
 
-/// What follows `scheme` in an `Authorization` header.
+/// Returns the credentials that follow `scheme` in an `Authorization` header.
 pub(crate) fn in_scheme<'a>(scheme: &str, header: &'a str) -> Option<&'a str> {
     let (given, rest) = header.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| rest.trim())
@@ -68,7 +69,8 @@ impl ClientCredentials {
         require!(
             ids.all(|other| other == id),
             InvalidClient,
-            "The request names two different clients. Make `client_id` agree with the header or the assertion."
+            "The request names two different clients. Make `client_id` agree with the header or \
+             the assertion."
         );
         let proof = match assertion {
             Some(assertion) => Proof::Assertion(assertion.to_owned()),

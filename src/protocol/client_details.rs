@@ -11,7 +11,7 @@ use super::scope::Scopes;
 use super::text::{label, optional_label};
 use super::{assertion, json};
 
-/// The members that have no default.
+/// The client metadata fields that have no default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Details {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,7 +49,8 @@ pub(crate) struct Details {
 }
 
 impl Details {
-    /// A member that is only ever echoed is no reason to turn a client away, so one of the wrong type is left out.
+    /// Parses the fields. A field that is only echoed back is dropped if it has the wrong type,
+    /// since it is no reason to reject a client.
     pub(super) fn read(mut body: Value) -> Result<Self> {
         const ECHOED: [&str; 7] = [
             "application_type",
@@ -96,7 +97,8 @@ impl Details {
                 label("contacts", contact, 254)?;
             }
         }
-        // These are only ever echoed, so a `data:` logo or a `javascript:` link is left out, not refused.
+        // These are only ever echoed, so a `data:` logo or a `javascript:` link is left out, not
+        // refused.
         for link in [
             &mut self.client_uri,
             &mut self.logo_uri,

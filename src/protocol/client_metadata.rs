@@ -1,4 +1,4 @@
-//! What a client says about itself (RFC 7591 §2), checked and with the defaults filled in.
+//! Client metadata (RFC 7591 §2), validated and with the defaults filled in.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -27,12 +27,12 @@ impl AuthMethod {
     }
 }
 
-/// The variant of a wire enum that is spelled `name`.
+/// Parses an enum variant from its serialized name.
 pub(crate) fn named<T: serde::de::DeserializeOwned>(name: &str) -> Option<T> {
     T::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name)).ok()
 }
 
-/// How a variant of a wire enum is spelled.
+/// Returns the serialized name of an enum variant.
 pub(crate) fn name_of(variant: impl Serialize) -> String {
     serde_json::to_value(variant)
         .ok()
@@ -50,7 +50,7 @@ pub(crate) struct ClientMetadata {
     pub(crate) details: Details,
 }
 
-/// Every member that a client can be given.
+/// The names of all metadata fields that a client can have.
 pub(crate) const FIELDS: [&str; 19] = [
     "redirect_uris",
     "grant_types",
@@ -73,7 +73,7 @@ pub(crate) const FIELDS: [&str; 19] = [
     "require_pushed_authorization_requests",
 ];
 
-/// The members that are negotiated. Unknown members are ignored (RFC 7591 §2).
+/// The client metadata fields that the server negotiates. Unknown fields are ignored (RFC 7591 §2).
 #[derive(Deserialize, ToSchema)]
 #[schema(as = Wishes)]
 pub(crate) struct RegistrationRequest {
@@ -131,7 +131,7 @@ impl ClientMetadata {
         })
     }
 
-    /// A client that only ever acts for itself.
+    /// Metadata for a machine client, which only acts on its own behalf.
     pub(crate) fn for_machine(name: &str) -> Self {
         Self {
             redirect_uris: Vec::new(),
@@ -159,8 +159,8 @@ impl ClientMetadata {
             .any(|registered| redirect_uri::matches(registered, uri))
     }
 
-    /// Whether codes or tokens could reach someone under `self` whom `earlier` kept out,
-    /// so that consent given to `earlier` must not carry over.
+    /// Whether `self` could deliver codes or tokens to a party that `earlier` excluded. If so,
+    /// consent given to `earlier` must not carry over.
     pub(crate) fn outgrows_consent_to(&self, earlier: &Self) -> bool {
         self.redirect_uris
             .iter()
@@ -186,7 +186,8 @@ impl RegistrationRequest {
             InvalidClientMetadata,
             "A metadata document cannot use a shared secret. Declare `none` or `private_key_jwt`."
         );
-        // A client that can prove itself with a key always must, or anyone could pose as it.
+        // A client that can authenticate with a key must always do so, or anyone could impersonate
+        // it.
         if known.contains(&AuthMethod::PrivateKeyJwt) {
             require!(
                 details.jwks.is_some() || details.jwks_uri.is_some(),
@@ -214,7 +215,8 @@ impl RegistrationRequest {
         }
     }
 
-    /// The grant types that were asked for and may be had (RFC 7591 §3.2.1 lets the server choose).
+    /// Returns the requested grant types that the policy allows (RFC 7591 §3.2.1 lets the server
+    /// choose).
     fn grant_types(&self, policy: &Policy, auth_method: AuthMethod) -> Result<Vec<GrantType>> {
         let asked: Vec<GrantType> = match self.grant_types.as_deref() {
             None | Some([]) => vec![GrantType::AuthorizationCode, GrantType::RefreshToken],
@@ -235,15 +237,16 @@ impl RegistrationRequest {
                     GrantType::ClientCredentials | GrantType::JwtBearer => {
                         auth_method != AuthMethod::None
                     }
-                    // A resource's own credentials have it, under an admin's rule.
+                    // Only a resource's own client may exchange tokens, under an admin's rule.
                     GrantType::TokenExchange => false,
                 }
         });
         require!(
             !granted.is_empty(),
             InvalidClientMetadata,
-            "This client may have none of its `grant_types`. Ask for `authorization_code`. `client_credentials` \
-             needs a secret or a key, and an admin or an initial access token that names resources."
+            "This client may have none of its `grant_types`. Ask for `authorization_code`. \
+             `client_credentials` needs a secret or a key, and an admin or an initial access token \
+             that names resources."
         );
         Ok(granted)
     }

@@ -1,4 +1,5 @@
-//! What a client may change in its own registration (RFC 7592 §2.2). It never undoes an admin's decision.
+//! What a client may change in its own registration (RFC 7592 §2.2). It never undoes an admin's
+//! decision.
 
 use serde_json::{Value, json};
 
@@ -6,7 +7,8 @@ use super::client_metadata::{ClientMetadata, FIELDS};
 use super::client_policy::Policy;
 use super::error::{Result, require};
 
-/// These fields only describe a client. Any other, and so any that is added later, can be locked.
+/// The fields that only describe a client. Every other field, including any added later, can be
+/// locked.
 const DESCRIPTIVE_FIELDS: [&str; 9] = [
     "client_name",
     "application_type",
@@ -19,7 +21,7 @@ const DESCRIPTIVE_FIELDS: [&str; 9] = [
     "software_version",
 ];
 
-/// Each of these can stand in for another, so they are locked together.
+/// The authentication fields. Each can substitute for another, so they are locked together.
 const AUTHENTICATION_FIELDS: [&str; 4] = [
     "token_endpoint_auth_method",
     "token_endpoint_auth_signing_alg",
@@ -27,10 +29,11 @@ const AUTHENTICATION_FIELDS: [&str; 4] = [
     "jwks_uri",
 ];
 
-/// The fields that a client cannot change once an admin has set those for which `is_set_by_admin` holds.
+/// Returns the fields that a client cannot change, given which fields an admin has set.
 pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'static str> {
     let locks_authentication = AUTHENTICATION_FIELDS.into_iter().any(&is_set_by_admin);
-    // The device flow has neither a redirect URI nor a pushed request, so adding it would get around both.
+    // The device flow uses neither a redirect URI nor a pushed request, so adding it would bypass
+    // both locks.
     let locks_grants = ["redirect_uris", "require_pushed_authorization_requests"]
         .into_iter()
         .any(&is_set_by_admin);
@@ -45,7 +48,7 @@ pub(crate) fn locked_fields(is_set_by_admin: impl Fn(&str) -> bool) -> Vec<&'sta
         .collect()
 }
 
-/// The metadata that a client's PUT asks for. A locked field that it leaves out stays as it is.
+/// Returns the metadata that a client's PUT requests. An omitted locked field keeps its value.
 pub(crate) fn updated_by_client(
     current: &ClientMetadata,
     mut body: Value,
@@ -77,7 +80,7 @@ pub(crate) fn updated_by_client(
     Ok(metadata)
 }
 
-/// The order of a list does not count.
+/// Compares two values, ignoring the order of a list.
 fn is_same(left: Option<&Value>, right: Option<&Value>) -> bool {
     match (left, right) {
         (Some(Value::Array(left)), Some(Value::Array(right))) => {

@@ -25,7 +25,7 @@ pub(crate) struct Entry {
     pub(crate) expires_at: Option<Timestamp>,
 }
 
-/// Everything by which an entry can name a credential: the kind, the id, and the credential's stamp.
+/// Lists every (kind, id, stamp) by which a denylist entry can match this credential.
 pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str, Option<Stamp>)> {
     let claims = &credential.claims;
     [

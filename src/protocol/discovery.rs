@@ -9,7 +9,7 @@ use super::issuer::Issuer;
 use super::scope::Scopes;
 use super::{assertion, identity_assertion};
 
-/// What is switched on. Nothing else is advertised.
+/// The features that are enabled. Only these are advertised.
 pub(crate) struct Offer {
     pub(crate) grant_types: Vec<GrantType>,
     pub(crate) scopes: Scopes,

@@ -1,4 +1,4 @@
-//! The error that every layer returns, and that is folded once into JSON, a page or a redirect.
+//! The error type that every layer returns. It is converted once, into JSON, a page or a redirect.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -73,7 +73,7 @@ codes! {
 }
 
 impl Code {
-    /// `description` says what is wrong and how to mend it.
+    /// Creates an error with this code. `description` says what is wrong and how to fix it.
     pub(crate) fn because(self, description: impl Into<Cow<'static, str>>) -> Error {
         Error {
             code: self,
@@ -93,9 +93,9 @@ pub(crate) struct Error {
     pub(crate) retry_after: Option<Seconds>,
     /// A parameter, and the value that it should have had. Only admins are shown it.
     pub(crate) expected: Option<Box<(&'static str, String)>>,
-    /// Set once an admin can find the refusal by it.
+    /// Set once the refusal is recorded, so that an admin can look it up by this id.
     pub(crate) request_id: Option<RequestId>,
-    /// What went wrong beneath. It goes to the log, and never to the caller.
+    /// The underlying cause. It is logged, and never sent to the caller.
     pub(crate) cause: Option<Arc<Cause>>,
 }
 
@@ -113,7 +113,8 @@ impl std::error::Error for Error {
 
 type Source = Box<dyn std::error::Error + Send + Sync>;
 
-/// The source of an error. Its clones share it, so it is logged once however many requests it fails.
+/// The source of an error. Clones of the error share it, so it is logged once however many requests
+/// fail with it.
 #[derive(Debug)]
 pub(crate) struct Cause {
     message: &'static str,
@@ -135,7 +136,7 @@ impl Drop for Cause {
     }
 }
 
-/// Names one request in its answer, in the log and among the refusals.
+/// Identifies one request in its response, in the log and in the list of refusals.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RequestId(pub(crate) u64);
 
@@ -146,14 +147,14 @@ impl Display for RequestId {
 }
 
 impl Error {
-    /// Our own fault. The cause goes to the log and not to the caller.
+    /// Creates an internal server error. The cause is logged, and not sent to the caller.
     pub(crate) fn internal(source: impl Into<Source>) -> Self {
         Code::ServerError
             .because("The server failed. Try again; its log has the cause.")
             .caused_by("internal error", source)
     }
 
-    /// `message` is that of the log line.
+    /// Attaches a cause, which is logged with `message`.
     pub(crate) fn caused_by(self, message: &'static str, source: impl Into<Source>) -> Self {
         let cause = Cause {
             message,
@@ -166,14 +167,15 @@ impl Error {
         }
     }
 
-    /// Logs the cause, if there is one. Call it where the error becomes a response, inside the request's span.
+    /// Logs the cause, if there is one. Call it where the error becomes a response, inside the
+    /// request's span.
     pub(crate) fn log(&self) {
         if let Some(cause) = &self.cause {
             cause.log();
         }
     }
 
-    /// An outage or an overload, which trying again may mend.
+    /// Creates an error for an outage or an overload, where a retry may succeed.
     pub(crate) fn unavailable(description: impl Into<Cow<'static, str>>) -> Self {
         Code::Unavailable
             .because(description)
@@ -194,7 +196,8 @@ impl Error {
         }
     }
 
-    /// The id goes into the description, since that is all that most clients show.
+    /// Attaches the request id. It also goes into the description, which is all that most clients
+    /// show.
     pub(crate) fn with_request_id(self, id: RequestId) -> Self {
         Self {
             description: format!("{} (Request id: {id})", self.description).into(),
@@ -203,7 +206,7 @@ impl Error {
         }
     }
 
-    /// Says where in the input the fault lies.
+    /// Adds the location of the invalid input to the description.
     pub(crate) fn within(self, place: impl Display) -> Self {
         Self {
             description: format!("{place}: {}", self.description).into(),
@@ -211,7 +214,8 @@ impl Error {
         }
     }
 
-    /// Gives a refusal the code that the endpoint calls for. An outage or a limit stays what it is.
+    /// Replaces the error code with the one that the endpoint requires. Outage and limit errors
+    /// keep their code.
     pub(crate) fn refusing_as(self, code: Code) -> Self {
         if self.is_transient() {
             self
@@ -235,12 +239,12 @@ impl Error {
     }
 }
 
-/// What is wrong, and how to mend it.
+/// An error response, which says what is wrong and how to fix it.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct ErrorBody {
     pub(crate) error: String,
     pub(crate) error_description: String,
-    /// Finds a refused registration or token request at `/admin/refusals`.
+    /// The id under which `/admin/refusals` lists a refused registration or token request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) request_id: Option<String>,
 }

@@ -10,7 +10,7 @@ use super::denylist::Entry;
 
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
 
-/// What a resource server is told about itself.
+/// The configuration that a resource server receives about its own resource.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ResourceProfile {
     pub(crate) issuer: String,
@@ -24,7 +24,7 @@ pub(crate) struct ResourceProfile {
     pub(crate) delegated_only: bool,
     #[serde(default)]
     pub(crate) require_dpop: bool,
-    /// Empty means all.
+    /// The tenants that may use the resource. Empty means all.
     #[serde(default)]
     pub(crate) tenants: Vec<String>,
     #[serde(default)]
@@ -39,7 +39,7 @@ pub(crate) struct ResourceProfile {
 }
 
 impl ResourceProfile {
-    /// Why this resource does not take a credential, whatever the denylist says.
+    /// Returns why this resource rejects a credential regardless of the denylist, if it does.
     pub(crate) fn objection_to(&self, claims: &Claims) -> Option<&'static str> {
         if claims.aud != self.uri {
             Some("it was issued for another resource")
@@ -80,7 +80,7 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    /// `None` for an event from a later server.
+    /// Parses a feed event. Returns `None` for an event type added by a newer server.
     pub(crate) fn decode(name: &str, data: &str) -> serde_json::Result<Option<Self>> {
         Ok(Some(match name {
             "snapshot" => Self::Snapshot(serde_json::from_str(data)?),
@@ -122,7 +122,8 @@ pub(crate) struct Acknowledgement {
     pub(crate) seq: i64,
 }
 
-/// The subscriber may serve for `lease` seconds from when it asked, once it has applied `seq`.
+/// A lease: once it has applied `seq`, the subscriber may serve for `lease` seconds, counted from
+/// when it sent the request.
 #[derive(Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
 pub(crate) struct Lease {

@@ -1,4 +1,4 @@
-//! The shell command that guards a resource, as the command line and the console print it.
+//! The shell command that starts a guard for a resource, as the CLI and the console print it.
 
 use std::fmt;
 
@@ -6,12 +6,12 @@ use super::network::literal_address;
 use super::text::shell_word;
 
 pub(crate) struct GuardCommand<'a> {
-    /// Already one word of a command.
+    /// The program to run, already quoted as one shell word.
     pub(crate) program: &'a str,
     pub(crate) issuer: &'a str,
     pub(crate) uri: &'a str,
     pub(crate) credentials: (&'a str, &'a str),
-    /// `None` is the usual port on this machine.
+    /// The upstream URL. `None` means the default port on localhost.
     pub(crate) upstream: Option<&'a str>,
 }
 
@@ -44,7 +44,8 @@ impl fmt::Display for GuardCommand<'_> {
     }
 }
 
-/// The resource's own address if that is plain http on this machine. Otherwise a proxy stands in front.
+/// Returns the guard's listen address: the resource's own address if that is plain http on
+/// loopback. Otherwise a reverse proxy is assumed to be in front.
 fn guard_address(uri: &str) -> String {
     let local = url::Url::parse(uri)
         .ok()

@@ -1,4 +1,4 @@
-//! The ids of records. Each kind has a type of its own, so that one cannot stand for another.
+//! Record ids. Each kind has its own type, so that they cannot be mixed up.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -60,12 +60,12 @@ macro_rules! ids {
 
 ids! {
     UserId,
-    /// A URL, for a client with a metadata document.
+    /// A client's id. It is a URL for a client with a metadata document.
     ClientId,
     ResourceId,
-    /// The `sid` of the grant's tokens.
+    /// A grant's id, which is the `sid` of its tokens.
     GrantId,
     ServiceId,
-    /// An admin chooses it.
+    /// A tenant's id, chosen by an admin.
     TenantId,
 }

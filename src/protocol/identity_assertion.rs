@@ -1,5 +1,6 @@
-//! What an identity assertion grant must say (draft-ietf-oauth-identity-assertion-authz-grant).
-//! Its issuer and signature are checked before.
+//! Validates the claims of an identity assertion grant
+//! (draft-ietf-oauth-identity-assertion-authz-grant). The caller checks the issuer and the
+//! signature first.
 
 use serde::Deserialize;
 
@@ -12,7 +13,7 @@ use super::time::{Seconds, Timestamp};
 
 pub(crate) const PROFILE: &str = "urn:ietf:params:oauth:grant-profile:id-jag";
 const TYPE: &str = "oauth-id-jag+jwt";
-/// Allows for the provider's clock.
+/// The allowed clock skew between the provider and this server.
 const LEEWAY: Seconds = Seconds(30);
 const MAX_LIFETIME: Seconds = Seconds::hours(1);
 
@@ -32,7 +33,7 @@ pub(crate) struct IdentityAssertion {
 }
 
 impl IdentityAssertion {
-    /// Returns the time from which it is refused.
+    /// Validates the claims, and returns the time from which the assertion is no longer accepted.
     pub(crate) fn check(
         &self,
         typ: Option<&str>,

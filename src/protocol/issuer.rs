@@ -1,4 +1,4 @@
-//! The issuer identifier (RFC 8414 §2), in the one spelling that clients compare.
+//! The issuer identifier (RFC 8414 §2), in the canonical form that clients compare.
 
 use std::fmt;
 
@@ -25,13 +25,15 @@ impl Issuer {
         let has_user = !url.username().is_empty() || url.password().is_some();
         if has_user || url.query().is_some() || url.fragment().is_some() || !plain_path {
             return Err(
-                "the issuer may have a path of letters, digits and `-_.~`, but no query, fragment or user"
+                "the issuer may have a path of letters, digits and `-_.~`, but no query, fragment \
+                 or user"
                     .to_owned(),
             );
         }
         if url.scheme() == "http" && !is_loopback(&url) {
             return Err(format!(
-                "the issuer `{text}` is plain http and not loopback; give the https URL that clients use, with --issuer"
+                "the issuer `{text}` is plain http and not loopback; give the https URL that \
+                 clients use, with --issuer"
             ));
         }
         Ok(Self {
@@ -52,7 +54,7 @@ impl Issuer {
 
 #[cfg(feature = "server")]
 impl Issuer {
-    /// Empty, or a path without a trailing slash.
+    /// The issuer's path: empty, or without a trailing slash.
     pub(crate) fn path(&self) -> &str {
         self.url.path().trim_end_matches('/')
     }

@@ -1,4 +1,4 @@
-//! Reads JSON bodies, naming the member at fault.
+//! Parses JSON bodies, with errors that name the invalid field.
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -44,7 +44,7 @@ pub(crate) fn convert<T: DeserializeOwned>(value: Value) -> Result<T> {
     })
 }
 
-/// serde repeats a value of the wrong type, and that value may be a password.
+/// Removes the offending value from a serde type error, since that value may be a password.
 fn without_value(message: &str) -> String {
     let message = match message.rsplit_once(", expected ") {
         Some((found, expected)) if found.starts_with("invalid type") => {
@@ -66,7 +66,7 @@ fn has_nul(value: &Value) -> bool {
     }
 }
 
-/// Removes the members that are `null` or `""`, which real clients send for "not set".
+/// Removes the fields that are `null` or `""`, which real clients send for "not set".
 pub(crate) fn without_blanks(mut value: Value) -> Value {
     if let Some(fields) = value.as_object_mut() {
         fields.retain(|_, field| !field.is_null() && field != "");
@@ -74,7 +74,8 @@ pub(crate) fn without_blanks(mut value: Value) -> Value {
     value
 }
 
-/// Applies a PATCH body to an object: a member replaces the one of its name, and `null` removes it.
+/// Applies a PATCH body to an object: each field replaces the field of the same name, and `null`
+/// removes it.
 pub(crate) fn patched(mut base: Value, patch: Value) -> Value {
     if let (Some(base), Value::Object(patch)) = (base.as_object_mut(), patch) {
         base.extend(patch);

@@ -12,15 +12,15 @@ use super::issuer::Issuer;
 use super::json;
 use super::text::quoted;
 
-/// The draft suggests 5 KB. A document that carries RSA keys needs more.
+/// The size limit for a document. The draft suggests 5 KB, but a document with RSA keys needs more.
 pub(crate) const MAX_BYTES: usize = 16 * 1024;
 
-/// No id that the server makes or imports has a colon.
+/// Whether a client id is a document's URL. No id that the server generates or imports has a colon.
 pub(crate) fn is_url(client_id: &str) -> bool {
     client_id.contains("://")
 }
 
-/// §3. The URL is compared as it is spelled, and never normalized.
+/// Validates a client id URL (§3). The URL is compared exactly as written, and never normalized.
 pub(crate) fn check_url(client_id: &str) -> Result<Url> {
     let refuse = |fault: &str| {
         Code::InvalidClient.because(format!("The client id {} {fault}.", quoted(client_id)))
@@ -62,7 +62,7 @@ pub(crate) fn check_url(client_id: &str) -> Result<Url> {
     Ok(url)
 }
 
-/// §10.1: a client must not pass for the server.
+/// Prevents a client from impersonating the server (§10.1).
 pub(crate) fn check_not_issuer(client_id: &str, issuer: &Issuer) -> Result<()> {
     require!(
         client_id != issuer.as_str(),
@@ -73,12 +73,12 @@ pub(crate) fn check_not_issuer(client_id: &str, issuer: &Issuer) -> Result<()> {
 }
 
 pub(crate) enum Fault {
-    /// The document now speaks for another client, so that earlier grants must end (§6.1).
+    /// The document has changed to describe a different client, so earlier grants must end (§6.1).
     OtherClient,
     Invalid(super::error::Error),
 }
 
-/// §4
+/// Parses and validates a metadata document (§4).
 pub(crate) fn parse(
     client_id: &str,
     body: &[u8],
@@ -113,7 +113,7 @@ pub(crate) enum Verdict {
     Block,
 }
 
-/// A rule's pattern in the spelling that [`patterns_for`] looks for: a document's URL, or a host.
+/// Normalizes a rule's pattern to the form that is looked up: a document's URL, or a host.
 pub(crate) fn rule_pattern(text: &str) -> Result<String> {
     require!(
         !text.contains('*'),
@@ -134,8 +134,8 @@ pub(crate) fn rule_pattern(text: &str) -> Result<String> {
     })
 }
 
-/// Decides by the most specific rule. A block also holds for other spellings of the URL and for subdomains,
-/// which whoever is blocked could otherwise move to.
+/// Returns the verdict of the most specific rule. A block also covers subdomains and other
+/// spellings of the URL, which a blocked client could otherwise move to.
 pub(crate) fn verdict(url: &Url, rule: impl Fn(&str) -> Option<Verdict>) -> Option<Verdict> {
     let blocks = |pattern: &str| rule(pattern).filter(|verdict| *verdict == Verdict::Block);
     let host = url.host_str().unwrap_or_default().trim_end_matches('.');

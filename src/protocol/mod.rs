@@ -1,4 +1,5 @@
-//! The rules, as plain functions and types. Nothing here knows HTTP servers, SQL or the clock.
+//! The protocol rules, as plain functions and types. Nothing here depends on an HTTP server, SQL or
+//! the clock.
 
 pub(crate) mod claims;
 pub(crate) mod denylist;

@@ -1,4 +1,4 @@
-//! Which addresses are special, who is calling, and who counts as one caller.
+//! IP address rules: special-use ranges, the caller's address, and rate limit keys.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -12,7 +12,7 @@ const fn v6(a: u16, b: u16, prefix: u8) -> Ipv6Net {
     Ipv6Net::new_assert(Ipv6Addr::new(a, b, 0, 0, 0, 0, 0, 0), prefix)
 }
 
-/// RFC 6890 §2.2.2, and multicast.
+/// The special-use IPv4 ranges (RFC 6890 §2.2.2), and multicast.
 const SPECIAL_V4: [Ipv4Net; 14] = [
     v4(0, 0, 0, 8),
     v4(10, 0, 0, 8),
@@ -73,7 +73,8 @@ pub(crate) fn caller_address(
     caller.to_canonical()
 }
 
-/// What a rate limit counts against. One IPv6 customer holds a whole /64.
+/// Returns the rate limit key for an address. IPv6 is grouped by /64, since one customer holds a
+/// whole /64.
 pub(crate) fn caller_key(address: IpAddr) -> String {
     match address.to_canonical() {
         IpAddr::V4(address) => address.to_string(),
@@ -111,7 +112,7 @@ impl OutboundPolicy {
     }
 }
 
-/// The address, if the URL's host is one.
+/// Returns the URL's host if it is an IP address literal.
 pub(crate) fn literal_address(url: &url::Url) -> Option<IpAddr> {
     match url.host()? {
         url::Host::Ipv4(address) => Some(address.into()),

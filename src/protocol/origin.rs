@@ -6,7 +6,7 @@ use super::error::{Code, Result};
 use super::feed::ResourceProfile;
 use super::text::quoted;
 
-/// `text` as a browser would send it in `Origin`.
+/// Normalizes `text` to the form that a browser sends in `Origin`.
 pub(crate) fn normalized(text: &str) -> Result<String> {
     let is_origin = |url: &Url| {
         url.has_host()
@@ -27,7 +27,7 @@ pub(crate) fn normalized(text: &str) -> Result<String> {
         })
 }
 
-/// A resource's own origins are always allowed.
+/// Whether `origin` may call the resource. A resource's own origins are always allowed.
 pub(crate) fn is_allowed(profile: &ResourceProfile, origin: &[u8]) -> bool {
     let Some(allowed) = &profile.allowed_origins else {
         return true;

@@ -12,7 +12,7 @@ const ALL_BUT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
-/// Not `Debug`, since values may be secrets.
+/// Decoded name and value pairs. Not `Debug`, since values may be secrets.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Params(Vec<(String, String)>);
 
@@ -34,7 +34,7 @@ impl Params {
         Ok(Self(pairs))
     }
 
-    /// With `value` in place of whatever `name` had.
+    /// Sets `name` to `value`, replacing any existing values.
     pub(crate) fn with(mut self, name: &str, value: &str) -> Self {
         self.0.retain(|(candidate, _)| candidate != name);
         self.0.push((name.to_owned(), value.to_owned()));
@@ -116,7 +116,8 @@ impl Params {
 
 pub(crate) fn decode(encoded: &[u8]) -> Result<String> {
     let mut bytes = encoded.to_vec();
-    // `contains` is far quicker than a pass by the byte, and tokens and secrets have neither.
+    // `contains` is much faster than a byte-by-byte pass, and tokens and secrets have neither
+    // `+` nor `%`.
     if bytes.contains(&b'+') {
         bytes
             .iter_mut()
@@ -133,12 +134,13 @@ pub(crate) fn decode(encoded: &[u8]) -> Result<String> {
     }
 }
 
-/// Encodes text for a query or a path segment. A space becomes `%20`, which every decoder reads alike.
+/// Encodes text for a query or a path segment. A space becomes `%20`, which every decoder reads
+/// alike.
 pub(crate) fn encode(text: &str) -> String {
     utf8_percent_encode(text, ALL_BUT_UNRESERVED).to_string()
 }
 
-/// Adds parameters to a URI and leaves the rest of it as it is spelled.
+/// Appends query parameters to a URI, and leaves the rest of it unchanged.
 pub(crate) fn append<'a>(
     uri: &str,
     params: impl IntoIterator<Item = (&'a str, &'a str)>,

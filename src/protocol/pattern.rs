@@ -20,7 +20,8 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     rest.ends_with(last)
 }
 
-/// A plain name is the most specific. Of two patterns, it is the one with more characters beside `*`.
+/// Ranks a pattern. A literal name ranks highest; other patterns rank by their number of characters
+/// other than `*`.
 pub(crate) fn specificity(pattern: &str) -> usize {
     if pattern.contains('*') {
         pattern.chars().filter(|c| *c != '*').count()
@@ -29,7 +30,8 @@ pub(crate) fn specificity(pattern: &str) -> usize {
     }
 }
 
-/// Refuses a regular expression or a list, which would be taken for one odd name and protect nothing.
+/// Validates a tool pattern. A regular expression or a list is rejected, since it would be read as
+/// one literal name and protect nothing.
 pub(crate) fn check_tool(pattern: &str) -> Result<()> {
     let has_regex_wildcard =
         pattern.starts_with(".*") || pattern.contains("_.*") || pattern.contains("-.*");
@@ -37,13 +39,15 @@ pub(crate) fn check_tool(pattern: &str) -> Result<()> {
         !has_regex_wildcard
             && !pattern.contains(['?', '[', ']', '{', '}', '(', ')', '|', '^', '$', '\\', ',']),
         InvalidRequest,
-        "{} would match no tool. Give one name for each rule, with `*` for any text, as in `delete_*`.",
+        "{} would match no tool. Give one name for each rule, with `*` for any text, as in \
+         `delete_*`.",
         quoted(pattern)
     );
     Ok(())
 }
 
-/// Refuses a query, a route template and dot segments, which no request's path is compared with.
+/// Validates a path pattern. Queries, route templates and dot segments are rejected, since they
+/// would never match a request's path.
 pub(crate) fn check_path(pattern: &str) -> Result<()> {
     let is_unmatchable =
         |segment: &str| matches!(segment, "." | ".." | ".*") || segment.starts_with(':');
@@ -52,8 +56,8 @@ pub(crate) fn check_path(pattern: &str) -> Result<()> {
             && !pattern.contains("**")
             && !pattern.split('/').any(is_unmatchable),
         InvalidRequest,
-        "{} would not match as it is written. Give a plain path, with `*` for any text within one segment, \
-         as in `/users/*/keys`.",
+        "{} would not match as it is written. Give a plain path, with `*` for any text within one \
+         segment, as in `/users/*/keys`.",
         quoted(pattern)
     );
     Ok(())

@@ -22,7 +22,8 @@ pub(crate) fn challenge_from(params: &Params) -> Result<String> {
             .decode(challenge)
             .is_ok_and(|bytes| bytes.len() == 32),
         InvalidRequest,
-        "`code_challenge` must be the SHA-256 of the verifier in base64url without padding: 43 characters."
+        "`code_challenge` must be the SHA-256 of the verifier in base64url without padding: 43 \
+         characters."
     );
     Ok(challenge.to_owned())
 }

@@ -1,4 +1,4 @@
-//! Why something was revoked, as the feed, the audit log and Shared Signals tell it.
+//! Revocation reasons, as reported in the feed, the audit log and Shared Signals.
 
 macro_rules! reasons {
     ($($variant:ident = $name:literal: $sentence:literal,)*) => {
@@ -26,7 +26,8 @@ reasons! {
     ProviderLogout = "provider_logout": "The user's identity provider ended their session.",
     AgentAccessWithdrawn = "agent_access_withdrawn": "The user may no longer authorize agents.",
     LeftTenant = "left_tenant": "The user left a tenant.",
-    BecamePrivileged = "became_privileged": "The user became an admin or a member of several tenants.",
+    BecamePrivileged = "became_privileged": "The user became an admin or a member of several \
+        tenants.",
     Disabled = "disabled": "The subject was disabled.",
     Deleted = "deleted": "The subject was deleted.",
     Changed = "changed": "What the subject may do, or how it proves itself, was changed.",

@@ -10,7 +10,7 @@ use super::text::quoted;
 
 const MAX_LENGTH: usize = 2000;
 
-/// Judges a URI by its own form, whatever `application_type` says.
+/// Validates a redirect URI by its form alone, regardless of `application_type`.
 pub(crate) fn validate(uri: &str, native_schemes: &[String]) -> Result<()> {
     fault(uri, native_schemes).map_or(Ok(()), |fault| {
         Err(Code::InvalidRedirectUri.because(format!("The redirect URI {} {fault}.", quoted(uri))))
@@ -55,7 +55,7 @@ fn fault(uri: &str, native_schemes: &[String]) -> Option<&'static str> {
     }
 }
 
-/// Exact, except for the port of a loopback URI (RFC 8252 §7.3).
+/// Compares redirect URIs exactly, except for the port of a loopback URI (RFC 8252 §7.3).
 pub(crate) fn matches(registered: &str, requested: &str) -> bool {
     registered == requested
         || without_loopback_port(registered)
@@ -66,7 +66,7 @@ pub(crate) fn is_loopback(uri: &str) -> bool {
     without_loopback_port(uri).is_some()
 }
 
-/// Scheme, authority and the rest, each as it is spelled.
+/// Splits a URI into its scheme, its authority and the rest, without normalizing them.
 fn split(uri: &str) -> Option<(&str, &str, &str)> {
     let (scheme, rest) = uri.split_once("://")?;
     let (authority, rest) = rest.split_at_checked(rest.find(['/', '?']).unwrap_or(rest.len()))?;
@@ -87,7 +87,7 @@ fn without_loopback_port(uri: &str) -> Option<(&str, &str, &str)> {
     (loopback && matches!(scheme, "http" | "https")).then_some((scheme, host, rest))
 }
 
-/// Where a redirect leads, in the terms of the consent page.
+/// Where a redirect leads, as the consent page describes it.
 pub(crate) enum Destination {
     ThisComputer,
     App { scheme: String },

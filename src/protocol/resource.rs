@@ -25,7 +25,7 @@ pub(crate) enum SigningAlg {
     EdDSA,
 }
 
-/// What an admin says about a resource. Only `uri` is needed.
+/// A resource's configuration, as an admin sets it. Only `uri` is required.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ResourceSpec {
@@ -37,22 +37,25 @@ pub(crate) struct ResourceSpec {
     pub(crate) scopes: Vec<String>,
     /// Given to a client that asks for none of `scopes`.
     pub(crate) default_scopes: Vec<String>,
-    /// Never given to a client that no admin vouched for.
+    /// Scopes that are granted only to clients that an admin trusts.
     pub(crate) restricted_scopes: Vec<String>,
     /// What each scope allows, for the consent page.
     pub(crate) scope_descriptions: BTreeMap<String, String>,
-    /// The scope that the guard requires for a call of each tool. `*` stands for any text; the most specific rule wins.
+    /// The scope that the guard requires for a call of each tool. `*` stands for any text; the most
+    /// specific rule wins.
     pub(crate) tool_scopes: BTreeMap<String, String>,
     /// The scope that the guard requires for each path and all below it.
     pub(crate) path_scopes: BTreeMap<String, String>,
-    /// The web origins, beside its own, whose pages the guard lets call it. Absent means all.
+    /// The web origins, besides the resource's own, from which the guard allows calls. Absent means
+    /// all.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) allowed_origins: Option<Vec<String>>,
     /// The tenants that may use it. Empty means all.
     pub(crate) tenants: Vec<String>,
-    /// Takes only credentials that act for a user.
+    /// Whether the resource accepts only credentials that act for a user.
     pub(crate) delegated_only: bool,
-    /// Takes only tokens that are bound to a key (RFC 9449), and so no API keys.
+    /// Whether the resource accepts only tokens that are bound to a key (RFC 9449), and so no API
+    /// keys.
     pub(crate) require_dpop: bool,
     /// What its tokens may be exchanged for (RFC 8693).
     pub(crate) may_exchange: Vec<ExchangeRule>,
@@ -72,7 +75,7 @@ pub(crate) struct ExchangeRule {
 }
 
 impl ResourceSpec {
-    /// Fills in the defaults, and checks the whole.
+    /// Fills in the defaults, and validates the result.
     pub(crate) fn completed(mut self, issuer: &Issuer) -> Result<Self> {
         require!(
             !self.uri.is_empty(),
@@ -117,7 +120,8 @@ impl ResourceSpec {
                 InvalidRequest,
                 "Give at most 100 `allowed_origins`."
             );
-            // Its own is always allowed. Naming it keeps an empty list from looking like no list in a form.
+            // The resource's own origin is always allowed. Listing it lets a form distinguish an
+            // empty list from an absent one.
             if origins.is_empty() {
                 origins.extend(
                     url::Url::parse(&self.uri).map(|uri| uri.origin().ascii_serialization()),
@@ -152,7 +156,8 @@ impl ResourceSpec {
             require!(
                 token && (1..=80).contains(&scope.len()),
                 InvalidRequest,
-                "The scope {} must be 1 to 80 ASCII characters without spaces, quotes or backslashes.",
+                "The scope {} must be 1 to 80 ASCII characters without spaces, quotes or \
+                 backslashes.",
                 quoted(scope)
             );
             require!(
@@ -198,7 +203,8 @@ impl ResourceSpec {
         Ok(())
     }
 
-    /// Checks the tool and path rules that `earlier` lacks. A stored one must not block a change of something else.
+    /// Validates the tool and path rules that `earlier` lacks. An invalid rule that is already
+    /// stored must not block an unrelated change.
     pub(crate) fn check_new_rules(&self, earlier: &Self) -> Result<()> {
         for tool in self
             .tool_scopes
@@ -217,7 +223,7 @@ impl ResourceSpec {
         Ok(())
     }
 
-    /// Closes the resource to a tenant that is gone, and says whether it was open to that one by name.
+    /// Removes a deleted tenant from `tenants`, and returns whether it was listed.
     pub(crate) fn forget_tenant(&mut self, id: &str) -> bool {
         let was_named = self.tenants.iter().any(|tenant| tenant == id);
         self.tenants.retain(|tenant| tenant != id);
@@ -242,7 +248,7 @@ impl ResourceSpec {
             .any(|restricted| restricted == scope)
     }
 
-    /// Whether a client may hold the scope, given whether an admin vouches for it.
+    /// Whether a client may hold the scope, given whether the client is trusted.
     pub(crate) fn offers(&self, scope: &str, trusted: bool) -> bool {
         self.has_scope(scope) && (trusted || !self.restricts(scope))
     }

@@ -7,10 +7,10 @@ use super::resource::ResourceSpec;
 use super::resource_uri::UriKey;
 use super::text::quoted;
 
-/// Finds resources, given by their position in a list, by any of their URIs.
+/// Maps each URI of a resource to the resource's position in a list.
 #[derive(Default)]
 pub(crate) struct ResourceIndex {
-    /// Spares parsing a URI that is spelled as it was registered.
+    /// A fast path that avoids parsing a URI that is written exactly as it was registered.
     by_spelling: HashMap<String, usize>,
     by_uri: HashMap<UriKey, usize>,
     by_origin: HashMap<String, Vec<usize>>,
@@ -35,7 +35,8 @@ impl ResourceIndex {
         index
     }
 
-    /// The resource that `uri` names. A bare origin names the only resource there that `is_candidate`.
+    /// Finds the resource that `uri` names. A bare origin matches if exactly one resource at that
+    /// origin satisfies `is_candidate`.
     pub(crate) fn find(&self, uri: &str, is_candidate: impl Fn(usize) -> bool) -> Result<usize> {
         if let Some(&position) = self.by_spelling.get(uri) {
             return Ok(position);
@@ -55,10 +56,13 @@ impl ResourceIndex {
             .filter(|&position| is_candidate(position));
         match (candidates.next(), candidates.next()) {
             (Some(only), None) => Ok(only),
-            (Some(_), Some(_)) => Err(Code::InvalidTarget
-                .because(format!("Several resources share the origin {}. Send the full URL.", quoted(uri)))),
+            (Some(_), Some(_)) => Err(Code::InvalidTarget.because(format!(
+                "Several resources share the origin {}. Send the full URL.",
+                quoted(uri)
+            ))),
             (None, _) => Err(Code::InvalidTarget.because(format!(
-                "No resource is registered as {}. Check the URL, or have an admin run `hallpass resource add`.",
+                "No resource is registered as {}. Check the URL, or have an admin run `hallpass \
+                 resource add`.",
                 quoted(uri)
             ))),
         }

@@ -5,8 +5,8 @@ use url::Url;
 use super::error::{Code, Result};
 use super::text::quoted;
 
-/// A resource URI less what clients spell in several ways: the case of scheme and host, a default port,
-/// a trailing slash.
+/// A resource URI, normalized for comparison. It ignores the case of scheme and host, a default
+/// port and a trailing slash, on which clients differ.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct UriKey {
     pub(super) origin: String,
@@ -25,7 +25,8 @@ impl UriKey {
         });
         let url = url.ok_or_else(|| {
             Code::InvalidTarget.because(format!(
-                "The resource {} must be an http or https URL of at most 1000 bytes, without a fragment or user.",
+                "The resource {} must be an http or https URL of at most 1000 bytes, without a \
+                 fragment or user.",
                 quoted(uri)
             ))
         })?;

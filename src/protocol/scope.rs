@@ -1,10 +1,10 @@
-//! A set of scopes, which travels as space-separated text (RFC 6749 §3.3).
+//! A set of scopes, serialized as space-separated text (RFC 6749 §3.3).
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Scopes in the order first named, each once.
+/// Scopes without duplicates, in order of first appearance.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "String")]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
@@ -12,7 +12,7 @@ pub(crate) struct Scopes(String);
 
 impl Scopes {
     pub(crate) fn parse(text: &str) -> Self {
-        // Far above any real request, and it keeps the search for repeats short.
+        // Far above any real request. The limit keeps the search for duplicates cheap.
         const MAX_SCOPES: usize = 256;
         text.split_ascii_whitespace().take(MAX_SCOPES).collect()
     }

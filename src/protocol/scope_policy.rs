@@ -5,7 +5,8 @@ use super::identity_scopes::{OFFLINE_ACCESS, OPENID, is_identity};
 use super::resource::ResourceSpec;
 use super::scope::Scopes;
 
-/// The scopes that a person is asked to approve. The ceiling is the resource's, not the registration's.
+/// Returns the scopes that the user is asked to approve. They are limited by the resource's scopes,
+/// not by the client's registered `scope`.
 pub(crate) fn for_consent(
     asked: &Scopes,
     resource: Option<&ResourceSpec>,
@@ -27,15 +28,15 @@ pub(crate) fn for_consent(
     require!(
         !access.is_empty(),
         InvalidScope,
-        "This client may have none of the scopes it asked for, and none of the resource's default scopes. \
-         Ask an admin to create the client, or for an initial access token."
+        "This client may have none of the scopes it asked for, and none of the resource's default \
+         scopes. Ask an admin to create the client, or for an initial access token."
     );
     Ok(identity.union(&access))
 }
 
-/// Narrows `ceiling` to what was asked. A request that keeps none of the resource's scopes gets `fallback`,
-/// so that a client may repeat the unknown scopes that it began with. One that asks only for scopes that
-/// exist and are beyond it is refused.
+/// Narrows `ceiling` to the requested scopes. If none of the resource's scopes remain, the request
+/// gets `fallback`, so that a client may repeat the unknown scopes of its original request. A
+/// request only for scopes that exist but exceed `ceiling` is refused.
 pub(crate) fn narrow(
     asked: &Scopes,
     ceiling: &Scopes,
@@ -52,7 +53,8 @@ pub(crate) fn narrow(
     require!(
         !asked.iter().any(exists),
         InvalidScope,
-        "None of the scopes asked for was granted. Ask for some of `{ceiling}`, or leave `scope` out."
+        "None of the scopes asked for was granted. Ask for some of `{ceiling}`, or leave `scope` \
+         out."
     );
     let narrowed = kept.union(&fallback.keep(|scope| !is_identity(scope)));
     Ok(if narrowed.is_empty() {
@@ -62,7 +64,7 @@ pub(crate) fn narrow(
     })
 }
 
-/// What a scope allows, in the words of the consent page.
+/// Describes what a scope allows, for the consent page.
 pub(crate) fn describe(scope: &str, resource: Option<&ResourceSpec>) -> String {
     if let Some(description) = resource.and_then(|resource| resource.scope_descriptions.get(scope))
     {

@@ -1,4 +1,4 @@
-//! How a tenant wants its people to sign in, and whether a sign-in met that.
+//! A tenant's sign-in requirements, and whether a session meets them.
 
 use std::collections::BTreeMap;
 
@@ -12,13 +12,13 @@ use super::time::Seconds;
 #[serde(default)]
 pub(crate) struct SignInRules {
     pub(crate) local_passwords: bool,
-    /// With a password only. A provider has second factors of its own.
+    /// Applies to password sign-in only. An SSO provider has its own second factors.
     pub(crate) require_totp: bool,
     pub(crate) sso: Option<SsoProvider>,
-    /// While single sign-on is off: the provider to which accounts may still be linked.
+    /// While single sign-on is off, the previous provider, to which accounts may still be linked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) former_sso: Option<SsoProvider>,
-    /// How long the provider's word for a person lasts, in seconds.
+    /// How long the provider's confirmation of a user stays valid, in seconds.
     pub(crate) vouch_ttl: Seconds,
     /// Whether the provider's assertions give clients access, with no consent page.
     pub(crate) enterprise_grants: bool,
@@ -40,12 +40,12 @@ impl Default for SignInRules {
 /// An upstream OpenID provider. Our secret there is in the vault.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SsoProvider {
-    /// For the sign-in button.
+    /// The label of the sign-in button.
     pub(crate) name: String,
     pub(crate) issuer: String,
     pub(crate) client_id: String,
     pub(crate) scope: Scopes,
-    /// What an ID token must say beside who someone is, such as Google's `hd`.
+    /// Claims that an ID token must carry besides the user's identity, such as Google's `hd`.
     pub(crate) required_claims: BTreeMap<String, String>,
     pub(crate) chosen_by: ChosenBy,
     /// The claim that identifies a person, if it is not `sub`.
@@ -56,8 +56,9 @@ pub(crate) struct SsoProvider {
 pub(crate) const GOOGLE: &str = "https://accounts.google.com";
 
 impl SsoProvider {
-    /// What subjects are unique within, and what an account's link stores beside its subject.
-    /// It names the claim, so that a value of one claim never finds an account that was linked by another.
+    /// The namespace in which subjects are unique. An account link stores it with the subject. It
+    /// includes the claim's name, so that a value of one claim never matches an account that was
+    /// linked by another.
     pub(crate) fn namespace(&self) -> String {
         match &self.subject_claim {
             Some(claim) => format!("{}#{claim}", self.issuer),
@@ -65,7 +66,8 @@ impl SsoProvider {
         }
     }
 
-    /// Where links are kept whose subjects hold only for this client id, once the tenant has another.
+    /// The namespace for links whose subjects are valid only for this client id. They are moved
+    /// there when the tenant switches to another client id.
     pub(crate) fn namespace_of_client(&self) -> String {
         format!("{} {}", self.namespace(), self.client_id)
     }
@@ -91,7 +93,7 @@ impl SsoProvider {
     }
 }
 
-/// How a browser session came to be.
+/// How the user of a browser session authenticated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Proof {
@@ -125,7 +127,8 @@ impl Proof {
 }
 
 impl SignInRules {
-    /// A provider speaks only for the tenant that chose it.
+    /// Whether `proof` meets these rules. A provider's sign-in is valid only for the tenant that
+    /// configured the provider.
     pub(crate) fn accept(&self, tenant_id: &str, proof: &Proof) -> bool {
         match proof {
             Proof::Password => self.local_passwords && !self.require_totp,

@@ -1,4 +1,5 @@
-//! OpenID Shared Signals Framework 1.0 and CAEP 1.0: streams, and the events that revocations become.
+//! OpenID Shared Signals Framework 1.0 and CAEP 1.0: streams, and the events that revocations
+//! become.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -40,7 +41,7 @@ pub(crate) enum StreamStatus {
     Disabled,
 }
 
-/// SSF §7.1
+/// The transmitter's configuration metadata (SSF §7.1).
 pub(crate) fn transmitter_metadata(issuer: &Issuer) -> Value {
     json!({
         "spec_version": "1_0",
@@ -55,7 +56,7 @@ pub(crate) fn transmitter_metadata(issuer: &Issuer) -> Value {
     })
 }
 
-/// A receiver that names no events gets all.
+/// Returns the event types to deliver. A receiver that names none gets all.
 pub(crate) fn events_delivered(requested: Option<&[String]>) -> Vec<&'static str> {
     let wanted = |event: &&str| {
         requested.is_none_or(|requested| requested.iter().any(|asked| asked == event))
@@ -72,7 +73,7 @@ pub(crate) struct Signal {
 }
 
 impl Signal {
-    /// SSF §8.1.4.1
+    /// Creates a verification event (SSF §8.1.4.1).
     pub(crate) fn verification(stream_id: &str, state: Option<&str>) -> Self {
         let event = state.map_or(json!({}), |state| json!({"state": state}));
         Self {
@@ -83,7 +84,8 @@ impl Signal {
         }
     }
 
-    /// The events for a denylist entry. `owner` is the `sub` of the credentials that it refuses, if they share one.
+    /// The events for a denylist entry. `owner` is the `sub` of the credentials that it refuses, if
+    /// they share one.
     pub(crate) fn for_entry(
         entry: &Entry,
         owner: Option<&str>,
@@ -94,7 +96,8 @@ impl Signal {
         let user = |sub| json!({"format": "iss_sub", "iss": issuer.as_str(), "sub": sub});
         let sub_id = match (owner, entry.kind) {
             (Some(sub), Kind::User) => user(sub),
-            // The user alone would tell a receiver to end their other sessions too.
+            // A subject with only the user would tell a receiver to end the user's other sessions
+            // too.
             (Some(sub), _) => {
                 json!({"format": "complex", "user": user(sub), "session": opaque(&entry.id)})
             }

@@ -1,5 +1,5 @@
-//! What an upstream provider's JWTs must say: ID tokens (OpenID Connect Core §3.1.3.7) and logout tokens
-//! (Back-Channel Logout §2.6). Their signatures are checked before.
+//! Validates the claims of an upstream provider's JWTs: ID tokens (OpenID Connect Core §3.1.3.7)
+//! and logout tokens (Back-Channel Logout §2.6). The caller checks their signatures first.
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -11,11 +11,12 @@ use super::text::{optional_label, quoted};
 use super::time::{Seconds, Timestamp};
 
 const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
-/// Allows for the provider's clock.
+/// The allowed clock skew between the provider and this server.
 const LEEWAY: Seconds = Seconds(60);
-/// These tokens are made for the moment. It also bounds how long a `jti` must be remembered.
+/// The maximum age of these tokens, which are issued for immediate use. It also bounds how long a
+/// `jti` must be remembered.
 pub(crate) const MAX_AGE: Seconds = Seconds(600);
-/// For this long, a sign-in at a provider stands in for the password at a sensitive step.
+/// How long a sign-in at a provider can substitute for the password in a sensitive operation.
 pub(crate) const RECENT: Seconds = Seconds(600);
 
 #[derive(Deserialize)]
@@ -35,7 +36,8 @@ pub(crate) struct ProviderClaims {
 }
 
 impl ProviderClaims {
-    /// Returns the subject. `asked_at` is when the person was sent to the provider, if it had to ask them anew.
+    /// Validates an ID token, and returns its subject. `asked_at` is when the user was redirected
+    /// to the provider, if reauthentication was required.
     pub(crate) fn check_id_token(
         &self,
         typ: Option<&str>,
@@ -92,7 +94,8 @@ impl ProviderClaims {
         Ok(())
     }
 
-    /// A sign-in of unstated age does not count as recent. Google never states it, so there the sign-in here stands in.
+    /// Returns when the user authenticated. Without an `auth_time` claim, the sign-in does not
+    /// count as recent. Google never sends the claim, so for Google `now` is used.
     pub(crate) fn auth_time(&self, provider: &SsoProvider, now: Timestamp) -> Timestamp {
         let unstated = if provider.issuer == GOOGLE {
             now
@@ -148,12 +151,13 @@ impl ProviderClaims {
     }
 }
 
-/// What a provider says about a person. None of it identifies them, and what is malformed is left out.
+/// A user's profile claims from a provider. They are never used to identify the user, and malformed
+/// values are dropped.
 #[derive(Default)]
 pub(crate) struct Profile {
     pub(crate) username: Option<String>,
     pub(crate) name: Option<String>,
-    /// Only if the provider has verified it.
+    /// The email address, only if the provider has verified it.
     pub(crate) email: Option<String>,
 }
 

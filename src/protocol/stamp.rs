@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Rises each time a user, a client or a tenant is revoked. A credential carries the stamp under which it was issued.
+/// A counter that is incremented each time a user, a client or a tenant is revoked. A credential
+/// carries the stamp under which it was issued.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

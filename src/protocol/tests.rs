@@ -1,4 +1,5 @@
-//! The rules that are tested as pure functions: by seeded properties, and on addresses that no test may connect to.
+//! Unit tests of pure rules: seeded property tests, and checks of addresses that no test may
+//! connect to.
 
 use std::net::IpAddr;
 
@@ -120,9 +121,10 @@ fn ip(text: &str) -> IpAddr {
 
 #[test]
 fn special_use_addresses_are_known_in_every_form() {
-    let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.1 169.254.169.254 172.31.255.255 192.0.0.8 192.0.2.1 192.168.0.1 198.19.0.1 198.51.100.1 \
-                   203.0.113.1 224.0.0.1 240.0.0.1 255.255.255.255 :: ::1 ::ffff:10.0.0.1 ::10.0.0.1 64:ff9b::a00:1 100::1 2001::1 2001:db8::1 \
-                   2002:a00:1::1 fc00::1 fd00:ec2::254 fe80::1 ff02::1";
+    let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.1 169.254.169.254 172.31.255.255 192.0.0.8 \
+        192.0.2.1 192.168.0.1 198.19.0.1 198.51.100.1 203.0.113.1 224.0.0.1 240.0.0.1 \
+        255.255.255.255 :: ::1 ::ffff:10.0.0.1 ::10.0.0.1 64:ff9b::a00:1 100::1 2001::1 \
+        2001:db8::1 2002:a00:1::1 fc00::1 fd00:ec2::254 fe80::1 ff02::1";
     for address in special.split_whitespace() {
         assert!(network::is_special_use(ip(address)), "{address}");
     }

@@ -1,11 +1,11 @@
-//! Rules for text that people and clients choose.
+//! Validates and sanitizes text that users and clients supply.
 
 use unicode_normalization::UnicodeNormalization;
 
 use super::error::{Result, require};
 use super::time::Timestamp;
 
-/// A stranger's text, made short and harmless for an error description or a log line.
+/// Truncates and sanitizes untrusted text for an error description or a log line.
 pub(crate) fn excerpt(text: &str) -> String {
     const MAX_CHARS: usize = 200;
     if looks_secret(text) {
@@ -31,7 +31,8 @@ pub(crate) fn quoted(text: &str) -> String {
     }
 }
 
-/// One of our secrets, or a JWT, as when a client's id and secret are swapped.
+/// Whether `text` looks like one of our secrets or a JWT, as when a client's id and secret are
+/// swapped.
 fn looks_secret(text: &str) -> bool {
     text.contains("hp_") || text.contains(".eyJ")
 }
@@ -42,7 +43,7 @@ pub(crate) fn printable(text: &str) -> String {
         .collect()
 }
 
-/// Control characters, line breaks, and those that change the direction of the text around them.
+/// Whether `c` is a control character, a line break or a bidirectional formatting character.
 fn is_deceptive(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{061c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -64,7 +65,7 @@ pub(crate) fn label(field: &str, text: &str, max_chars: usize) -> Result<String>
     Ok(text.to_owned())
 }
 
-/// As [`label`], where blank text means none.
+/// Like [`label`], but returns `None` for blank text.
 pub(crate) fn optional_label(
     field: &str,
     text: Option<&str>,
@@ -75,7 +76,7 @@ pub(crate) fn optional_label(
         .transpose()
 }
 
-/// The form in which names are compared: case, surrounding spaces and Unicode composition do not count.
+/// Normalizes a name for comparison, ignoring case, surrounding spaces and Unicode composition.
 pub(crate) fn name_key(name: &str) -> String {
     name.trim().nfkc().flat_map(char::to_lowercase).collect()
 }
@@ -88,7 +89,7 @@ pub(crate) fn is_plain_id(text: &str, max_length: usize) -> bool {
             .all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'))
 }
 
-/// `text` as one word of a POSIX shell command.
+/// Quotes `text` as one word of a POSIX shell command.
 pub(crate) fn shell_word(text: &str) -> String {
     let plain = !text.is_empty()
         && text

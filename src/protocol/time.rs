@@ -1,4 +1,5 @@
-//! Points in time and lengths of time, both in whole seconds. They are plain numbers on the wire and in the database.
+//! Timestamps and durations, both in whole seconds. They are plain numbers on the wire and in the
+//! database.
 
 use std::fmt;
 use std::ops::{Add, AddAssign, Div, Mul, Sub};
@@ -22,7 +23,7 @@ impl Timestamp {
     pub(crate) const MAX: Self = Self(i64::MAX);
     pub(crate) const EPOCH: Self = Self(0);
 
-    /// A JWT's time may have a fraction (RFC 7519 §2).
+    /// Converts a JWT's time claim, which may have a fraction (RFC 7519 §2).
     pub(crate) fn from_claim(seconds: f64) -> Self {
         Self(seconds as i64)
     }
@@ -30,7 +31,7 @@ impl Timestamp {
 
 #[cfg(feature = "server")]
 impl Timestamp {
-    /// The start of the hour, day or other step in which this lies.
+    /// Rounds down to a multiple of `step`, such as the start of the hour or the day.
     pub(crate) fn round_down(self, step: Seconds) -> Self {
         Self(self.0 - self.0 % step.0)
     }

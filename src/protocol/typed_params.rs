@@ -1,4 +1,5 @@
-//! Reads a struct from a query or a form, by the rules of [`Params`]. Unknown parameters are ignored (RFC 6749 §3.1).
+//! Reads a struct from a query or a form, by the rules of [`Params`]. Unknown parameters are
+//! ignored (RFC 6749 §3.1).
 
 use std::fmt::Display;
 
@@ -10,7 +11,8 @@ use super::error::{Code, Error, Result, require};
 use super::params::Params;
 
 impl Params {
-    /// A field may be text, a `bool`, a whole number, an enum of names, or a `Vec` of a repeated parameter.
+    /// Deserializes the parameters into `T`. A field may be a string, a `bool`, an integer, an enum
+    /// of unit variants, or a `Vec` for a repeated parameter.
     pub(crate) fn read<T: DeserializeOwned>(&self) -> Result<T> {
         T::deserialize(Form(self))
     }

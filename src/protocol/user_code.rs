@@ -5,7 +5,8 @@ use std::fmt;
 use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 
-/// Without vowels no word forms, and without digits nothing looks alike. Eight give 34 bits.
+/// Has no vowels, so that no words form, and no digits, so that no characters look alike. Eight
+/// characters give 34 bits.
 const ALPHABET: &[u8] = b"BCDFGHJKLMNPQRSTVWXZ";
 const LENGTH: usize = 8;
 
@@ -22,7 +23,7 @@ impl UserCode {
         )
     }
 
-    /// Case, spaces and dashes do not matter.
+    /// Parses a typed code, ignoring case, spaces and dashes.
     pub(crate) fn parse(typed: &str) -> Option<Self> {
         let letters: String = typed
             .chars()

@@ -1,4 +1,5 @@
-//! Revocation: the change, its denylist entry, its Shared Signals events and its audit event, in one transaction.
+//! Revocation: the change, its denylist entry, its Shared Signals events and its audit event, in
+//! one transaction.
 
 pub(crate) mod signals;
 
@@ -28,7 +29,8 @@ use crate::store::users::User;
 /// How far behind ours a verifier's clock may run.
 const CLOCK_LEEWAY: Seconds = Seconds(60);
 
-/// What is revoked. A user, client or tenant must have been locked; it is saved with its stamp raised.
+/// What is revoked. The caller must have locked a user, client or tenant, which is saved with its
+/// stamp incremented.
 pub(crate) enum Subject<'a> {
     Token(&'a Claims),
     Grant(&'a Grant),
@@ -62,7 +64,8 @@ impl Revoked {
             .collect()
     }
 
-    /// How far a subscriber of this resource must have come. `None` if no entry concerns it.
+    /// The `seq` that a subscriber of this resource must have applied. `None` if no entry concerns
+    /// the resource.
     pub(crate) fn seq_for(&self, audience: &str) -> Option<i64> {
         let concerns = |audiences: &[String]| {
             audiences
@@ -77,19 +80,20 @@ impl Revoked {
     }
 }
 
-/// Whom an entry names, and whom it concerns.
+/// The subject of a denylist entry, and the audiences that receive it.
 #[derive(Default)]
 struct EntryTarget {
     id: String,
     stamp: Option<Stamp>,
-    /// The URIs of the resources that must hear of it. `None` is all.
+    /// The URIs of the resources that must be notified. `None` means all.
     audiences: Option<Vec<String>>,
-    /// The `sub` of every credential that it refuses, if they share one.
+    /// The `sub` of every credential that the entry revokes, if they share one.
     owner: Option<String>,
     tenant: Option<String>,
 }
 
-/// How long after a revocation, or after a key stops signing, a credential from before could still be accepted.
+/// Returns the retention period: how long after a revocation, or after a key stops signing, an
+/// earlier credential could still be accepted.
 pub(crate) async fn entry_retention(db: &mut Db) -> Result<Seconds> {
     Ok(db.longest_access_ttl().await?.max(API_KEY_CACHE_SECONDS) + CACHE_STALENESS + CLOCK_LEEWAY)
 }
@@ -136,7 +140,7 @@ impl AppState {
         Ok(Revoked(vec![(seq, audiences)]))
     }
 
-    /// Changes the subject's row so that it yields no more credentials.
+    /// Updates the subject's row so that no more credentials are issued for it.
     async fn withdraw(&self, db: &mut Db, subject: Subject<'_>) -> Result<(Kind, EntryTarget)> {
         let single = |id: &str, audience: String, owner: &str, tenant: &str| EntryTarget {
             id: id.to_owned(),
@@ -243,7 +247,8 @@ impl AppState {
         })
     }
 
-    /// The entry for a subject that has used no resource is still written, for the server's own userinfo endpoint.
+    /// Returns the subject's audiences. A subject that has used no resource still gets an entry,
+    /// for the server's own userinfo endpoint.
     async fn audiences(&self, db: &mut Db, subject: &str) -> Result<Vec<String>> {
         let audiences = db.audiences(subject).await?;
         Ok(if audiences.is_empty() {

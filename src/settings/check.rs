@@ -1,4 +1,4 @@
-//! The values that a setting's type allows and the server does not.
+//! Validates settings beyond what their types enforce.
 
 use super::Settings;
 use crate::protocol::resource::MAX_ACCESS_TTL;
@@ -6,7 +6,8 @@ use crate::protocol::time::Seconds;
 use crate::startup::StartError;
 
 impl Settings {
-    /// A message names its setting first, in backticks, by which `from_toml` finds the line.
+    /// Validates the settings. Each error message starts with the setting's name in backticks,
+    /// which `from_toml` uses to find the line.
     pub(super) fn check(&self) -> Result<(), StartError> {
         const CENTURY: Seconds = Seconds::days(36_500);
         let limits = &self.rate_limit;
@@ -184,6 +185,7 @@ fn check_native_scheme(scheme: &str) -> Result<(), StartError> {
         return Ok(());
     }
     Err(StartError::new(format!(
-        "`registration.native_schemes` has `{scheme}`; list only apps' own schemes, in lower case and without `://`"
+        "`registration.native_schemes` has `{scheme}`; list only apps' own schemes, in lower case \
+         and without `://`"
     )))
 }

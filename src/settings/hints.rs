@@ -1,6 +1,7 @@
-//! Helps with a mistake in the settings.
+//! Hints for error messages about the settings.
 
-/// serde's message about an unknown key or value, with the nearest right spelling if one is near.
+/// Adds the closest valid spelling, if one is close, to serde's message about an unknown key or
+/// value.
 pub(super) fn with_suggestion(message: &str) -> String {
     let message = message.trim_end();
     let mut quoted = message.split('`').skip(1).step_by(2);

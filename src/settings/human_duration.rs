@@ -33,7 +33,7 @@ impl FromStr for HumanDuration {
     }
 }
 
-/// In the largest unit that fits whole, such as `30 days`.
+/// Formats in the largest unit that divides the duration evenly, such as `30 days`.
 impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];

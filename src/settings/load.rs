@@ -1,4 +1,4 @@
-//! Gathers settings: flags over the environment, over the file, over the defaults.
+//! Loads the settings. In order of precedence: flags, the environment, the file, the defaults.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -91,7 +91,7 @@ impl Settings {
     }
 }
 
-/// The variable `name`, or the contents of the file that `name_FILE` names.
+/// Reads a secret from the environment variable `name`, or from the file that `name_FILE` names.
 pub(crate) fn environment_secret(name: &str) -> Result<Option<Secret>, StartError> {
     let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
     let text = match (variable(name), variable(&format!("{name}_FILE"))) {
@@ -116,13 +116,13 @@ pub(crate) fn environment_secret(name: &str) -> Result<Option<Secret>, StartErro
 fn read_file(path: &Path) -> Result<Table, StartError> {
     let text = text_file::read(path, MAX_FILE_BYTES).map_err(StartError::new)?;
     let in_file = |error| StartError::new(format!("{}, {error}", path.display()));
-    // Read as settings first, while a mistake still has its line.
+    // Parse as `Settings` first, while an error can still report its line number.
     Settings::from_toml(&text)
         .and_then(|_| parse(&text))
         .map_err(in_file)
 }
 
-/// The error does not quote the line, which may hold a database's password.
+/// Parses TOML. The error does not quote the line, which may hold a database password.
 fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, StartError> {
     let at_line = |error: &toml::de::Error, key: String| {
         let before = error
@@ -141,7 +141,8 @@ fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, StartError> {
         .map_err(|error| at_line(error.inner(), format!("`{}`: ", error.path())))
 }
 
-/// `HALLPASS_SECTION__KEY`. The text is read as whichever form the setting takes.
+/// Applies a `HALLPASS_SECTION__KEY` variable. The text is parsed as whichever type the setting
+/// takes.
 fn apply_variable(table: &mut Table, name: &str, text: &str) -> Result<(), StartError> {
     let path = name
         .strip_prefix("HALLPASS_")

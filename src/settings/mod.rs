@@ -216,7 +216,8 @@ impl Settings {
         }
     }
 
-    /// Sets the master key: 32 bytes in base64. Without one, the first start writes one to the data directory.
+    /// Sets the master key: 32 bytes in base64. Without one, the first start writes one to the data
+    /// directory.
     #[must_use]
     pub fn with_master_key(self, key: impl Into<String>) -> Self {
         Self {
@@ -241,7 +242,8 @@ impl Settings {
         .map_err(StartError::new)
     }
 
-    /// The error does not quote the URL, which may hold a password.
+    /// Creates the Redis client, if one is configured. The error does not quote the URL, which may
+    /// hold a password.
     pub(crate) fn redis(&self) -> Result<Option<redis::Client>, StartError> {
         let open = |url| {
             redis::Client::open(url).map_err(|_| {
@@ -316,7 +318,7 @@ mod tests {
         assert_eq!(view(shipped), view(Settings::default()));
     }
 
-    /// serde names the keys that it knows when it refuses one.
+    /// Extracts the known keys from serde's error for an unknown one.
     fn known_keys(text: &str) -> BTreeSet<String> {
         let refusal = toml::from_str::<Settings>(text).err().unwrap();
         refusal

@@ -1,4 +1,4 @@
-//! The one-time links by which people choose a password.
+//! One-time links with which users set a password.
 
 use super::prelude::*;
 
@@ -8,7 +8,7 @@ pub(crate) struct AccountLink {
     pub(crate) user_id: UserId,
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) user_stamp: Stamp,
-    /// A tenant's admin has seen the link, and so may be the one who uses it.
+    /// Whether a tenant admin has seen the link, and so could be the one who uses it.
     pub(crate) made_by_tenant: bool,
     pub(crate) expires_at: Timestamp,
 }

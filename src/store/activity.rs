@@ -1,4 +1,4 @@
-//! How often things happened, by the hour.
+//! Hourly activity counters.
 
 use serde::{Deserialize, Serialize};
 

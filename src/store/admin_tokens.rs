@@ -9,12 +9,13 @@ pub(crate) struct AdminToken {
     pub(crate) id: String,
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) name: String,
-    /// The one tenant that it administers. `None` is the whole server.
+    /// The tenant that the token administers. `None` means the whole server.
     pub(crate) tenant_id: Option<TenantId>,
     pub(crate) read_only: bool,
     pub(crate) created_at: Timestamp,
     pub(crate) expires_at: Timestamp,
-    /// An actor of the audit log. Unknown only for a token that is older than both this column and the log.
+    /// The creator, as an audit log actor. `None` only for a token that is older than both this
+    /// column and the log.
     pub(crate) created_by: Option<String>,
 }
 
@@ -38,7 +39,7 @@ impl Db {
             .optional())
     }
 
-    /// The id and the name of those that exist.
+    /// Returns the id and the name of each of these tokens that exists.
     pub(crate) async fn admin_token_names(
         &mut self,
         ids: &[String],
@@ -49,14 +50,14 @@ impl Db {
         query!(self, |conn| named.load(conn).await)
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_admin_token(&mut self, id: &str) -> Result<Option<AdminToken>> {
         let touch = diesel::update(admin_tokens::table.find(id))
             .set(admin_tokens::name.eq(admin_tokens::name));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
-    /// The tokens that an actor created, locked.
+    /// Reads and locks the tokens that an actor created.
     pub(crate) async fn lock_admin_tokens_created_by(
         &mut self,
         actor: &str,

@@ -6,7 +6,8 @@ use super::{Json, Page, Paged};
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
 
-/// Far more than a person may make. Only an admin can give them as many.
+/// The most keys that are loaded for one user. It is far above the self-service limit, so only an
+/// admin can create this many.
 const MOST_OF_ONE_USER: i64 = 1000;
 
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
@@ -21,7 +22,7 @@ pub(crate) struct ApiKey {
     pub(crate) tenant_id: TenantId,
     pub(crate) resource_id: ResourceId,
     pub(crate) scope: Json<Scopes>,
-    /// The stamp of the user, or of the service's client, when the key was made.
+    /// The stamp of the user, or of the service's client, when the key was created.
     pub(crate) owner_stamp: Stamp,
     pub(crate) tenant_stamp: Stamp,
     pub(crate) revoked: bool,
@@ -37,7 +38,7 @@ pub(crate) struct ApiKeyFilter {
     pub(crate) user_id: Option<UserId>,
     pub(crate) service_id: Option<ServiceId>,
     pub(crate) tenant: Option<TenantId>,
-    /// The start of a `name_key`.
+    /// A prefix of `name_key`.
     pub(crate) search: Option<String>,
 }
 
@@ -79,7 +80,8 @@ impl Db {
         Ok(page.cut(rows, |key: &ApiKey| (key.created_at.0, &key.id)))
     }
 
-    /// One user's keys that have neither expired nor been revoked, by their own row or by the user's, newest first.
+    /// Returns a user's keys that have neither expired nor been revoked, individually or through
+    /// the user's stamp. Newest first.
     pub(crate) async fn unexpired_api_keys(
         &mut self,
         user: &User,
@@ -100,7 +102,7 @@ impl Db {
         query!(self, |conn| keys.limit(MOST_OF_ONE_USER).load(conn).await)
     }
 
-    /// One user's keys in one tenant that have neither expired nor been revoked, locked.
+    /// Reads and locks a user's keys in one tenant that have neither expired nor been revoked.
     pub(crate) async fn lock_api_keys(
         &mut self,
         user_id: &UserId,

@@ -1,9 +1,9 @@
-//! The ids of others' JWTs that work once: assertions, DPoP proofs and logout tokens.
+//! Replay protection: the ids of used assertions, DPoP proofs and logout tokens.
 
 use super::prelude::*;
 
 impl Db {
-    /// False if the assertion has been used before.
+    /// Records an assertion as used. Returns false if it had been used before.
     pub(crate) async fn use_assertion(
         &mut self,
         id_digest: &[u8],

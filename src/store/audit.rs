@@ -1,4 +1,4 @@
-//! The audit log. An event is written in the transaction of the change that it tells of.
+//! The audit log. An event is written in the same transaction as the change that it records.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use super::{Json, Page, Paged};
 
 pub(super) const ANONYMOUS: &str = "anonymous";
 
-/// Who does something, from where, and when.
+/// The actor, the address and the time of an audited action.
 #[derive(Clone)]
 pub(crate) struct Author {
     /// Such as `user:ID`, `client:ID`, `admin-token:ID` or `system`.
@@ -38,7 +38,7 @@ impl Author {
         }
     }
 
-    /// Someone who has not proved who they are.
+    /// The author for an unauthenticated caller.
     pub(crate) fn anonymous(address: IpAddr, now: Timestamp) -> Self {
         Self {
             actor: ANONYMOUS.to_owned(),
@@ -47,7 +47,8 @@ impl Author {
         }
     }
 
-    /// An event that succeeded. `action` is such as `user.create`, and `target` an id.
+    /// Creates the event for a successful action. `action` is a name such as `user.create`, and
+    /// `target` is an id.
     pub(crate) fn audit_event(&self, action: &str, target: &str) -> AuditEvent {
         AuditEvent {
             at: self.now,
@@ -100,7 +101,8 @@ impl AuditEvent {
         self.adding(json!({"old": record}))
     }
 
-    /// Adds the fields that differ to the detail, as `old` and `new`. The records must hold no secret.
+    /// Adds the fields that differ to the detail, as `old` and `new`. The records must hold no
+    /// secret.
     pub(crate) fn changing(self, before: &impl Serialize, after: &impl Serialize) -> Self {
         self.adding(difference(&json!(before), &json!(after)))
     }
@@ -129,7 +131,7 @@ impl AuditEvent {
     }
 }
 
-/// A field that one side lacks is `null` there.
+/// Returns the fields that differ. A field that one side lacks is `null` on that side.
 fn difference(before: &Value, after: &Value) -> Value {
     let fields = [before, after]
         .into_iter()
@@ -165,7 +167,7 @@ pub(crate) struct AuditFilter {
     pub(crate) until: Option<Timestamp>,
 }
 
-/// `*.revoke` stands for every kind of revocation.
+/// Expands an action filter: `*.revoke` matches every kind of revocation.
 fn actions_named(action: &str) -> Vec<String> {
     let revoked = [
         "token",
@@ -203,7 +205,8 @@ impl Db {
         .await
     }
 
-    /// The id of the newest of strangers' events beyond the latest `keep`.
+    /// Returns the id of the newest event from unauthenticated callers, after skipping the latest
+    /// `keep`.
     pub(crate) async fn newest_surplus_anonymous_event(
         &mut self,
         keep: i64,
@@ -219,7 +222,8 @@ impl Db {
             .optional())
     }
 
-    /// Deletes a batch up to the id `newest`, and says whether there was any.
+    /// Deletes a batch of anonymous events up to the id `newest`, and returns whether there were
+    /// any.
     pub(crate) async fn delete_anonymous_events(&mut self, newest: i64) -> Result<bool> {
         let surplus = audit_events::table.filter(
             audit_events::actor
@@ -239,7 +243,8 @@ impl Db {
             > 0)
     }
 
-    /// The id of the event that ended the last tenant with this id, if the log still has it.
+    /// Returns the id of the event that deleted the last tenant with this id, if the log still has
+    /// it.
     pub(crate) async fn last_tenant_deletion(&mut self, tenant: &str) -> Result<Option<i64>> {
         let deletions = audit_events::table
             .filter(

@@ -1,11 +1,11 @@
-//! Badges, and the public halves of the keys that sign them.
+//! Badges, and the public keys that verify them.
 
 use jsonwebtoken::jwk::Jwk;
 
 use super::prelude::*;
 use super::{Json, Page, Paged};
 
-/// Without its JWT, which can be large.
+/// A badge's row without its JWT, which can be large.
 #[derive(Clone, Queryable, Selectable, Insertable)]
 #[diesel(table_name = badges)]
 pub(crate) struct Badge {
@@ -58,7 +58,7 @@ impl Db {
             .optional())
     }
 
-    /// The JWTs of a service's good badges, newest first.
+    /// Returns the JWTs of a service's valid badges, newest first.
     pub(crate) async fn published_badges(
         &mut self,
         service_id: &ServiceId,
@@ -133,7 +133,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Returns the ids of those that were not revoked before.
+    /// Revokes the matching badges, and returns the ids of those that were not already revoked.
     pub(crate) async fn revoke_badges(&mut self, filter: &BadgeFilter) -> Result<Vec<String>> {
         query!(self, |conn| {
             let query = diesel::update(badges::table)

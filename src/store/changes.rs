@@ -1,7 +1,8 @@
-//! Tells caches and followers what a transaction changed, before its caller is answered.
+//! Notifies caches and watchers of what a transaction changed, before its caller gets the result.
 //!
-//! A cache notes the version before it reads, and trusts what it read only while that version stands.
-//! So a fill that began before a change is thrown away, and a caller who hangs up cannot leave a cache stale.
+//! A cache records the version before it reads, and trusts the data only while that version is
+//! current. So a fill that began before a change is discarded, and a caller that disconnects cannot
+//! leave a cache stale.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,14 +15,15 @@ use tokio::sync::watch;
 /// A node that has not heard from a shared database for this long may have missed changes.
 const TRUSTED_FOR: Duration = Duration::from_secs(3);
 
-/// Clients share this many versions, which bounds the memory at the price of a needless read now and then.
+/// The number of version slots that clients are hashed into. Sharing slots bounds memory, at the
+/// cost of an occasional needless read.
 const CLIENT_VERSIONS: usize = 4096;
 
 pub(crate) enum Change {
     /// Resources, tenants, signing keys or document rules.
     Catalog,
     Client(String),
-    /// No other node has it in a cache.
+    /// A newly created client, which no other node has cached.
     NewClient(String),
     AllClients,
     Log,
@@ -34,11 +36,11 @@ pub(crate) struct Changes {
     log_version: AtomicU64,
     client_versions: Vec<AtomicU64>,
     hasher: RandomState,
-    /// Where a shared database's counters were last seen: the catalog's, the clients' and the log's.
+    /// The last seen values of a shared database's counters: catalog, clients and revocation log.
     seen: Mutex<[i64; 3]>,
-    /// When they were last asked for. `None` if the database is this node's alone.
+    /// When the counters were last polled. `None` if the database is not shared.
     confirmed_at: Option<Mutex<Instant>>,
-    /// The log grew, or the catalog changed.
+    /// Signals that the revocation log grew or the catalog changed.
     pub(crate) feed: watch::Sender<()>,
     pub(crate) leases: watch::Sender<()>,
     pub(crate) signals: watch::Sender<()>,
@@ -59,7 +61,7 @@ impl Changes {
         }
     }
 
-    /// Whether the versions can be trusted to tell of every change.
+    /// Whether the versions can be trusted to reflect every change.
     pub(crate) fn is_up_to_date(&self) -> bool {
         self.confirmed_at
             .as_ref()
@@ -72,7 +74,8 @@ impl Changes {
         }
     }
 
-    /// After a failover the counters may stand lower than they did, and their next steps would pass for old news.
+    /// Resets the seen counters and invalidates all caches. After a failover the counters may be
+    /// lower than before, and their next increments would be ignored as already seen.
     pub(super) fn start_over(&self, update: &PeerUpdate) {
         let mut seen = self.seen.lock();
         *seen = [update.catalog, update.clients, update.log].map(Option::unwrap_or_default);
@@ -87,7 +90,8 @@ impl Changes {
         );
     }
 
-    /// If a step was missed, there is no telling which clients changed.
+    /// Applies an update of the shared counters. If an increment was missed, it is unknown which
+    /// clients changed, so all are invalidated.
     pub(super) fn learn(&self, update: PeerUpdate) {
         let mut seen = self.seen.lock();
         let [catalog, clients, log] = &mut *seen;
@@ -153,7 +157,7 @@ impl Changes {
                 Change::Signals => signals = true,
             }
         }
-        // Followers wake last, so that they find every version raised.
+        // Watchers are woken last, so that they see every version already incremented.
         for (changed, followers) in [
             (feed, &self.feed),
             (leases, &self.leases),
@@ -164,12 +168,12 @@ impl Changes {
     }
 }
 
-/// Where the counters stand. Those that are absent have not moved.
+/// The current values of the shared counters. `None` means unchanged.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct PeerUpdate {
     pub(super) catalog: Option<i64>,
     pub(super) clients: Option<i64>,
-    /// The one client for whose sake `clients` rose.
+    /// The single client whose change incremented `clients`.
     pub(super) client: Option<String>,
     pub(super) log: Option<i64>,
 }

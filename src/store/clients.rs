@@ -1,4 +1,4 @@
-//! Clients, and the assertions that they have used.
+//! Client records.
 
 use std::collections::BTreeSet;
 
@@ -15,11 +15,11 @@ use crate::protocol::resource::ResourceSpec;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
 
-/// How a client came to be, which decides its standing.
+/// How a client was created, which determines how far it is trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Origin {
-    /// Registered itself, or came from another server's store.
+    /// Registered itself, or was imported from another server's store.
     Open,
     /// Its id is the URL of its metadata document.
     Document,
@@ -32,7 +32,7 @@ pub(crate) enum Origin {
 }
 
 impl Origin {
-    /// Whether an admin had a hand in it.
+    /// Whether an admin created or authorized the client.
     pub(crate) fn is_trusted(self) -> bool {
         match self {
             Self::Protected | Self::Admin | Self::Resource | Self::Service => true,
@@ -41,19 +41,21 @@ impl Origin {
     }
 }
 
-/// What an admin decided about a client, beside its metadata, so that the client cannot undo it.
+/// An admin's decisions about a client. They are stored apart from its metadata, so that the client
+/// cannot undo them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub(crate) struct AdminDecisions {
     /// The metadata fields that an admin has set on a client that registered itself.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) fields: BTreeSet<String>,
-    /// The name that an admin gave, if the client has since renamed itself. Admins go on finding it by this one.
+    /// The name that an admin gave, if the client has since renamed itself. Admins can still find
+    /// the client by this name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) original_name: Option<String>,
 }
 
-/// What an admin lets a client reach without asking a user.
+/// What an admin allows a client to access without a user's consent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct MachineAccess {
     /// The `uri` of each resource.
@@ -65,7 +67,7 @@ pub(crate) struct MachineAccess {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct StoredSecret {
     pub(crate) hash: String,
-    /// 0 is never (RFC 7591 §3.2.1).
+    /// When the secret expires. 0 means never (RFC 7591 §3.2.1).
     pub(crate) expires_at: Timestamp,
 }
 
@@ -80,12 +82,12 @@ impl StoredSecret {
 pub(crate) struct Client {
     pub(crate) id: ClientId,
     pub(crate) origin: Json<Origin>,
-    /// The tenant whose people alone may use it. `None` is shared by all.
+    /// The only tenant whose users may use the client. `None` means that all tenants share it.
     pub(crate) tenant_id: Option<TenantId>,
     name_key: String,
     pub(crate) metadata: Json<ClientMetadata>,
     pub(crate) machine_access: Json<MachineAccess>,
-    /// The current secret, then the one before it while they overlap.
+    /// The current secret, followed by the previous one during a rotation's overlap.
     pub(crate) secrets: Json<Vec<StoredSecret>>,
     pub(crate) registration_token_digest: Option<Vec<u8>>,
     pub(crate) stamp: Stamp,
@@ -145,7 +147,7 @@ impl Client {
         })
     }
 
-    /// The most that it gets at one of its listed resources without asking a user.
+    /// The scopes that the client may get at one of its listed resources without a user's consent.
     pub(crate) fn scope_ceiling(&self, resource: &ResourceSpec) -> Scopes {
         match &self.machine_access.scope {
             Some(listed) => listed.keep(|scope| resource.has_scope(scope)),
@@ -154,7 +156,7 @@ impl Client {
         }
     }
 
-    /// What the audit log shows of it.
+    /// The client as it is recorded in the audit log.
     pub(crate) fn audited(&self) -> Value {
         let requested = &self.metadata.details.scope;
         let limit = &self.machine_access.scope;
@@ -168,7 +170,8 @@ impl Client {
         crate::protocol::json::patched(json!(*self.metadata), access)
     }
 
-    /// The secret that was current goes on working for `overlap` seconds, and any before it ends.
+    /// Rotates the secret. The current one stays valid for `overlap` seconds, and any older one is
+    /// dropped.
     pub(crate) fn replace_secret(&mut self, new: StoredSecret, now: Timestamp, overlap: Seconds) {
         let old = std::mem::replace(&mut *self.secrets, vec![new])
             .into_iter()
@@ -207,7 +210,7 @@ pub(crate) struct ClientFilter {
     pub(crate) tenant: Option<TenantId>,
     pub(crate) origin: Option<Origin>,
     pub(crate) registered_with: Option<String>,
-    /// The start of a name, as a `name_key`.
+    /// A prefix of the name, normalized as a `name_key`.
     pub(crate) search: Option<String>,
 }
 
@@ -227,7 +230,7 @@ impl Db {
             .await)
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_client(&mut self, id: &ClientId) -> Result<Option<Client>> {
         let touch = diesel::update(clients::table.find(id)).set(clients::stamp.eq(clients::stamp));
         query!(self, |conn| touch.get_result(conn).await.optional())
@@ -263,7 +266,7 @@ impl Db {
         query!(self, |conn| ids.load(conn).await)
     }
 
-    /// False if the id is taken.
+    /// Inserts a client. Returns false if the id is taken.
     pub(crate) async fn insert_client(&mut self, client: &Client) -> Result<bool> {
         let insert = diesel::insert_into(clients::table)
             .values(client)
@@ -288,7 +291,7 @@ impl Db {
 
     async fn note_client(&mut self, client: &Client) -> Result<()> {
         if *client.origin == Origin::Resource {
-            // So that the streams that rest on its credentials are checked again.
+            // Triggers a new check of the streams that were authenticated with its credentials.
             self.changed.push(Change::Catalog);
         }
         for uri in &client.machine_access.resources {
@@ -314,7 +317,8 @@ impl Db {
             .await)
     }
 
-    /// Deletes up to `limit` of the oldest unclaimed clients that have no sign-in under way, and counts them.
+    /// Deletes up to `limit` of the oldest unclaimed clients that have no sign-in in progress, and
+    /// returns the count.
     pub(crate) async fn delete_unclaimed_clients(
         &mut self,
         created_by: Timestamp,

@@ -1,4 +1,5 @@
-//! The async closures that the store runs. It runs them on other threads, so their futures must be `Send`.
+//! The async closures that the store runs. It runs them on other threads, so their futures must be
+//! `Send`.
 
 use std::any::Any;
 
@@ -8,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::Db;
 use crate::protocol::error::{Error, Result};
 
-/// `async move |db| ...`
+/// A transaction or query closure: `async move |db| ...`.
 pub(crate) trait DbClosure<T>:
     AsyncFnOnce(&mut Db) -> Result<T>
     + for<'a> Start<(&'a mut Db,), Result<T>, Future: Send>
@@ -25,7 +26,7 @@ impl<T, F> DbClosure<T> for F where
 {
 }
 
-/// `async move |context, db| ...`, for wrappers that hand the work something of their own.
+/// A closure that also takes a context from a wrapper: `async move |context, db| ...`.
 pub(crate) trait DbClosureWith<C, T>:
     AsyncFnOnce(C, &mut Db) -> Result<T>
     + for<'a> Start<(C, &'a mut Db), Result<T>, Future: Send>
@@ -42,7 +43,7 @@ impl<C, T, F> DbClosureWith<C, T> for F where
 {
 }
 
-/// Names the future of an async closure, which `AsyncFnOnce` does not let a bound do.
+/// Names the future type of an async closure, which an `AsyncFnOnce` bound cannot do.
 pub(crate) trait Start<Arguments, R> {
     type Future: Future<Output = R>;
 
@@ -65,10 +66,10 @@ impl<A, B, R, F: FnOnce(A, B) -> Fut, Fut: Future<Output = R>> Start<(A, B), R> 
     }
 }
 
-/// A closure's result, with its type hidden.
+/// A closure's type-erased result.
 pub(crate) type Output = Box<dyn Any + Send>;
 
-/// A closure with its type hidden, so that the code which runs it is compiled once and not for each closure.
+/// A type-erased closure, so that the code which runs it is compiled once and not for each closure.
 pub(crate) type Erased<C> =
     Box<dyn for<'a> FnOnce(C, &'a mut Db) -> BoxFuture<'a, Result<Output>> + Send>;
 

@@ -42,7 +42,7 @@ pub(crate) enum Location {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Opening {
     Migrated,
-    /// Nothing is written to it.
+    /// Opens the database without migrating it or writing to it.
     AsItIs,
 }
 
@@ -141,8 +141,9 @@ async fn open_postgres(
     let mut conn = connector.connect().await?;
     let pooled = connector.pooled;
     if opening == Opening::Migrated {
-        // Nodes that start together take turns.
-        let begin = "BEGIN; SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(hashtext('hallpass migrations'))";
+        // The advisory lock serializes nodes that start at the same time.
+        let begin = "BEGIN; SET LOCAL client_min_messages = warning; \
+            SELECT pg_advisory_xact_lock(hashtext('hallpass migrations'))";
         AnsiTransactionManager::begin_transaction_sql(&mut conn, begin).await?;
         AnsiTransactionManager::commit_transaction(&mut migrate(conn, POSTGRES_MIGRATIONS)?)
             .await?;
@@ -153,7 +154,7 @@ async fn open_postgres(
         let connector = connector.clone();
         Box::pin(async move { connector.connect().await })
     });
-    // Tried before each use, so that a database that has restarted fails no request.
+    // Connections are tested before each use, so that a database restart fails no request.
     config.recycling_method =
         RecyclingMethod::CustomFunction(Box::new(|conn| Box::pin(conn.batch_execute("SELECT"))));
     let pool = Pool::builder(AsyncDieselConnectionManager::new_with_config("", config))

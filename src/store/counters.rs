@@ -1,12 +1,13 @@
-//! Numbers that the whole installation shares.
+//! Counters that all nodes share.
 
 use super::prelude::*;
 
-/// The `seq` of the latest entry.
+/// The `seq` of the latest revocation log entry.
 pub(super) const LOG_HEAD: &str = "log_head";
 /// The highest `seq` that has been swept. A stream cannot resume from before it.
 pub(super) const LOG_FLOOR: &str = "log_floor";
-/// Never lowered, since tokens with an earlier, longer lifetime may still be out.
+/// The longest access token lifetime so far. It is never lowered, since tokens with an earlier,
+/// longer lifetime may still be valid.
 const LONGEST_ACCESS_TTL: &str = "longest_access_ttl";
 const LOCK: &str = "lock";
 
@@ -19,7 +20,8 @@ impl Db {
             .await)
     }
 
-    /// Locks the counter until the commit, so that values are handed out in commit order.
+    /// Increments a counter and locks it until the commit, so that values are assigned in commit
+    /// order.
     pub(super) async fn increment(&mut self, name: &str) -> Result<i64> {
         let update =
             diesel::update(counters::table.find(name)).set(counters::value.eq(counters::value + 1));
@@ -40,7 +42,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Makes the transactions that call it take turns, for a rule that spans rows.
+    /// Serializes the transactions that call it, for an invariant that spans rows.
     pub(crate) async fn take_global_lock(&mut self) -> Result<()> {
         self.increment(LOCK).await.map(drop)
     }
@@ -57,8 +59,8 @@ impl Db {
         self.counter(LOG_HEAD).await
     }
 
-    /// The stamp to start from for an id that may have been in use before. Each rise of a stamp writes an entry,
-    /// so no entry for an earlier holder of the id has a higher one.
+    /// Returns the initial stamp for an id that may have been used before. Every stamp increment
+    /// writes a log entry, so no entry for an earlier holder of the id has a higher stamp.
     pub(crate) async fn first_stamp(&mut self) -> Result<Stamp> {
         self.log_head().await.map(Stamp)
     }

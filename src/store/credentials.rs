@@ -1,4 +1,4 @@
-//! Where each credential of a service stands. The credential itself is in the vault.
+//! The lifecycle state of each service credential. The credential itself is in the vault.
 
 use jsonwebtoken::jwk::Jwk;
 use serde::{Deserialize, Serialize};
@@ -15,9 +15,9 @@ pub(crate) enum State {
     Current,
     /// It has a successor, or its service is gone.
     Retiring,
-    /// Its making failed, and it can no longer become current.
+    /// Its creation failed, and it can no longer become current.
     Abandoned,
-    /// It was not found at the provider, where a request that timed out may yet make it.
+    /// It was not found at the provider, but a request that timed out may still create it.
     Unseen,
 }
 
@@ -47,7 +47,7 @@ impl Db {
             .await)
     }
 
-    /// Those at a provider that are not current.
+    /// Returns the credentials at a provider that are not current.
     pub(crate) async fn leftovers_at(&mut self, idp_id: &str) -> Result<Vec<CredentialRecord>> {
         let leftovers = credentials::table.filter(
             credentials::idp_id
@@ -81,7 +81,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Saves the record if its state is still `from`, and says whether it was.
+    /// Saves the record if its stored state is still `from`, and returns whether it did.
     pub(crate) async fn move_credential(
         &mut self,
         from: State,
@@ -97,7 +97,8 @@ impl Db {
             == 1)
     }
 
-    /// Retires a service's current credential at `due_at`, along with any that was retiring already.
+    /// Retires a service's current credential at `due_at`, along with any that was retiring
+    /// already.
     pub(crate) async fn retire_credentials(
         &mut self,
         service_id: &ServiceId,

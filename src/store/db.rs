@@ -10,7 +10,8 @@ use super::changes::Change;
 use super::inline::AsyncSqlite;
 use crate::protocol::error::{Code, Error, Result};
 
-/// A caller gets 503 after this long. It leaves a second of the promised five for waiting on others.
+/// The database timeout, after which a caller gets 503. It leaves a second of the promised five for
+/// other waits.
 pub(super) const TIMEOUT: Duration = Duration::from_millis(3800);
 
 pub(super) enum Link {
@@ -37,7 +38,8 @@ pub(super) fn failure(error: DieselError) -> Error {
 
 /// Whether the query or the stored data is wrong, so that trying again cannot help.
 fn is_bug(error: &DieselError) -> bool {
-    // Diesel gives no error code. PostgreSQL points at the fault in a statement's text, and SQLite says one of these.
+    // Diesel exposes no error code. PostgreSQL reports the error's position in the statement, and
+    // SQLite reports one of these messages.
     const SQLITE_FAULTS: [&str; 7] = [
         "no such ",
         "syntax error",
@@ -81,7 +83,7 @@ impl Db {
         }
     }
 
-    /// If so, a transaction need lock no row.
+    /// Whether this is the database's only writer, in which case a transaction needs no row locks.
     pub(super) fn is_only_writer(&self) -> bool {
         matches!(self.link, Link::Sqlite(_))
     }

@@ -1,4 +1,4 @@
-//! Device authorizations (RFC 8628), from the request until the grant is picked up.
+//! Device authorizations (RFC 8628), from the request until the device redeems its code.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +19,7 @@ pub(crate) enum DeviceState {
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = devices, primary_key(grant_id), treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Device {
-    /// That of the grant that an approval makes.
+    /// The id of the grant that an approval creates.
     pub(crate) grant_id: GrantId,
     pub(crate) device_code_digest: Vec<u8>,
     pub(crate) user_code_digest: Vec<u8>,
@@ -36,7 +36,8 @@ pub(crate) struct Device {
 }
 
 impl Db {
-    /// Returns false if the user code is taken. At the limit, the one that expires first makes room.
+    /// Inserts a device authorization. Returns false if the user code is taken. At the limit, the
+    /// one that expires first is evicted.
     pub(crate) async fn insert_device(&mut self, device: &Device) -> Result<bool> {
         let held: i64 = query!(self, |conn| devices::table.count().get_result(conn).await)?;
         if held >= MAX_WAITING {
@@ -67,7 +68,7 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_device(
         &mut self,
         device_code_digest: &[u8],
@@ -87,7 +88,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Returns false if it has expired or is already decided.
+    /// Records the user's decision. Returns false if the request has expired or is already decided.
     pub(crate) async fn decide_device(
         &mut self,
         grant_id: &GrantId,

@@ -1,4 +1,5 @@
-//! Whole tables as JSON, alike on both databases: a row is an array, and bytes are hex.
+//! Dumps and loads whole tables as JSON, in the same format on both databases: a row is an array,
+//! and bytes are hex.
 
 use diesel::sql_types::{BigInt, Text};
 
@@ -8,7 +9,7 @@ use super::prelude::*;
 use crate::protocol::error::{Code, Error, require};
 use crate::protocol::text::quoted;
 
-/// Each comes after those that it refers to.
+/// The tables in a backup. Each comes after the tables that it references.
 pub(super) const TABLES: [&str; 29] = [
     "counters",
     "signing_keys",
@@ -41,7 +42,7 @@ pub(super) const TABLES: [&str; 29] = [
     "signal_events",
 ];
 pub(super) const HISTORY: [&str; 3] = ["audit_events", "tallies", "refusals"];
-/// What is under way means nothing to another installation, or later.
+/// The tables of in-progress state, which is useless to another installation or at a later time.
 pub(super) const TRANSIENT: [&str; 3] = ["pending_requests", "devices", "work_locks"];
 const MIGRATIONS: &str = "__diesel_schema_migrations";
 pub(super) const NUMBERED: [(&str, &str); 3] = [
@@ -49,17 +50,17 @@ pub(super) const NUMBERED: [(&str, &str); 3] = [
     ("refusals", "position"),
     ("signal_events", "position"),
 ];
-/// Each with its version. They are the same on both databases.
+/// The data-only migrations, each with its version. They are the same on both databases.
 const DATA_MIGRATIONS: [(&str, &str); 1] = [(
     "0004",
     include_str!("../../migrations/sqlite/0004_provenance_from_audit/up.sql"),
 )];
-/// Small, since a badge can have 700 KB.
+/// The rows per batch. It is small, since a badge can be 700 KB.
 const BATCH: usize = 200;
 
 pub(crate) struct Table {
     pub(crate) name: &'static str,
-    /// Each with its SQL type.
+    /// The name and the SQL type of each column.
     columns: Vec<(String, String)>,
 }
 
@@ -76,7 +77,8 @@ impl Table {
         self.columns.iter().map(|(name, _)| name.as_str()).collect()
     }
 
-    /// In a backup's order. A column that a later version added is left to its default.
+    /// Returns the table with a backup's columns, in the backup's order. A column that a later
+    /// version added keeps its default.
     pub(crate) fn with_columns(&self, names: &[String]) -> Result<Self> {
         let unknown = |name: &str| {
             Code::InvalidRequest.because(format!(
@@ -115,13 +117,14 @@ impl Db {
     async fn texts(&mut self, select: &str) -> Result<Vec<String>> {
         let lines = self
             .lines(&format!(
-                "SELECT CAST(0 AS BIGINT) AS position, CAST(line AS TEXT) AS line FROM ({select}) AS found"
+                "SELECT CAST(0 AS BIGINT) AS position, CAST(line AS TEXT) AS line FROM ({select}) \
+                 AS found"
             ))
             .await?;
         Ok(lines.into_iter().map(|found| found.line).collect())
     }
 
-    /// From here to [`Db::end_snapshot`], reads see one moment.
+    /// Starts a snapshot: until [`Db::end_snapshot`], all reads see the same state.
     pub(crate) async fn begin_snapshot(&mut self) -> Result<()> {
         self.execute(self.choose("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
             .await
@@ -140,10 +143,11 @@ impl Db {
             .unwrap_or_default())
     }
 
-    /// Those that a backup holds. It fails rather than leave out one that it does not know.
+    /// Returns the tables that a backup holds. It fails on an unknown table rather than omit it.
     pub(crate) async fn tables(&mut self) -> Result<Vec<Table>> {
         let listing = self.choose(
-            "SELECT name AS line FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE 'sqlite%'",
+            "SELECT name AS line FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE \
+             'sqlite%'",
             "SELECT tablename AS line FROM pg_tables WHERE schemaname = current_schema()",
         );
         let present = self.texts(listing).await?;
@@ -172,9 +176,11 @@ impl Db {
             .filter(|name| present.iter().any(|own| own == name))
         {
             let describe = self.choose(
-                "SELECT name || ' ' || lower(type) AS line FROM pragma_table_info('?') ORDER BY cid",
+                "SELECT name || ' ' || lower(type) AS line FROM pragma_table_info('?') ORDER BY \
+                 cid",
                 "SELECT column_name || ' ' || data_type AS line FROM information_schema.columns \
-                 WHERE table_schema = current_schema() AND table_name = '?' ORDER BY ordinal_position",
+                 WHERE table_schema = current_schema() AND table_name = '?' ORDER BY \
+                 ordinal_position",
             );
             let described = self.texts(&describe.replace('?', name)).await?;
             let columns = described
@@ -197,7 +203,7 @@ impl Db {
         count.unwrap_or_default().parse().map_err(Error::internal)
     }
 
-    /// Within a snapshot.
+    /// Dumps a table's rows. Call it within a snapshot.
     pub(crate) async fn dump(
         &mut self,
         table: &Table,
@@ -233,7 +239,8 @@ impl Db {
         loop {
             let next = match on_sqlite {
                 true => format!(
-                    "SELECT rowid AS position, json_array({cells}) AS line FROM {name} WHERE rowid > {after} ORDER BY rowid LIMIT {BATCH}"
+                    "SELECT rowid AS position, json_array({cells}) AS line FROM {name} WHERE rowid \
+                     > {after} ORDER BY rowid LIMIT {BATCH}"
                 ),
                 false => format!("FETCH {BATCH} FROM dump_{name}"),
             };
@@ -246,7 +253,7 @@ impl Db {
         }
     }
 
-    /// Whether no server has ever started on it.
+    /// Whether no server has ever started on this database.
     pub(crate) async fn is_unused(&mut self) -> Result<bool> {
         Ok(query!(self, |conn| vault::table
             .count()
@@ -255,7 +262,8 @@ impl Db {
             == 0)
     }
 
-    /// The counters stay, since a later version may have more of them than a backup has.
+    /// Empties the tables. The counters are kept, since a later version may have more of them than
+    /// a backup has.
     pub(crate) async fn empty_all_tables(&mut self) -> Result<()> {
         let all = TRANSIENT
             .into_iter()
@@ -268,7 +276,7 @@ impl Db {
         .await
     }
 
-    /// `rows` is a JSON array of rows.
+    /// Inserts `rows`, a JSON array of rows, into the table.
     pub(crate) async fn load(&mut self, table: &Table, rows: &str) -> Result<()> {
         let cell = |(at, (_, kind)): (usize, &(String, String))| match kind.as_str() {
             "blob" => format!("unhex(value->>{at})"),
@@ -313,21 +321,27 @@ impl Db {
         Ok(())
     }
 
-    /// After loading: numbering goes on from the loaded rows, and no stream can resume from before `log_head`.
+    /// After loading a backup, continues the sequences from the loaded rows, and prevents any
+    /// stream from resuming before `log_head`.
     pub(crate) async fn resume_from(&mut self, log_head: i64) -> Result<()> {
         if matches!(self.link, Link::Postgres(_)) {
             for (table, column) in NUMBERED {
-                self.execute(&format!("SELECT setval(pg_get_serial_sequence('{table}', '{column}'), GREATEST(MAX({column}), 1)) FROM {table}")).await?;
+                self.execute(&format!(
+                    "SELECT setval(pg_get_serial_sequence('{table}', '{column}'), \
+                     GREATEST(MAX({column}), 1)) FROM {table}"
+                ))
+                .await?;
             }
         }
         self.raise_counter(LOG_HEAD, log_head).await?;
         self.raise_counter(LOG_FLOOR, log_head).await
     }
 
-    /// All that lets someone in without signing in anew.
+    /// Deletes everything that gives access without a new sign-in.
     pub(crate) async fn delete_all_access(&mut self) -> Result<()> {
         self.execute(
-            "DELETE FROM grants; DELETE FROM api_keys; DELETE FROM sessions; DELETE FROM account_links",
+            "DELETE FROM grants; DELETE FROM api_keys; DELETE FROM sessions; \
+             DELETE FROM account_links",
         )
         .await
     }

@@ -1,4 +1,4 @@
-//! Grants. One row serves from the code to the last refresh.
+//! Grants. One row covers a grant from its authorization code to its last refresh.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub(crate) struct CodeTerms {
     pub(crate) dpop_key: Option<String>,
 }
 
-/// A further resource that a grant covers.
+/// A downstream resource that a grant covers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct DownstreamAccess {
     pub(crate) resource_id: ResourceId,
@@ -31,12 +31,13 @@ pub(crate) struct DownstreamAccess {
 pub(crate) struct GrantTerms {
     /// `None` unless it began with an authorization code.
     pub(crate) code: Option<CodeTerms>,
-    /// Where its tokens may be exchanged to.
+    /// The resources for which its tokens may be exchanged.
     #[serde(rename = "onward")]
     pub(crate) downstream: Vec<DownstreamAccess>,
-    /// Made by a provider's assertion, which is presented again in place of a refresh token.
+    /// Whether it was created from a provider's assertion, which is presented again in place of a
+    /// refresh token.
     pub(crate) asserted: bool,
-    /// The key to which its refresh tokens are bound, and the generation of the first that was.
+    /// The key to which its refresh tokens are bound, and the generation of the first bound token.
     pub(crate) dpop_key: Option<(String, i64)>,
 }
 
@@ -57,11 +58,11 @@ pub(crate) struct Grant {
     pub(crate) code_digest: Vec<u8>,
     pub(crate) terms: Json<GrantTerms>,
     pub(crate) salt: Vec<u8>,
-    /// That of the current refresh token, or 0 while the code is unredeemed.
+    /// The generation of the current refresh token, or 0 while the code is unredeemed.
     pub(crate) generation: i64,
     pub(crate) revoked: bool,
     pub(crate) created_at: Timestamp,
-    /// When `generation` last rose.
+    /// When `generation` was last incremented.
     pub(crate) last_used_at: Timestamp,
     pub(crate) expires_at: Timestamp,
 }
@@ -79,7 +80,7 @@ pub(crate) struct GrantFilter {
     pub(crate) client_id: Option<ClientId>,
     pub(crate) resource_id: Option<ResourceId>,
     pub(crate) tenant: Option<TenantId>,
-    /// The start of the key of the user's name, or of the client's.
+    /// A prefix of the user's or the client's normalized name.
     pub(crate) search: Option<String>,
 }
 
@@ -92,7 +93,7 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_grant(&mut self, id: &GrantId) -> Result<Option<Grant>> {
         if self.is_only_writer() {
             return self.grant(id).await;
@@ -104,14 +105,16 @@ impl Db {
             .optional())
     }
 
-    /// As [`Db::lock_grant`]. Simultaneous redemptions of a code take turns here.
+    /// Like [`Db::lock_grant`], by authorization code. The lock serializes concurrent redemptions
+    /// of a code.
     pub(crate) async fn lock_grant_by_code(&mut self, code_digest: &[u8]) -> Result<Option<Grant>> {
         let grant = grants::table.filter(grants::code_digest.eq(code_digest));
         let touch = diesel::update(grant).set(grants::revoked.eq(grants::revoked));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
-    /// One user's grants in one tenant that have neither expired nor been revoked, codes too, locked.
+    /// Reads and locks a user's grants in one tenant that have neither expired nor been revoked,
+    /// including unredeemed codes.
     pub(crate) async fn lock_grants(
         &mut self,
         user_id: &UserId,
@@ -159,8 +162,9 @@ impl Db {
         query!(self, |conn| update.execute(conn).await).map(drop)
     }
 
-    /// Call it before revoking what is about to be deleted. A replay locks a grant and then the log,
-    /// so a cascade that came after the log's lock could deadlock with it.
+    /// Deletes the matching grants. Call it before revoking the record that is about to be deleted:
+    /// a replay locks a grant and then the log, so a cascading delete after the log's lock could
+    /// deadlock with it.
     pub(crate) async fn delete_grants(&mut self, filter: &GrantFilter) -> Result<()> {
         query!(self, |conn| {
             let query = filtered!(

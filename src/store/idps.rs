@@ -1,4 +1,5 @@
-//! The outside providers at which services have their clients. Their settings are in the vault.
+//! The external identity providers at which services have their clients. Their settings are in the
+//! vault.
 
 use serde::{Deserialize, Serialize};
 use strum::{EnumString, VariantNames};

@@ -1,4 +1,4 @@
-//! The tokens that open protected registration (RFC 7591 §3).
+//! Initial access tokens, which authorize protected registration (RFC 7591 §3).
 
 use super::clients::MachineAccess;
 use super::prelude::*;
@@ -11,12 +11,12 @@ pub(crate) struct InitialAccessToken {
     pub(crate) id: String,
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) description: Option<String>,
-    /// That of the description.
+    /// The description, normalized for searching.
     pub(crate) name_key: String,
     pub(crate) tenant_id: Option<TenantId>,
     pub(crate) machine_access: Json<MachineAccess>,
     pub(crate) registers: Json<Registers>,
-    /// 0 is unlimited.
+    /// How often the token may be used. 0 means unlimited.
     pub(crate) max_uses: i64,
     pub(crate) usage_count: i64,
     pub(crate) last_used_at: Option<Timestamp>,
@@ -29,7 +29,7 @@ pub(crate) struct InitialAccessToken {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Registers {
     Clients,
-    /// With their provider's id, unless that is Hallpass.
+    /// The token registers services. `idp` is their provider's id, or `None` for Hallpass itself.
     Services {
         idp: Option<String>,
     },
@@ -37,10 +37,10 @@ pub(crate) enum Registers {
 
 pub(crate) struct TokenFilter {
     pub(crate) tenant: Option<TenantId>,
-    /// The start of a `name_key`.
+    /// A prefix of `name_key`.
     pub(crate) search: Option<String>,
     pub(crate) include_revoked: bool,
-    /// Leaves out those that have expired by then.
+    /// Excludes the tokens that have expired by this time.
     pub(crate) live_at: Option<Timestamp>,
 }
 
@@ -67,7 +67,7 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_initial_access_token(
         &mut self,
         id: &str,
@@ -117,7 +117,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Deletes the expired, the revoked and the used-up, and counts them.
+    /// Deletes the tokens that are expired, revoked or used up, and returns the count.
     pub(crate) async fn delete_spent_initial_access_tokens(
         &mut self,
         tenant: Option<&TenantId>,

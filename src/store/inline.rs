@@ -1,7 +1,7 @@
-//! Runs SQLite's calls on the thread that makes them.
+//! Runs SQLite calls on the calling thread.
 //!
-//! diesel-async would hand each query to another thread and back, which costs more than most queries. Here a whole
-//! closure runs on a thread that may block.
+//! diesel-async would hand each query to another thread and back, which costs more than most
+//! queries. Here a whole closure runs on a thread that may block.
 
 use diesel::SqliteConnection;
 use diesel_async::sync_connection_wrapper::{SpawnBlocking, SyncConnectionWrapper};

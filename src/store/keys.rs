@@ -10,7 +10,7 @@ pub(crate) struct StoredKey {
     pub(crate) id: String,
     pub(crate) alg: Json<SigningAlg>,
     pub(crate) sealed: Vec<u8>,
-    /// `None` while it is only published, as the next to sign.
+    /// When the key started signing. `None` while it is only published as the next key.
     pub(crate) signing_since: Option<Timestamp>,
     /// When it stopped signing. It stays published until its last token has expired.
     pub(crate) retired_at: Option<Timestamp>,
@@ -24,7 +24,7 @@ impl StoredKey {
 }
 
 impl Db {
-    /// Those that sign come first.
+    /// Returns the stored keys, with the active signing keys first.
     pub(crate) async fn signing_keys(&mut self) -> Result<Vec<StoredKey>> {
         let all = signing_keys::table.order((signing_keys::created_at.desc(), signing_keys::id));
         let mut keys: Vec<StoredKey> = query!(self, |conn| all.load(conn).await)?;

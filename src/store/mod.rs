@@ -1,8 +1,9 @@
 //! The database: the only place that knows SQL, or which kind of database it is.
 //!
-//! A caller hands [`Store::read`] or [`Store::write`] an async closure, which gets a [`Db`] whose methods are
-//! the queries. The closure runs on the store's own runtime, to its end. If its caller has given up by then, it is
-//! rolled back; one who gives up during the commit cannot tell.
+//! A caller passes [`Store::read`] or [`Store::write`] an async closure, which gets a [`Db`] whose
+//! methods are the queries. The closure runs to completion on the store's own runtime. If the
+//! caller has given up by then, the transaction is rolled back. A caller that gives up during the
+//! commit cannot know the outcome.
 
 /// Expands a query once for each kind of database.
 macro_rules! query {
@@ -143,14 +144,15 @@ pub(crate) enum Mode {
 
 pub(crate) struct Store {
     backend: Arc<Backend>,
-    /// Not actix's, whose threads must not block.
+    /// The store's own runtime. actix's is not used, since its threads must not block.
     runtime: tokio::runtime::Handle,
     operations: Arc<Semaphore>,
     pub(crate) changes: Arc<Changes>,
 }
 
 impl Store {
-    /// Each query sees what was committed before it. Several queries need not see one moment.
+    /// Runs `closure` for reading. Each query sees what was committed before it, so several queries
+    /// may see different states.
     pub(crate) async fn read<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
         reveal(self.run(Mode::Read, erase(closure)).await)
     }
@@ -168,7 +170,7 @@ impl Store {
         matches!(*self.backend, Backend::Postgres { .. })
     }
 
-    /// Afterwards, the caches know of all that other nodes committed before the call.
+    /// Updates the cache versions with everything that other nodes committed before the call.
     pub(crate) async fn catch_up(&self) -> Result<()> {
         if self.is_shared() {
             let asked_at = std::time::Instant::now();
@@ -179,7 +181,8 @@ impl Store {
         Ok(())
     }
 
-    /// Runs `work` in a transaction, which commits if it returns `Ok` and is durable when this returns.
+    /// Runs `closure` in a transaction, which commits if it returns `Ok` and is durable when this
+    /// returns.
     pub(crate) async fn write<T: Send + 'static>(&self, closure: impl DbClosure<T>) -> Result<T> {
         reveal(self.run(Mode::Write, erase(closure)).await)
     }
@@ -192,7 +195,7 @@ impl Store {
         reveal(self.run_within(timeout, Mode::Write, erase(closure)).await)
     }
 
-    /// For wrappers that have erased a closure themselves.
+    /// Runs a closure that a wrapper has already type-erased.
     pub(crate) async fn run(&self, mode: Mode, closure: Erased<()>) -> Result<Output> {
         self.run_within(TIMEOUT, mode, closure).await
     }
@@ -228,7 +231,7 @@ impl Store {
             Backend::Postgres { pool, pooled } => {
                 let changes = writes.then(|| Arc::clone(&self.changes));
                 let run = transaction::run_on_postgres(pool.clone(), job, changes, *pooled);
-                // A connection that has gone silent must not keep its place in the pool.
+                // An unresponsive connection must not keep its slot in the pool.
                 self.runtime
                     .spawn(async move { tokio::time::timeout(timeout + TIMEOUT, run).await.ok() });
             }

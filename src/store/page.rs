@@ -11,7 +11,7 @@ const MAX_LIMIT: i64 = 1000;
 #[derive(Clone)]
 pub(crate) struct Page {
     pub(super) limit: i64,
-    /// The `created_at` or the position, and the `id`, of the last row of the page before.
+    /// The cursor: the `created_at` or position, and the `id`, of the previous page's last row.
     pub(super) before: Option<(i64, String)>,
 }
 
@@ -28,7 +28,7 @@ impl Page {
         }
     }
 
-    /// From the parameters `limit` and `cursor`.
+    /// Reads the parameters `limit` and `cursor`.
     pub(crate) fn read(params: &Params) -> Result<Self> {
         Self::at(
             params.whole_number("limit")?.unwrap_or(DEFAULT_LIMIT),
@@ -55,7 +55,7 @@ impl Page {
         Ok(Self { limit, before })
     }
 
-    /// Makes a page of `rows`, which has one row too many if there is a next page.
+    /// Builds a page from `rows`, which has one extra row if there is a next page.
     pub(super) fn cut<T>(
         &self,
         mut rows: Vec<T>,

@@ -1,5 +1,6 @@
-//! How nodes that share a PostgreSQL learn of each other's changes. The truth is three counters, which the changing
-//! transaction raises. NOTIFY brings the news at once, and polling brings it anyway.
+//! How nodes that share a PostgreSQL database learn of each other's changes. The source of truth is
+//! three counters, which the changing transaction increments. NOTIFY delivers updates at once, and
+//! polling is the fallback.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,7 +20,8 @@ const CATALOG_EPOCH: &str = "catalog_epoch";
 const CLIENTS_EPOCH: &str = "clients_epoch";
 
 impl Db {
-    /// The last thing that a transaction does, so that the counters' locks are held briefly and taken in one order.
+    /// Increments the counters and notifies the other nodes. Call it last in a transaction, so that
+    /// the counters' locks are held briefly and taken in a consistent order.
     pub(super) async fn notify_peers(&mut self) -> Result<Option<PeerUpdate>> {
         let mut catalog = false;
         let mut log = false;
@@ -86,13 +88,17 @@ impl PeerUpdate {
     }
 }
 
-/// On a connection of its own, so that a busy pool does not make the node doubt itself.
+/// Follows other nodes' changes. It uses a dedicated connection, so that a busy pool does not cause
+/// the node to distrust its caches.
 pub(super) async fn follow(connector: Connector, changes: Arc<Changes>) {
     let mut last_fault = String::new();
     loop {
         let Err(fault) = follow_once(&connector, &changes, &mut last_fault).await;
         if std::mem::replace(&mut last_fault, fault.to_string()) != last_fault {
-            tracing::warn!(%fault, "cannot follow the database; caches are not trusted until it is back");
+            tracing::warn!(
+                %fault,
+                "cannot follow the database; caches are not trusted until it is back"
+            );
         }
         tokio::time::sleep(POLL).await;
     }

@@ -1,11 +1,13 @@
-//! Requests that wait while a browser is elsewhere. Each is taken once.
+//! Requests that are pending while the browser is redirected elsewhere. Each can be taken only
+//! once.
 
 use super::prelude::*;
 
 const MAX_PENDING: i64 = 20_000;
 
 impl Db {
-    /// At the limit, the one that would expire first makes room. A refusal would stop everyone's sign-in.
+    /// Stores a pending request. At the limit, the one that expires first is evicted, since
+    /// refusing new requests would block everyone's sign-in.
     pub(crate) async fn hold_request(
         &mut self,
         id_digest: &[u8],

@@ -25,13 +25,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) struct Connector {
     config: Config,
     tls: MakeRustlsConnect,
-    /// Behind a transaction pooler nothing outlasts a transaction: no prepared statement, and no LISTEN.
+    /// Whether a transaction pooler is in use. If so, no state outlasts a transaction, which rules
+    /// out prepared statements and LISTEN.
     pub(super) pooled: bool,
 }
 
 impl Connector {
     pub(super) fn new(url: &str) -> Result<Self, Fault> {
-        // The driver refuses what it does not know, so those parameters are taken out.
+        // The driver rejects parameters that it does not know, so those are removed.
         let (address, query) = url.split_once('?').unwrap_or((url, ""));
         let (ours, theirs): (Vec<&str>, Vec<&str>) = query.split('&').partition(|pair| {
             ["sslmode=", "sslrootcert=", "pgbouncer="]
@@ -84,7 +85,7 @@ impl Connector {
         })
     }
 
-    /// The stream must be polled for the client to work.
+    /// Opens a raw connection. The returned stream must be polled for the client to work.
     pub(super) async fn raw(
         &self,
     ) -> Result<
@@ -111,7 +112,8 @@ impl Connector {
             tokio::spawn(async move {
                 while let Some(Ok(_)) = futures_util::StreamExt::next(&mut messages).await {}
             });
-            // diesel's own set-up prepares statements, which a pooler allows only within a transaction.
+            // diesel's own set-up prepares statements, which a pooler allows only within a
+            // transaction.
             client.batch_execute("BEGIN").await?;
             let mut conn = AsyncPgConnection::try_from(client).await?;
             conn.batch_execute("COMMIT").await?;
@@ -139,7 +141,8 @@ fn tls_config(check: Check, root_file: Option<PathBuf>) -> Result<ClientConfig, 
         .with_safe_default_protocol_versions()?;
     let verifier: Arc<dyn ServerCertVerifier> = match (check, root_file) {
         (Check::Nothing, _) => Arc::new(AnyName(provider.signature_verification_algorithms, None)),
-        // Anyone can get a certificate from a public root, so there the name always counts.
+        // Anyone can get a certificate from a public CA, so with public roots the host name is
+        // always verified.
         (_, None) => Arc::new(rustls_platform_verifier::Verifier::new(provider)?),
         (_, Some(path)) => {
             let mut roots = RootCertStore::empty();
@@ -162,7 +165,8 @@ fn tls_config(check: Check, root_file: Option<PathBuf>) -> Result<ClientConfig, 
         .with_no_client_auth())
 }
 
-/// Below `sslmode=verify-full`, a certificate needs only to come from these roots, if there are any.
+/// A certificate verifier for modes below `sslmode=verify-full`. It ignores the host name, and only
+/// requires a chain to these roots, if there are any.
 #[derive(Debug)]
 struct AnyName(WebPkiSupportedAlgorithms, Option<RootCertStore>);
 

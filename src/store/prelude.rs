@@ -1,4 +1,4 @@
-//! What each file of queries needs.
+//! The imports that every query module needs.
 
 pub(super) use diesel::prelude::*;
 pub(super) use diesel_async::RunQueryDsl;

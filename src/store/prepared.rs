@@ -1,11 +1,13 @@
-//! Keeps a statement prepared that diesel would prepare again each time, which costs SQLite more than running it.
+//! Keeps a statement prepared that diesel would prepare again each time, which costs SQLite more
+//! than running it.
 
 use diesel::QueryResult;
 use diesel::backend::Backend;
 use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::query_dsl::RunQueryDslSupport;
 
-/// For a frequent `UPDATE` whose text is always the same. Each text stays in every connection's cache for good.
+/// Wraps a frequent `UPDATE` whose SQL is always the same. Each distinct statement stays in every
+/// connection's cache permanently.
 pub(super) struct Prepared<Q>(pub(super) Q);
 
 impl<Q: Query> Query for Prepared<Q> {

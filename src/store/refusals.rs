@@ -30,7 +30,7 @@ pub(crate) struct RefusalFilter {
 }
 
 impl Db {
-    /// The oldest makes room.
+    /// Inserts a refusal. At the limit, the oldest is evicted.
     pub(crate) async fn insert_refusal(&mut self, refusal: &Refusal) -> Result<()> {
         let insert = diesel::insert_into(refusals::table)
             .values(refusal)

@@ -1,4 +1,4 @@
-//! Every sealed value, for a change of the master key.
+//! Reads and rewrites every sealed value, for rotating the master key.
 
 use strum::VariantArray;
 
@@ -27,7 +27,7 @@ impl Place {
 const BATCH: i64 = 500;
 
 impl Db {
-    /// The next keys and values after the key `after`.
+    /// Returns the next batch of keys and sealed values after the key `after`.
     pub(crate) async fn sealed_values(
         &mut self,
         place: Place,

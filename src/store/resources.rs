@@ -12,14 +12,14 @@ use crate::protocol::text::quoted;
 pub(crate) struct Resource {
     pub(crate) id: ResourceId,
     pub(crate) spec: Json<ResourceSpec>,
-    /// The resource server's own credentials.
+    /// The client with which the resource server authenticates.
     pub(crate) client_id: ClientId,
     pub(crate) disabled: bool,
     pub(crate) created_at: Timestamp,
 }
 
 impl Resource {
-    /// What the audit log shows of it.
+    /// The resource as it is recorded in the audit log.
     pub(crate) fn audited(&self) -> serde_json::Value {
         crate::protocol::json::patched(
             serde_json::json!(*self.spec),
@@ -44,14 +44,14 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_resource(&mut self, id: &ResourceId) -> Result<Option<Resource>> {
         let touch = diesel::update(resources::table.find(id))
             .set(resources::disabled.eq(resources::disabled));
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
-    /// As [`Db::lock_resource`], for the resource whose credentials this client is.
+    /// Like [`Db::lock_resource`], but finds the resource by its own client's id.
     pub(crate) async fn lock_resource_of_client(
         &mut self,
         client_id: &ClientId,
@@ -107,7 +107,7 @@ impl Db {
             .await
     }
 
-    /// Takes its grants, API keys and signal streams with it.
+    /// Deletes a resource with its grants, API keys and signal streams.
     pub(crate) async fn delete_resource(&mut self, id: &ResourceId) -> Result<()> {
         self.changed.push(Change::Catalog);
         query!(self, |conn| diesel::delete(resources::table.find(id))

@@ -1,4 +1,4 @@
-//! The revocation log, and the record of which resources each subject concerns.
+//! The revocation log, and the audiences at which each subject has had access.
 
 use super::counters::LOG_HEAD;
 use super::prelude::*;
@@ -17,7 +17,8 @@ pub(crate) struct Addressed {
 }
 
 impl Db {
-    /// Call it after the transaction's other locks are taken: it holds the log's until the commit.
+    /// Allocates the next `seq`. Call it after the transaction's other locks are taken, since it
+    /// holds the log's lock until the commit.
     pub(crate) async fn next_seq(&mut self) -> Result<i64> {
         self.increment(LOG_HEAD).await
     }
@@ -51,7 +52,8 @@ impl Db {
             .await)
     }
 
-    /// The first `limit` of one resource's entries with `after < seq <= through` that expire after `live_at`.
+    /// The first `limit` of one resource's entries with `after < seq <= through` that expire after
+    /// `live_at`.
     pub(crate) async fn entries_for(
         &mut self,
         audience: &str,
@@ -72,7 +74,7 @@ impl Db {
 
     /// The `seq` of the latest entry that concerns a resource, or 0.
     pub(crate) async fn latest_seq_for(&mut self, audience: &str) -> Result<i64> {
-        // Apart, each is one step in an index.
+        // As separate queries, each is a single index lookup.
         let latest = |audience| {
             let own = revocations::table.filter(revocations::audience.eq(audience));
             own.order(revocations::seq.desc())
@@ -93,7 +95,7 @@ impl Db {
         query!(self, |conn| later.count().get_result(conn).await)
     }
 
-    /// Gives the verdict that a verifier would.
+    /// Whether a credential is revoked, by the same rules that a verifier applies.
     pub(crate) async fn is_revoked(&mut self, credential: &Credential) -> Result<bool> {
         let ids: Vec<&str> = denylist::names(credential).map(|(_, id, _)| id).collect();
         let naming = revocations::table

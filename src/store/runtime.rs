@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::listener::DRAIN_SECONDS;
 use crate::startup::StartError;
 
-/// Unlike a bare runtime, it may be dropped from async code.
+/// The store's Tokio runtime. Unlike a bare runtime, it may be dropped from async code.
 pub(crate) struct StoreRuntime {
     runtime: Option<tokio::runtime::Runtime>,
     pub(crate) handle: tokio::runtime::Handle,

@@ -4,7 +4,8 @@ use super::prelude::*;
 use super::schema::service_secrets as secrets;
 
 impl Db {
-    /// Unless the entry is known already, it is discarded at `discard_at`, or kept if that is `None`.
+    /// Records a vault entry's name, unless it is already recorded. The entry is discarded at
+    /// `discard_at`, or kept if that is `None`.
     pub(crate) async fn note_secret(
         &mut self,
         name: &str,
@@ -24,7 +25,7 @@ impl Db {
         .map(drop)
     }
 
-    /// `None` keeps it.
+    /// Sets when the entry is discarded. `None` keeps it.
     pub(crate) async fn discard_secret(&mut self, name: &str, at: Option<Timestamp>) -> Result<()> {
         query!(self, |conn| diesel::update(secrets::table.find(name))
             .set(secrets::discard_at.eq(at))
@@ -54,7 +55,7 @@ impl Db {
         query!(self, |conn| due.limit(limit).load(conn).await)
     }
 
-    /// Those that are kept, and are in the database.
+    /// Returns the entries that are stored in the database and not scheduled to be discarded.
     pub(crate) async fn embedded_secrets(&mut self, limit: i64) -> Result<Vec<String>> {
         let kept = secrets::table.filter(
             secrets::name

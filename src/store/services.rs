@@ -29,7 +29,7 @@ pub(crate) enum ServiceKind {
     McpServer,
 }
 
-/// Deleting its client deletes it.
+/// A service. Deleting its client deletes the service too.
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = services, treat_none_as_null = true, treat_none_as_default_value = false)]
 pub(crate) struct Service {
@@ -40,16 +40,18 @@ pub(crate) struct Service {
     pub(crate) tenant_id: TenantId,
     pub(crate) url: Option<String>,
     pub(crate) url_chosen_by: Json<ChosenBy>,
-    /// Its client here, for which its API keys act. With an outside provider that client has no secret.
+    /// Its Hallpass client, for which its API keys act. With an external provider, that client has
+    /// no secret.
     pub(crate) client_id: ClientId,
-    /// Of the key with which it fetches its credential.
+    /// The digest of the key with which the service fetches its credential.
     pub(crate) key_digest: Vec<u8>,
     /// `None` if Hallpass is its provider.
     pub(crate) idp_id: Option<String>,
     pub(crate) issuer: String,
     pub(crate) provider_client_id: String,
     pub(crate) provider_client_since: Timestamp,
-    /// It brought its own public keys, so Hallpass can neither sign for it nor rotate unasked.
+    /// Whether the service supplied its own public keys. If so, Hallpass can neither sign for it
+    /// nor rotate its credential automatically.
     pub(crate) own_keys: bool,
     pub(crate) rotate_every: Option<Seconds>,
     pub(crate) next_rotation_at: Option<Timestamp>,
@@ -58,7 +60,7 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    /// What the audit log shows of it.
+    /// The service as it is recorded in the audit log.
     pub(crate) fn audited(&self) -> serde_json::Value {
         serde_json::json!({
             "name": self.name,
@@ -76,7 +78,7 @@ impl Service {
 pub(crate) struct ServiceFilter {
     pub(crate) tenant: Option<TenantId>,
     pub(crate) idp_id: Option<String>,
-    /// The start of a `name_key`.
+    /// A prefix of `name_key`.
     pub(crate) search: Option<String>,
 }
 
@@ -89,8 +91,9 @@ impl Db {
             .optional())
     }
 
-    /// By its id, its client here, or its client at its provider. A provider can repeat another's client id,
-    /// so that comes last, and whoever had it first keeps it.
+    /// Finds a service by its id, its Hallpass client id, or its client id at its provider. Two
+    /// providers can issue the same client id, so that is tried last, and the service that had it
+    /// first wins.
     pub(crate) async fn service_known_as(&mut self, id: &str) -> Result<Option<Service>> {
         let own = services::table.filter(services::id.eq(id).or(services::client_id.eq(id)));
         if let Some(service) = query!(self, |conn| own.first(conn).await.optional())? {
@@ -110,7 +113,7 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_service(&mut self, id: &ServiceId) -> Result<Option<Service>> {
         let touch =
             diesel::update(services::table.find(id)).set(services::own_keys.eq(services::own_keys));

@@ -10,10 +10,10 @@ pub(crate) struct Session {
     pub(crate) id: String,
     pub(crate) secret_digest: Vec<u8>,
     pub(crate) user_id: UserId,
-    /// The stamp that was read with the password.
+    /// The user's stamp, as it was read together with the password hash.
     pub(crate) user_stamp: Stamp,
     pub(crate) proof: Json<Proof>,
-    /// When the person last proved themselves. At a provider that may be long before the session began.
+    /// When the user last authenticated. At a provider, that may be long before the session began.
     pub(crate) auth_time: Timestamp,
     pub(crate) address: String,
     pub(crate) created_at: Timestamp,
@@ -60,7 +60,8 @@ impl Db {
         .map(drop)
     }
 
-    /// Gives one session another proof, and ends the user's others, which did not meet it.
+    /// Replaces one session's `proof`, and ends the user's other sessions, which did not
+    /// authenticate that way.
     pub(crate) async fn keep_only_session(
         &mut self,
         session: &Session,
@@ -130,7 +131,7 @@ impl Db {
         query!(self, |conn| diesel::delete(session).execute(conn).await).map(drop)
     }
 
-    /// Records that the session's user has proved themselves again.
+    /// Records that the session's user has reauthenticated.
     pub(crate) async fn renew_auth_time(&mut self, id: &str, now: Timestamp) -> Result<()> {
         let update = diesel::update(sessions::table.find(id)).set(sessions::auth_time.eq(now));
         query!(self, |conn| update.execute(conn).await).map(drop)

@@ -21,7 +21,7 @@ pub(crate) struct SignalStream {
     pub(crate) status: Json<StreamStatus>,
     pub(crate) status_reason: Option<String>,
     pub(crate) verified_at: Timestamp,
-    /// Failed pushes in a row.
+    /// The number of consecutive failed pushes.
     pub(crate) failures: i64,
     pub(crate) next_push_at: Timestamp,
     pub(crate) created_at: Timestamp,
@@ -103,7 +103,8 @@ impl Db {
         query!(self, |conn| streams.load(conn).await)
     }
 
-    /// Takes a stream that is due, until `until`. False if it is not due, as when another node has it.
+    /// Claims a stream that is due for a push, until `until`. Returns false if it is not due, as
+    /// when another node has claimed it.
     pub(crate) async fn claim_push(
         &mut self,
         id: &str,
@@ -159,7 +160,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Oldest first.
+    /// Returns a stream's queued events, oldest first.
     pub(crate) async fn queued_signals(
         &mut self,
         stream_id: &str,
@@ -192,7 +193,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Drops a stream's oldest events beyond `keep`, and counts them.
+    /// Drops a stream's oldest events beyond `keep`, and returns the count.
     pub(super) async fn trim_signals(&mut self, stream_id: &str, keep: i64) -> Result<usize> {
         let queue = || signal_events::table.filter(signal_events::stream_id.eq(stream_id));
         let surplus = queue()

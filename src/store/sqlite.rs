@@ -16,9 +16,9 @@ const MAX_BATCH: usize = 128;
 /// A thread for each connection. Whichever is free takes the next job.
 pub(super) struct SqliteReaders(Arc<Queue>);
 
-/// Not a channel behind a lock, which would wake a second thread for each job.
+/// The readers' job queue. A channel behind a lock would wake a second thread for each job.
 struct Queue {
-    /// Each holds one of the store's permits, which is the bound.
+    /// Each job holds one of the store's permits, which bounds the queue.
     jobs: Mutex<VecDeque<Job>>,
     /// A permit for each of `jobs`.
     waiting: Semaphore,
@@ -60,12 +60,12 @@ impl Drop for SqliteReaders {
     }
 }
 
-/// SQLite has one writer. It commits all the jobs that are waiting together, so that they share one sync.
+/// SQLite's single writer. It commits all waiting jobs together, so that they share one fsync.
 pub(super) struct SqliteWriter(mpsc::UnboundedSender<Job>);
 
 impl SqliteWriter {
     pub(super) fn start(mut db: Db, changes: Arc<Changes>) -> Self {
-        // Each job holds one of the store's permits, which is the bound.
+        // Each job holds one of the store's permits, which bounds the channel.
         let (sender, mut jobs) = mpsc::unbounded_channel();
         inline::spawn(&Handle::current(), async move {
             let mut batch = Vec::new();

@@ -1,4 +1,4 @@
-//! Verifiers' leases. Whoever holds one may still be serving.
+//! Verifiers' leases. A verifier that holds a lease may still be serving requests.
 
 use diesel::dsl::case_when;
 use diesel::sql_types::BigInt;
@@ -21,7 +21,8 @@ pub(crate) struct Subscriber {
 }
 
 impl Db {
-    /// False if the subscriber holds no lease to renew. A lease is never shortened: its holder may rely on it.
+    /// Renews a lease. Returns false if the subscriber holds none. A lease is never shortened,
+    /// since its holder may rely on it.
     pub(crate) async fn renew_lease(&mut self, subscriber: &Subscriber) -> Result<bool> {
         self.changed.push(Change::Leases);
         let held = subscribers::lease_expires_at;

@@ -7,7 +7,7 @@ use crate::protocol::authorization::SIGN_IN_TTL;
 const BATCH: i64 = 500;
 const MAX_QUEUED_SIGNALS: i64 = 10_000;
 
-/// Deletes a batch of the rows whose `$time` is before `$cutoff`, and counts them.
+/// Deletes a batch of the rows whose `$time` is before `$cutoff`, and returns the count.
 macro_rules! sweep {
     ($db:ident, $table:ident, $key:ident: $type:ty, $time:ident < $cutoff:expr) => {{
         let expired = || $table::table.filter($table::$time.lt($cutoff));
@@ -25,7 +25,7 @@ macro_rules! sweep {
 }
 
 impl Db {
-    /// Returns whether there may be more to remove.
+    /// Deletes one batch of expired rows, and returns whether there may be more.
     pub(crate) async fn sweep(
         &mut self,
         now: Timestamp,
@@ -37,12 +37,13 @@ impl Db {
             sweep!(self, used_assertions, id_digest: Vec<u8>, expires_at < now),
             sweep!(self, account_links, user_id: UserId, expires_at < now),
             sweep!(self, pending_requests, id_digest: Vec<u8>, expires_at < now),
-            // Kept a while, so that a late poll hears `expired_token`.
+            // Kept for a while after expiry, so that a late poll gets `expired_token`.
             sweep!(self, devices, grant_id: GrantId, expires_at < now - SIGN_IN_TTL),
             sweep!(self, provider_sessions, id_digest: Vec<u8>, expires_at < now),
             sweep!(self, refusals, position: i64, at < now - audit_retention.min(Seconds::days(7))),
             sweep!(self, activity_counters, at: i64, at < now - Seconds::days(90)),
-            // A grant outlasts the consent form that made it, so that the form cannot make it again.
+            // A grant outlasts the consent form that created it, so that resubmitting the form
+            // cannot create it again.
             sweep!(self, grants, id: String, expires_at < now - SIGN_IN_TTL),
             sweep!(self, api_keys, id: String, expires_at < now - Seconds::days(30)),
             sweep!(self, subscribers, instance: String, lease_expires_at < now),

@@ -43,7 +43,7 @@ impl Db {
             .optional())
     }
 
-    /// Reads the row, and keeps other writers from it until the commit.
+    /// Reads the row, and locks it until the commit.
     pub(crate) async fn lock_tenant(&mut self, id: &TenantId) -> Result<Option<Tenant>> {
         let touch = diesel::update(tenants::table.find(id)).set(tenants::stamp.eq(tenants::stamp));
         query!(self, |conn| touch.get_result(conn).await.optional())
@@ -62,7 +62,7 @@ impl Db {
         Ok(page.cut(rows, |tenant: &Tenant| (tenant.created_at.0, &tenant.id)))
     }
 
-    /// False if the id is taken.
+    /// Inserts a tenant. Returns false if the id is taken.
     pub(crate) async fn insert_tenant(&mut self, tenant: &Tenant) -> Result<bool> {
         self.changed.push(Change::Catalog);
         let insert = diesel::insert_into(tenants::table)
@@ -80,7 +80,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Files the refusals and counts of an earlier tenant with this id under another name.
+    /// Moves the refusals and activity counters of an earlier tenant with this id to another name.
     pub(crate) async fn rename_tenant_history(
         &mut self,
         id: &TenantId,
@@ -100,7 +100,7 @@ impl Db {
         .map(drop)
     }
 
-    /// Takes its clients, services, grants, keys and memberships with it.
+    /// Deletes a tenant with its clients, services, grants, keys and memberships.
     pub(crate) async fn delete_tenant(&mut self, id: &TenantId) -> Result<()> {
         self.changed.extend([Change::Catalog, Change::AllClients]);
         query!(self, |conn| diesel::delete(tenants::table.find(id))

@@ -1,4 +1,5 @@
-//! Compares what the compiler cannot: `schema.rs`, both sets of migrations, and the lists of tables.
+//! Compares what the compiler cannot: `schema.rs`, both sets of migrations, and the lists of
+//! tables.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;

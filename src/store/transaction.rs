@@ -1,4 +1,4 @@
-//! Runs callers' closures in transactions, and answers them once the outcome is known.
+//! Runs callers' closures in transactions, and sends each result once the outcome is known.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -15,12 +15,12 @@ use super::db::{Link, outage};
 use super::{Changes, Db};
 use crate::protocol::error::{Error, Result};
 
-/// A caller's closure, with its result type hidden.
+/// A caller's closure, with its result type erased.
 pub(super) struct Job(Box<ErasedClosure>);
 
 type ErasedClosure = dyn for<'a> FnOnce(&'a mut Db) -> BoxFuture<'a, Done> + Send;
 
-/// A job that has run, and whose caller has not been answered.
+/// A job that has run, but whose result has not been sent to its caller.
 pub(super) struct Done {
     pub(super) succeeded: bool,
     answer: Box<dyn FnOnce(Result<()>) + Send>,
@@ -42,7 +42,8 @@ impl Job {
                 let result = result
                     .unwrap_or_else(|_| Err(Error::internal("a database operation panicked")));
                 Done {
-                    // A caller that has had its 503 will try again, and must not find its code or token used up.
+                    // A caller that already got a 503 will retry, and must not find its code or
+                    // token used up.
                     succeeded: result.is_ok() && !sender.is_closed(),
                     answer: Box::new(move |committed| {
                         drop(permit);
@@ -65,19 +66,21 @@ impl Done {
     }
 }
 
-/// Runs `job` in a transaction if it has `changes` to publish to. A job that is dropped answers 503.
+/// Runs `job`, in a transaction if there are `changes` to publish to. The caller of a dropped job
+/// gets 503.
 pub(super) async fn run_on_postgres(
     pool: Pool<AsyncPgConnection>,
     job: Job,
     changes: Option<Arc<Changes>>,
     behind_pooler: bool,
 ) {
-    // So that a node that dies holding the log's lock does not stop the others.
+    // The timeout keeps a node that dies while holding the log's lock from blocking the others.
     const BEGIN: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'";
     let mut pooled = match tokio::time::timeout(super::db::TIMEOUT, pool.get()).await {
         Ok(Ok(pooled)) => pooled,
         Ok(Err(cause)) => return tracing::error!(%cause, "cannot connect to the database"),
-        // After a failover every idle connection is silent, and each would cost a request as long to find out.
+        // After a failover every idle connection is dead, and each would cost a request a full
+        // timeout, so all are dropped.
         Err(_) => return drop(pool.retain(|_, _| false)),
     };
     if changes.is_none() && !behind_pooler {
@@ -103,7 +106,7 @@ pub(super) async fn run_on_postgres(
         true => AnsiTransactionManager::commit_transaction(&mut ***pooled).await,
         false => AnsiTransactionManager::rollback_transaction(&mut ***pooled).await,
     };
-    // Also after a failure, since a commit whose answer was lost may have happened.
+    // Publish after a failure too, since a commit whose response was lost may have succeeded.
     if let Some(changes) = &changes {
         changes.publish(db.changed.drain(..));
     }

@@ -1,4 +1,4 @@
-//! People, and the tenants that they belong to.
+//! Users and their tenant memberships.
 
 use std::ops::{Deref, DerefMut};
 
@@ -15,7 +15,8 @@ pub(crate) struct UserRow {
     pub(crate) email: Option<String>,
     pub(crate) name: Option<String>,
     pub(crate) password_hash: Option<String>,
-    /// A tenant's admin knows the password, so it is void once the account reaches beyond that tenant.
+    /// Whether a tenant admin knows the password. If so, it becomes invalid once the account has
+    /// access beyond that tenant.
     pub(crate) password_set_by_tenant: bool,
     pub(crate) has_totp: bool,
     /// Admin of the whole server.
@@ -24,7 +25,8 @@ pub(crate) struct UserRow {
     pub(crate) disabled: bool,
     pub(crate) stamp: Stamp,
     pub(crate) created_at: Timestamp,
-    /// A server admin says so, or a provider that one chose.
+    /// Whether the email was verified by a server admin, or by a provider that a server admin
+    /// configured.
     pub(crate) email_verified: bool,
 }
 
@@ -35,15 +37,16 @@ pub(crate) struct Membership {
     pub(crate) tenant_id: TenantId,
     /// Admin of that tenant.
     pub(crate) admin: bool,
-    /// With `sso_subject`, who the user is at the tenant's provider.
+    /// Together with `sso_subject`, the user's identity at the tenant's provider.
     pub(crate) sso_issuer: Option<String>,
     pub(crate) sso_subject: Option<String>,
-    /// When the provider last said that it knows them.
+    /// When the provider last confirmed the user's identity.
     pub(crate) vouched_at: Option<Timestamp>,
 }
 
 impl Membership {
-    /// Whether it is linked to an identity that `provider` may no longer know the person by.
+    /// Whether the linked identity is from another namespace, so that `provider` may no longer know
+    /// the user by it.
     pub(crate) fn needs_relinking(&self, provider: &SsoProvider) -> bool {
         self.sso_issuer
             .as_ref()
@@ -95,7 +98,8 @@ impl User {
             .filter(|_| self.memberships.len() == 1)
     }
 
-    /// Whether nothing about them concerns another tenant, or the server.
+    /// Whether the user belongs to one tenant alone, with no role in another tenant or on the
+    /// server.
     pub(crate) fn is_one_tenants_own(&self) -> bool {
         !self.admin && self.memberships.len() == 1
     }
@@ -104,7 +108,8 @@ impl User {
         self.admin || self.memberships.iter().any(|membership| membership.admin)
     }
 
-    /// Whether an agent with this account's access could do more harm than one with an ordinary account's.
+    /// Whether an agent with this account's access could do more harm than one with an ordinary
+    /// account's.
     pub(crate) fn is_privileged(&self) -> bool {
         self.is_any_admin() || self.memberships.len() > 1
     }
@@ -113,12 +118,13 @@ impl User {
 #[derive(Default)]
 pub(crate) struct UserFilter {
     pub(crate) tenant: Option<TenantId>,
-    /// The start of a `username_key`.
+    /// A prefix of `username_key`.
     pub(crate) search: Option<String>,
 }
 
 impl Db {
-    /// The row is read last, so that a new role never comes with the stamp from before it.
+    /// Loads a user. The user's row is read last, so that a new role is never paired with an older
+    /// stamp.
     pub(crate) async fn user(&mut self, id: &UserId) -> Result<Option<User>> {
         let theirs = memberships::table
             .filter(memberships::user_id.eq(id))
@@ -169,7 +175,7 @@ impl Db {
         query!(self, |conn| linked.count().get_result(conn).await)
     }
 
-    /// Keeps the subjects of a tenant's linked accounts, under another namespace.
+    /// Moves a tenant's account links to another namespace, keeping their subjects.
     pub(crate) async fn move_links(
         &mut self,
         tenant: &TenantId,
@@ -186,7 +192,8 @@ impl Db {
         .map(drop)
     }
 
-    /// The memberships of a tenant's disabled accounts that have this subject, this username or this email.
+    /// The memberships of a tenant's disabled accounts that have this subject, this username or
+    /// this email.
     pub(crate) async fn disabled_lookalikes(
         &mut self,
         tenant: &TenantId,
@@ -206,7 +213,7 @@ impl Db {
         query!(self, |conn| found.load(conn).await)
     }
 
-    /// The id and the username of those that exist.
+    /// Returns the id and the username of each of these users that exists.
     pub(crate) async fn usernames(&mut self, ids: &[String]) -> Result<Vec<(String, String)>> {
         let named = users::table
             .filter(users::id.eq_any(ids))
@@ -214,7 +221,7 @@ impl Db {
         query!(self, |conn| named.load(conn).await)
     }
 
-    /// Reads the user, and keeps other writers from the row until the commit.
+    /// Reads the user, and locks the row until the commit.
     pub(crate) async fn lock_user(&mut self, id: &UserId) -> Result<Option<User>> {
         let touch = diesel::update(users::table.find(id)).set(users::stamp.eq(users::stamp));
         let rows = query!(self, |conn| touch.get_results(conn).await)?;

@@ -2,12 +2,12 @@
 
 use super::prelude::*;
 
-/// The record with which a secret is deleted.
+/// The record that owns a secret. Deleting the record deletes the secret.
 #[derive(Clone, Copy)]
 pub(crate) enum Owner<'a> {
     User(&'a str),
     Tenant(&'a str),
-    /// It is the server's own, or its row in `service_secrets` says when it goes.
+    /// The secret is the server's own, or its row in `service_secrets` says when it is deleted.
     Listed,
 }
 
@@ -21,7 +21,7 @@ impl Db {
             .optional())
     }
 
-    /// What the vault holds under `name`, which is `sealed` if it held nothing.
+    /// Returns the value stored under `name`, after inserting `sealed` if there was none.
     pub(crate) async fn sealed_or_insert(&mut self, name: &str, sealed: &[u8]) -> Result<Vec<u8>> {
         let insert = diesel::insert_into(vault::table)
             .values((vault::name.eq(name), vault::sealed.eq(sealed)));

@@ -1,9 +1,9 @@
-//! Locks for work that spans transactions. One whose holder has died runs out.
+//! Locks for work that spans transactions. A lock expires if its holder dies.
 
 use super::prelude::*;
 
 impl Db {
-    /// False if another holder has it.
+    /// Acquires a lock. Returns false if another holder has it.
     pub(crate) async fn take_work_lock(
         &mut self,
         name: &str,
@@ -30,7 +30,7 @@ impl Db {
             == 1)
     }
 
-    /// Those that are held, and whose names start with `prefix`.
+    /// Counts the held locks whose names start with `prefix`.
     pub(crate) async fn count_work_locks(&mut self, prefix: &str, now: Timestamp) -> Result<i64> {
         let held = || {
             work_locks::table

@@ -17,7 +17,7 @@ use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::signals::{QueuedSignal, SignalStream};
 
-/// A resource server that has shown a Shared Signals token.
+/// A resource server that has authenticated with a Shared Signals access token.
 #[derive(Clone)]
 pub(crate) struct Receiver {
     app: Arc<AppState>,
@@ -40,7 +40,8 @@ impl Receiver {
         require!(
             claims.cnf.is_none(),
             InvalidToken,
-            "This token is bound to a key, and Shared Signals takes only Bearer tokens. Get one without a `DPoP` header."
+            "This token is bound to a key, and Shared Signals takes only Bearer tokens. Get one \
+             without a `DPoP` header."
         );
         let catalog = app.catalog().await?;
         let resource = catalog
@@ -48,7 +49,8 @@ impl Receiver {
             .filter(|_| claims.aud == app.issuer.as_str());
         let resource = resource.ok_or_else(|| {
             Code::InvalidToken.because(
-                "Get a `client_credentials` token of scope `ssf.manage` with the resource's credentials.",
+                "Get a `client_credentials` token of scope `ssf.manage` with the resource's \
+                 credentials.",
             )
         })?;
         require!(
@@ -65,7 +67,7 @@ impl Receiver {
         })
     }
 
-    /// A request's body, or a long poll, can outlast the token that it began with.
+    /// Checks the token again, since reading a request body or a long poll can outlast it.
     async fn check_not_revoked(&self, db: &mut Db) -> Result<()> {
         require!(
             !db.is_revoked(&self.credential).await?,
@@ -87,7 +89,8 @@ impl Receiver {
     }
 }
 
-/// Signed when it is delivered, so that it is never signed with a key that has since been withdrawn.
+/// Signs an event. This happens at delivery, so that an event is never signed with a key that has
+/// since been withdrawn.
 fn sign(catalog: &Catalog, signal: &QueuedSignal) -> Result<String> {
     catalog
         .keys

@@ -1,4 +1,5 @@
-//! Poll delivery (RFC 8936). An event is offered until the receiver acknowledges it or reports it in error.
+//! Poll delivery (RFC 8936). An event is offered until the receiver acknowledges it or reports it
+//! in error.
 
 use std::time::Duration;
 
@@ -13,10 +14,10 @@ use crate::store::Db;
 
 const MAX_EVENTS: usize = 100;
 const MAX_ACKNOWLEDGEMENTS: usize = 1000;
-/// Under the idle timeouts of common proxies.
+/// The long poll timeout, which is below the idle timeouts of common proxies.
 const LONG_POLL: Duration = Duration::from_secs(25);
 
-/// RFC 8936 §2.2
+/// A poll request (RFC 8936 §2.2).
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Poll {
@@ -27,7 +28,7 @@ pub(crate) struct Poll {
     set_errs: Map<String, Value>,
 }
 
-/// RFC 8936 §2.3
+/// A poll response (RFC 8936 §2.3).
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Polled {

@@ -1,4 +1,5 @@
-//! Push delivery (RFC 8935): each stream's events in order, retried from the database until they are taken.
+//! Push delivery (RFC 8935). Each stream's events are sent in order, and retried from the database
+//! until the receiver accepts them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,8 @@ use crate::store::Db;
 use crate::store::signals::{QueuedSignal, SignalStream};
 
 const MAX_PUSHES: usize = 32;
-/// Longer than a push can take. After a crash, the stream is taken up again when it runs out.
+/// How long a node claims a stream, which is longer than a push can take. After a crash, delivery
+/// resumes when the claim expires.
 const CLAIM_TTL: Seconds = Seconds(15);
 const LONGEST_BACKOFF: Seconds = Seconds(300);
 const LONGEST_WAIT: Seconds = Seconds(30);
@@ -38,7 +40,7 @@ pub(crate) async fn run(app: Arc<AppState>) {
     }
 }
 
-/// Returns the seconds until the next is due.
+/// Starts the pushes that are due, and returns the time until the next one is.
 async fn start_due_pushes(
     app: &Arc<AppState>,
     pushes: &mut JoinSet<Result<()>>,
@@ -93,10 +95,10 @@ async fn push_oldest(app: Arc<AppState>, stream: SignalStream) -> Result<()> {
     app.store.write(record).await
 }
 
-/// Returns whether the event is done with.
+/// Pushes one event, and returns whether it can be removed from the queue.
 async fn push(app: &AppState, stream: &SignalStream, signal: &QueuedSignal) -> Result<bool> {
     let catalog = app.catalog().await?;
-    // A disabled resource is told nothing. Its events wait.
+    // Nothing is pushed to a disabled resource. Its events stay queued.
     let is_enabled = catalog
         .resource(&stream.resource_id)
         .is_some_and(|resource| !resource.disabled);
@@ -142,7 +144,7 @@ async fn push(app: &AppState, stream: &SignalStream, signal: &QueuedSignal) -> R
     Ok(false)
 }
 
-/// RFC 8935 §4: these faults lie in the event itself, so sending it again cannot help.
+/// Whether the receiver rejected the event itself, so that a retry cannot help (RFC 8935 §4).
 fn is_final(answer: &Answer) -> bool {
     let error = answer.json();
     let code = error.get("err").and_then(|code| code.as_str());

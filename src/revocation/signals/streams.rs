@@ -22,7 +22,7 @@ use crate::store::{Db, Json};
 
 const MAX_STREAMS: usize = 10;
 
-/// The members that a receiver supplies.
+/// The stream configuration fields that a receiver supplies.
 #[derive(Deserialize, ToSchema)]
 pub(crate) struct StreamRequest {
     stream_id: Option<String>,
@@ -154,7 +154,7 @@ impl Receiver {
         Ok(self.configuration(self.read_stream(id).await?))
     }
 
-    /// PATCH, or PUT if `replace`.
+    /// Updates a stream, as PATCH does, or as PUT does if `replace` is true.
     pub(crate) async fn update_stream(
         self,
         body: Value,
@@ -277,7 +277,8 @@ impl Receiver {
             .await
     }
 
-    /// Runs `work` in a transaction, in turn with this resource's other changes.
+    /// Runs `work` in a transaction that locks the resource, which serializes changes to its
+    /// streams.
     async fn change<T: Send + 'static>(
         self,
         work: impl crate::store::DbClosureWith<Self, T>,
@@ -290,7 +291,7 @@ impl Receiver {
         app.store.write(locked).await
     }
 
-    /// With `replace`, a member that is missing is removed.
+    /// Applies a request to a stream. With `replace`, a field that the request omits is removed.
     fn apply(
         &self,
         stream: &mut SignalStream,
@@ -332,7 +333,8 @@ impl Receiver {
             .outbound
             .check(&url, ChosenBy::Untrusted)
             .map_err(refused)?;
-        // Reading a stream does not show the header, so writing back what was read must not lose it.
+        // Reading a stream does not show the header, so writing back what was read must not lose
+        // it.
         if delivery.authorization_header.is_some() || stream.push_url.as_ref() != Some(&url) {
             let seal = |header: Secret| -> Result<_, Error> {
                 let is_header =
