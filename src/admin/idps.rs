@@ -162,7 +162,7 @@ impl Collection for Idps {
                     leftovers.is_empty() || abandon,
                     Conflict,
                     "{} credentials are still to be withdrawn from this provider. \
-                     Wait, mend its settings, or add `?abandon=true` to leave them there.",
+                     Wait, fix its settings, or add `?abandon=true` to leave them there.",
                     leftovers.len()
                 );
                 let left: Vec<String> = leftovers

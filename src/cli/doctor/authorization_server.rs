@@ -70,15 +70,15 @@ impl Doctor {
             format!("{origin}{path}/.well-known/openid-configuration"),
         ];
         urls.dedup();
-        let mend = format!(
-            "Serve the metadata at {}, or mend `authorization_servers`.",
+        let fix = format!(
+            "Serve the metadata at {}, or fix `authorization_servers`.",
             urls.first()?
         );
         let (url, answer) = self
             .probe
             .first_document(&urls)
             .await
-            .map_err(|faults| self.broken(CHECK, faults, mend))
+            .map_err(|faults| self.broken(CHECK, faults, fix))
             .ok()?;
         self.ok(CHECK, format!("found at {url}"));
         Some(answer)
@@ -160,7 +160,7 @@ impl Doctor {
                 "a client in a browser page can reach the authorization server",
             );
         } else {
-            let mend = "Send Access-Control-Allow-Origin there, and allow the headers Content-Type \
+            let fix = "Send Access-Control-Allow-Origin there, and allow the headers Content-Type \
                 and MCP-Protocol-Version.";
             self.warn(
                 "CORS",
@@ -168,7 +168,7 @@ impl Doctor {
                     "a client in a browser page cannot reach {}",
                     closed.join(", ")
                 ),
-                mend,
+                fix,
             );
         }
     }

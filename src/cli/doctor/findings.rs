@@ -25,7 +25,8 @@ pub(super) struct Finding {
     pub(super) verdict: Verdict,
     pub(super) detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) mend: Option<String>,
+    #[serde(rename = "mend")]
+    pub(super) fix: Option<String>,
 }
 
 pub(super) struct Doctor {
@@ -39,7 +40,7 @@ impl Doctor {
             check,
             verdict: Verdict::Ok,
             detail: detail.into(),
-            mend: None,
+            fix: None,
         });
     }
 
@@ -47,13 +48,13 @@ impl Doctor {
         &mut self,
         check: &'static str,
         detail: impl Into<String>,
-        mend: impl Into<String>,
+        fix: impl Into<String>,
     ) {
         self.findings.push(Finding {
             check,
             verdict: Verdict::Warning,
             detail: detail.into(),
-            mend: Some(mend.into()),
+            fix: Some(fix.into()),
         });
     }
 
@@ -61,13 +62,13 @@ impl Doctor {
         &mut self,
         check: &'static str,
         detail: impl Into<String>,
-        mend: impl Into<String>,
+        fix: impl Into<String>,
     ) {
         self.findings.push(Finding {
             check,
             verdict: Verdict::Broken,
             detail: detail.into(),
-            mend: Some(mend.into()),
+            fix: Some(fix.into()),
         });
     }
 

@@ -40,7 +40,7 @@ pub(super) async fn run(flags: Flags) -> Outcome {
             check,
             verdict,
             detail,
-            mend,
+            fix,
         } in &doctor.findings
         {
             let mark = match verdict {
@@ -49,8 +49,8 @@ pub(super) async fn run(flags: Flags) -> Outcome {
                 Verdict::Broken => "BROKEN ",
             };
             say(format_args!("{mark}  {check}: {}", printable(detail)));
-            mend.iter()
-                .for_each(|mend| say(format_args!("         To mend it: {}", printable(mend))));
+            fix.iter()
+                .for_each(|fix| say(format_args!("         To fix it: {}", printable(fix))));
         }
         say(format_args!(
             "\n{broken} broken, {warnings} with a warning."

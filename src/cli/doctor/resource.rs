@@ -81,15 +81,11 @@ impl Doctor {
             Ok(404 | 405) => answer = send(self.probe.request(Method::GET, url.as_str())).await,
             _ => {}
         }
-        let mend =
+        let fix =
             "Check the URL, that the server runs, and that this machine trusts its certificate.";
         answer
             .map_err(|why| {
-                self.broken(
-                    "connection",
-                    format!("{url} cannot be reached: {why}"),
-                    mend,
-                )
+                self.broken("connection", format!("{url} cannot be reached: {why}"), fix)
             })
             .ok()
     }
@@ -117,13 +113,13 @@ impl Doctor {
                  only that makes a client sign in.",
             );
         } else if !header.to_ascii_lowercase().contains("bearer") {
-            let mend = format!(
+            let fix = format!(
                 r#"Send `WWW-Authenticate: Bearer resource_metadata="https://HOST{WELL_KNOWN}/PATH"`."#
             );
             self.broken(
                 "challenge",
                 "the 401 has no Bearer challenge in WWW-Authenticate",
-                mend,
+                fix,
             );
         } else if !names_metadata {
             self.warn(
@@ -143,7 +139,7 @@ impl Doctor {
         let root = format!("{}{WELL_KNOWN}", url.origin().ascii_serialization());
         let mut well_known = vec![format!("{root}{}", url.path().trim_end_matches('/')), root];
         well_known.dedup();
-        let mend = format!(
+        let fix = format!(
             "Serve it at {}, without a token, and name that URL in the challenge's \
              `resource_metadata`.",
             well_known.first()?
@@ -153,27 +149,27 @@ impl Doctor {
         let guessed = self.probe.first_document(&well_known).await;
         let found = match advertised {
             Some(advertised) => self.probe.first_document(&[advertised]).await,
-            None => return self.report_metadata(guessed, mend),
+            None => return self.report_metadata(guessed, fix),
         };
         if found.is_ok() && guessed.is_err() {
             self.warn(
                 "resource metadata",
                 "it is not at a well-known path, where some clients look without reading the \
                  challenge",
-                &mend,
+                &fix,
             );
         }
-        self.report_metadata(found, mend)
+        self.report_metadata(found, fix)
             .or(guessed.ok().map(|(_, answer)| answer))
     }
 
     fn report_metadata(
         &mut self,
         found: Result<(String, Answer), String>,
-        mend: String,
+        fix: String,
     ) -> Option<Answer> {
         let (url, answer) = found
-            .map_err(|faults| self.broken("resource metadata", faults, mend))
+            .map_err(|faults| self.broken("resource metadata", faults, fix))
             .ok()?;
         self.ok("resource metadata", format!("found at {url}"));
         Some(answer)
@@ -181,10 +177,9 @@ impl Doctor {
 
     fn check_resource_name(&mut self, url: &Url, named: Option<&str>) {
         let called = &url[..Position::AfterPath];
-        let mend =
-            format!("Make `resource` exactly {called}, or give clients the URL that it has.");
+        let fix = format!("Make `resource` exactly {called}, or give clients the URL that it has.");
         let Some(named) = named else {
-            return self.broken("resource", "the metadata has no `resource`", mend);
+            return self.broken("resource", "the metadata has no `resource`", fix);
         };
         let keys = UriKey::parse(named)
             .ok()
@@ -204,10 +199,10 @@ impl Doctor {
                 self.warn(
                     "resource",
                     format!("{two_ways}; MCP's SDKs accept a prefix, and RFC 9728 does not"),
-                    mend,
+                    fix,
                 );
             }
-            _ => self.broken("resource", two_ways, mend),
+            _ => self.broken("resource", two_ways, fix),
         }
     }
 }

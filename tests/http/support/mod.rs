@@ -33,7 +33,7 @@ pub use self::world::*;
 pub const DAY: u64 = 24 * 3600;
 
 /// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Waits for something that happens in the background.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -42,13 +42,13 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    tokio::time::timeout(PATIENCE, poll)
+    tokio::time::timeout(TIMEOUT, poll)
         .await
         .unwrap_or_else(|_| panic!("it never happened that {what}"));
 }
 
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future)
+    tokio::time::timeout(TIMEOUT, future)
         .await
         .expect("it never completed")
 }
