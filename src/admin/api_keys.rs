@@ -8,7 +8,6 @@ use crate::api::common::{NoOptions, Removal, Rename};
 use crate::app::Catalog;
 use crate::login::api_keys::{self, KeyOwner, KeyTerms};
 use crate::protocol::error::{Code, Result};
-use crate::protocol::id::TenantId;
 use crate::protocol::json;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::{label, name_key};
@@ -68,9 +67,7 @@ impl Collection for ApiKeys {
             search: query.search.as_deref().map(name_key),
             user_id: query.user_id,
             service_id: query.service_id,
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         let catalog = admin.app.catalog().await?;
         admin

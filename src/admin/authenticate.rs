@@ -121,7 +121,7 @@ impl Admin {
             .iter()
             .find(|tenant| Some(tenant.id.as_str()) == preferred_tenant)
             .or(tenants.first())?;
-        Some((admin(Some(chosen.id.clone().into())), tenants))
+        Some((admin(Some(chosen.id.clone())), tenants))
     }
 
     /// Returns this admin, reauthenticated for one operation that needs their password again.

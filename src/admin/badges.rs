@@ -64,9 +64,7 @@ impl Collection for Badges {
         let filter = BadgeFilter {
             id: None,
             service_id: query.service_id,
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         admin
             .read(async move |_, db| {

@@ -38,7 +38,7 @@ impl Admin {
         ClientView {
             information,
             origin: *client.origin,
-            tenant: client.machine_tenant().to_owned().into(),
+            tenant: client.machine_tenant().to_owned(),
             shared: client.tenant_id.is_none(),
             resources: client.machine_access.resources.clone(),
             resource_scopes,

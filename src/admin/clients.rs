@@ -94,9 +94,7 @@ impl Collection for Clients {
 
     async fn list(admin: Admin, query: ClientQuery, page: Page) -> Result<Paged<ClientView>> {
         let filter = ClientFilter {
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
             origin: query.origin,
             search: query.search.as_deref().map(name_key),
             registered_with: query.registered_with,
@@ -194,7 +192,7 @@ impl Editable for Clients {
             ClientMetadata::from_json(metadata, &admin.app.client_policy(Origin::Admin, true))?;
         let access = admin.machine_access(&catalog, &resources, metadata.details.scope.clone())?;
         let mut client = Client::new(uuid().into(), Origin::Admin, metadata, admin.by.now);
-        client.tenant_id = admin.tenant_meant(tenant.as_deref())?.map(TenantId::from);
+        client.tenant_id = admin.tenant_meant(tenant.as_deref())?;
         client.machine_access = Json(access);
         client.disabled = disabled;
         let information = admin.app.issue_credentials(&mut client).await?;

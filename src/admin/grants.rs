@@ -5,7 +5,7 @@ use super::{Admin, Collection, not_found};
 use crate::api::common::{NoOptions, Removal};
 use crate::api::grants::{GrantQuery, GrantView};
 use crate::protocol::error::Result;
-use crate::protocol::id::{GrantId, TenantId};
+use crate::protocol::id::GrantId;
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
 use crate::revocation::{Revoked, Subject};
@@ -63,9 +63,7 @@ impl Collection for Grants {
             user_id: query.user_id,
             client_id: query.client_id,
             resource_id: query.resource_id,
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
         };
         live_grants(admin, filter, page).await
     }
@@ -73,7 +71,7 @@ impl Collection for Grants {
     async fn get(admin: Admin, id: GrantId) -> Result<GrantView> {
         let filter = GrantFilter {
             id: Some(id.clone()),
-            tenant: admin.tenant.clone().map(TenantId::from),
+            tenant: admin.tenant.clone(),
             ..GrantFilter::default()
         };
         live_grants(admin, filter, Page::first(1))

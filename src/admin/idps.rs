@@ -234,7 +234,7 @@ impl Editable for Idps {
         let name = optional_label("name", name.as_deref(), 120)?.unwrap_or_else(|| host_of(&url));
         let idp = Idp {
             id: uuid(),
-            tenant_id: tenant_id.into(),
+            tenant_id,
             name,
             kind: Json(kind),
             url,

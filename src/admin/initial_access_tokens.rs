@@ -85,7 +85,7 @@ async fn delete_clients(admin: &Admin, token_id: &str) -> Result<Revoked> {
     let mut revoked = Revoked::default();
     loop {
         let filter = ClientFilter {
-            tenant: admin.tenant.clone().map(TenantId::from),
+            tenant: admin.tenant.clone(),
             registered_with: Some(token_id.to_owned()),
             ..ClientFilter::default()
         };
@@ -116,9 +116,7 @@ impl Collection for InitialAccessTokens {
 
     async fn list(admin: Admin, query: TokenQuery, page: Page) -> Result<Paged<TokenView>> {
         let filter = TokenFilter {
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
             search: query.search.as_deref().map(name_key),
             include_revoked: query.include_revoked,
             live_at: (!query.include_expired).then_some(admin.by.now),
@@ -188,12 +186,9 @@ impl Editable for InitialAccessTokens {
             secret_digest: secret.digest(),
             description: optional_label("description", new.description.as_deref(), 500)?,
             name_key: name_key(new.description.as_deref().unwrap_or_default()),
-            tenant_id: admin
-                .tenant_meant(new.tenant.as_deref())?
-                .or(for_services
-                    .then(|| DEFAULT_TENANT.to_owned())
-                    .map(TenantId::from))
-                .map(TenantId::from),
+            tenant_id: admin.tenant_meant(new.tenant.as_deref())?.or(for_services
+                .then(|| DEFAULT_TENANT.to_owned())
+                .map(TenantId::from)),
             machine_access: Json(admin.machine_access(
                 &*admin.app.catalog().await?,
                 &new.resources,

@@ -7,7 +7,7 @@ use crate::api::common::{NoOptions, Removal};
 use crate::api::services::{NewService, ServicePatch, ServiceQuery, ServiceRotation, ServiceView};
 use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::error::{Result, require};
-use crate::protocol::id::{ServiceId, TenantId};
+use crate::protocol::id::ServiceId;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::name_key;
 use crate::revocation::Revoked;
@@ -55,9 +55,7 @@ impl Collection for Services {
 
     async fn list(admin: Admin, query: ServiceQuery, page: Page) -> Result<Paged<ServiceView>> {
         let filter = ServiceFilter {
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
             idp_id: query.idp,
             search: query.search.as_deref().map(name_key),
         };

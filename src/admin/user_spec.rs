@@ -123,7 +123,7 @@ impl Admin {
             let tenant = existing_tenant(db, &id).await?;
             let new = Membership {
                 user_id: before.id.clone(),
-                tenant_id: id.into(),
+                tenant_id: id,
                 ..Membership::default()
             };
             let mut membership = before.membership(&tenant.id).cloned().unwrap_or(new);

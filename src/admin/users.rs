@@ -29,9 +29,7 @@ impl Collection for Users {
 
     async fn list(admin: Admin, query: UserQuery, page: Page) -> Result<Paged<UserView>> {
         let filter = UserFilter {
-            tenant: admin
-                .tenant_meant(query.tenant.as_deref())?
-                .map(TenantId::from),
+            tenant: admin.tenant_meant(query.tenant.as_deref())?,
             search: query.search.as_deref().map(name_key),
         };
         let username = query.username.as_deref().map(name_key);

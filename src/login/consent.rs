@@ -268,7 +268,7 @@ fn approval(
         grant_id: pending.grant_id.clone(),
         client: found.client,
         client_stamp: pending.client_stamp,
-        user_id: user.id.clone().into(),
+        user_id: user.id.clone(),
         user_stamp: user.stamp,
         auth_time: user.auth_time,
         tenant_id: tenant.id.clone(),

@@ -116,7 +116,7 @@ impl PendingAuthorization {
             .filter_map(|id| Some((id.to_owned(), catalog.tenants.get(id)?.stamp)))
             .collect();
         self.user = Some(AuthenticatedUser {
-            id: user.id.clone().into(),
+            id: user.id.clone(),
             stamp: user.stamp,
             auth_time: session.auth_time,
             tenant_stamps,

@@ -169,7 +169,7 @@ pub(crate) async fn create(
         name: profile.name,
         name_key: String::new(),
         kind: Json(profile.kind),
-        tenant_id: terms.tenant.into(),
+        tenant_id: terms.tenant,
         url: profile.url,
         url_chosen_by: Json(terms.chosen_by),
         client_id: uuid().into(),
@@ -228,8 +228,7 @@ pub(crate) async fn register(
     let terms = Terms {
         tenant: token
             .tenant_id
-            .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into())
-            .into(),
+            .unwrap_or_else(|| DEFAULT_TENANT.to_owned().into()),
         idp,
         machine_access: token.machine_access.0,
         rotate_every: None,

@@ -149,7 +149,7 @@ impl Db {
         now: Timestamp,
         expires_at: Timestamp,
     ) -> Result<()> {
-        grant.generation = grant.generation + 1;
+        grant.generation += 1;
         grant.last_used_at = now;
         grant.expires_at = expires_at;
         let next = (

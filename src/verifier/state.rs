@@ -190,7 +190,7 @@ impl State {
     pub(super) fn forfeit_lease(&mut self) {
         self.lease = None;
         self.offered = None;
-        self.era = self.era + 1;
+        self.era += 1;
         end_access(&mut self.watchers, Refusal::Unavailable, |_| true);
     }
 

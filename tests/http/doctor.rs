@@ -86,7 +86,7 @@ async fn chain(fault: Value) -> StandIn {
 }
 
 #[tokio::test]
-async fn it_finds_each_fault_and_says_how_to_mend_it() {
+async fn it_finds_each_fault_and_says_how_to_fix_it() {
     let faults = [
         (json!({}), vec![]),
         (json!({"status": 200}), vec!["broken challenge"]),
@@ -176,7 +176,7 @@ async fn it_finds_each_fault_and_says_how_to_mend_it() {
     assert!(
         refused.code == 1
             && refused.out.contains("BROKEN   trial registration")
-            && refused.out.contains("To mend it:")
+            && refused.out.contains("To fix it:")
     );
 }
 

@@ -202,7 +202,7 @@ pub(crate) async fn use_initial_access_token(
     now: Timestamp,
 ) -> Result<InitialAccessToken> {
     let mut token = usable(db.lock_initial_access_token(id).await?, now)?;
-    token.usage_count = token.usage_count + 1;
+    token.usage_count += 1;
     token.last_used_at = Some(now);
     db.put_initial_access_token(&token).await.map(|()| token)
 }

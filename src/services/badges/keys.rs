@@ -38,7 +38,7 @@ pub(crate) async fn generate(
     entry.write(app, &private).await?;
     let new = BadgeKey {
         id: kid,
-        tenant_id: tenant.to_owned().into(),
+        tenant_id: tenant.to_owned(),
         public_key: Json(public),
         retired_at: None,
         needed_until: Timestamp::EPOCH,
