@@ -54,7 +54,7 @@ pub fn document(data: &[u8]) {
     };
     Attempt::registration(data);
     metadata_document::parse("https://app.example/client.json", data, &policy).ok();
-    crate::guard::mcp_body::called_tools(&actix_web::http::header::HeaderMap::new(), data).ok();
+    crate::guard::mcp_body::parse(&actix_web::http::header::HeaderMap::new(), data).ok();
     if let Ok(metadata) =
         json::parse_object(data).and_then(|body| ClientMetadata::from_json(body, &policy))
     {

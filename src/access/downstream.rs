@@ -102,3 +102,19 @@ pub(crate) async fn with_downstream(
     }
     Ok(all.into_iter().collect())
 }
+
+/// Returns this audience, and all whose tokens may have been exchanged to it.
+pub(crate) async fn with_upstream(db: &mut Db, audience: &str) -> Result<Vec<String>> {
+    let prefix = rules_of("");
+    let mut all = BTreeSet::new();
+    let mut unvisited = vec![audience.to_owned()];
+    while let Some(audience) = unvisited.pop() {
+        if !all.contains(&audience) {
+            let sources = db.subjects_at(&audience, &prefix).await?;
+            let uris = sources.iter().filter_map(|it| it.strip_prefix(&prefix));
+            unvisited.extend(uris.map(str::to_owned));
+            all.insert(audience);
+        }
+    }
+    Ok(all.into_iter().collect())
+}

@@ -1,6 +1,7 @@
 //! Finds or creates the account for a federated identity from a tenant's provider. Only the issuer
 //! and the subject identify the user.
 
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 
 use serde_json::json;
@@ -8,12 +9,16 @@ use serde_json::json;
 use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
 use crate::protocol::error::Result;
+use crate::protocol::id::TenantId;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::sso::Profile;
 use crate::protocol::text::name_key;
 use crate::protocol::time::Timestamp;
+use crate::revocation::membership::{Edit, Join, Member};
 use crate::store::Db;
 use crate::store::audit::Author;
+use crate::store::groups::MemberSource;
+use crate::store::holders::AccessLock;
 use crate::store::tenants::Tenant;
 use crate::store::users::{Membership, User, UserRow};
 
@@ -28,6 +33,8 @@ pub(crate) struct FederatedIdentity {
     /// The provider's session id.
     pub(crate) session_id: Option<String>,
     pub(crate) profile: Profile,
+    /// The values of the tenant's groups claim. `None` leaves the person's groups as they are.
+    pub(crate) groups: Option<Vec<String>>,
 }
 
 pub(crate) fn session_digest(tenant: &str, issuer: &str, session_id: &str) -> [u8; 32] {
@@ -49,6 +56,7 @@ pub(crate) async fn admit(
     address: IpAddr,
 ) -> Result<Option<User>> {
     let by = Author::new("sso", &tenant.id, address, app.now());
+    db.lock_access(AccessLock::Shared).await?;
     let now = app.now();
     let mut id = db
         .user_id_by_identity(&tenant.id, &identity.issuer, &identity.subject)
@@ -123,7 +131,58 @@ pub(crate) async fn admit(
         db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl)
             .await?;
     }
+    if let Some(values) = &identity.groups {
+        update_groups(app, db, &by, &tenant.id, &user, values).await?;
+    }
     Ok(Some(user))
+}
+
+/// Makes the memberships that come from the tenant's provider those that `values` map to.
+async fn update_groups(
+    app: &AppState,
+    db: &mut Db,
+    by: &Author,
+    tenant: &TenantId,
+    user: &User,
+    values: &[String],
+) -> Result<()> {
+    // Read under the access lock, since the mapping may have changed during the sign-in.
+    let mapping = db
+        .tenant(tenant)
+        .await?
+        .and_then(|it| it.rules.0.sso_groups);
+    let mapped = mapping.map(|mapping| mapping.groups).unwrap_or_default();
+    let mut edit = Edit::default();
+    let mut kept = HashSet::new();
+    for (row, group) in db.memberships_of(&[&user.id]).await? {
+        if *row.source != MemberSource::Sso || group.tenant_id != *tenant {
+            continue;
+        }
+        match row
+            .claim_value
+            .as_ref()
+            .is_some_and(|it| values.contains(it))
+        {
+            true => drop(kept.insert(group.id.0)),
+            false => edit.leave.push((row, group)),
+        }
+    }
+    let due: BTreeMap<&String, &String> = values
+        .iter()
+        .filter_map(|value| Some((mapped.get(value)?, value)))
+        .filter(|(id, _)| !kept.contains(*id))
+        .collect();
+    let ids: Vec<&String> = due.keys().copied().collect();
+    for (id, group) in db.groups_by_id(ids).await? {
+        edit.join.push(Join {
+            group,
+            source: MemberSource::Sso,
+            claim_value: due.get(&id).map(|value| (*value).clone()),
+        });
+    }
+    app.change_groups(db, by, Member::User(&user.id), edit)
+        .await
+        .map(drop)
 }
 
 /// Returns the id of a disabled account that this user may have had before the tenant's provider

@@ -1,15 +1,20 @@
 //! Grant validation: whether a user may delegate access to an agent, and whether a grant or an API
 //! key is still valid.
 
+use super::entitlements::Holder;
+use super::policy::{Entitlement, no_access};
 use crate::app::{AppState, Catalog};
 use crate::protocol::claims::Claims;
-use crate::protocol::error::{Code, Result, require};
+use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::identity_scopes::{GROUPS, is_identity};
 use crate::protocol::scope::Scopes;
+use crate::protocol::scope_policy::is_identity_at;
 use crate::protocol::time::Timestamp;
 use crate::store::Db;
 use crate::store::api_keys::ApiKey;
 use crate::store::clients::Client;
 use crate::store::grants::Grant;
+use crate::store::groups::Group;
 use crate::store::resources::Resource;
 use crate::store::tenants::Tenant;
 use crate::store::users::User;
@@ -19,6 +24,10 @@ pub(crate) struct ValidGrant {
     pub(crate) user: User,
     /// The grant's scopes, less any that the resource has since dropped or restricted.
     pub(crate) scope: Scopes,
+    /// `None` for a grant without a resource.
+    pub(crate) entitlement: Option<Entitlement>,
+    /// The names of all the user's groups in the tenant, if the client may know them.
+    pub(crate) groups: Option<Vec<String>>,
 }
 
 impl AppState {
@@ -94,22 +103,46 @@ impl AppState {
                 "The user has not signed in through their organization's provider for too long.",
             ));
         }
+        let spec = resource.map(|resource| &*resource.spec);
+        let groups = match grant.terms.shares_groups && is_identity_at(GROUPS, spec) {
+            true => Some(group_names(db, &user.id, &grant.tenant_id).await?),
+            false => None,
+        };
         let Some(resource) = resource else {
             return Ok(ValidGrant {
                 user,
                 scope: grant.scope.0.clone(),
+                entitlement: None,
+                groups,
             });
         };
-        let offered = |scope: &str| resource.spec.offers(scope, client.origin.is_trusted());
+        // `groups` keeps the meaning that it had on the consent page.
+        let offered = |scope: &str| {
+            resource.spec.offers(scope, client.origin.is_trusted())
+                && !(scope == GROUPS && grant.terms.shares_groups)
+        };
         if !grant.scope.iter().any(offered) {
             return Err(ended(
                 "The resource no longer offers this client any of the granted scopes.",
             ));
         }
-        let scope = grant
-            .scope
-            .keep(|scope| offered(scope) || crate::protocol::identity_scopes::is_identity(scope));
-        Ok(ValidGrant { user, scope })
+        let holder = Holder::user(&user, &grant.tenant_id, Some(&client.id));
+        let entitlement = catalog.entitlement(db, resource, holder).await?;
+        let may_hold = |scope: &str| offered(scope) && entitlement.allows(scope);
+        let refused = |error: Error| error.refusing_as(Code::InvalidGrant);
+        if !grant.scope.iter().any(may_hold) {
+            return Err(refused(no_access(&resource.spec)));
+        }
+        entitlement.check_size().map_err(refused)?;
+        let scope = grant.scope.keep(|scope| {
+            may_hold(scope) || is_identity(scope) || (scope == GROUPS && groups.is_some())
+        });
+        Ok(ValidGrant {
+            user,
+            scope,
+            entitlement: Some(entitlement),
+            groups,
+        })
     }
 
     /// Returns an API key's claims, if the key and its owner still have access.
@@ -141,20 +174,25 @@ impl AppState {
         else {
             return Ok(None);
         };
+        claims.tenant_stamp = key.tenant_stamp.after(tenant.claims_changes);
         if let Some(user_id) = &key.user_id {
             let user = db
                 .user(user_id)
                 .await?
                 .filter(|user| user.stamp == key.owner_stamp && user.belongs_to(&key.tenant_id));
             claims.sub = user_id.to_string();
-            claims.stamp = Some(key.owner_stamp);
+
             let Some(user) = user.filter(|user| self.check_may_delegate(user).is_ok()) else {
                 return Ok(None);
             };
             claims.exp = claims
                 .exp
                 .min(federation_expiry(&user, tenant, key.created_at));
-            return Ok(Some(claims).filter(|claims| self.now() < claims.exp));
+            claims.stamp = Some(user.token_stamp());
+            let holder = Holder::user(&user, &key.tenant_id, None);
+            let entitlement = catalog.entitlement(db, resource, holder).await?;
+            let is_allowed = entitlement.apply(&resource.spec, &mut claims).is_ok();
+            return Ok(Some(claims).filter(|claims| is_allowed && self.now() < claims.exp));
         }
         let Some(service) = db
             .service(&key.service_id.clone().unwrap_or_default())
@@ -168,11 +206,27 @@ impl AppState {
             .filter(|client| !client.disabled && client.stamp == key.owner_stamp);
         claims.sub = service.client_id.to_string();
         claims.client_id = Some(service.client_id.into());
-        claims.client_stamp = Some(key.owner_stamp);
-        Ok(client
-            .filter(|_| !resource.spec.delegated_only)
-            .map(|_| claims))
+        let Some(client) = client.filter(|_| !resource.spec.delegated_only) else {
+            return Ok(None);
+        };
+        claims.client_stamp = Some(client.token_stamp());
+        let holder = Holder::machine(&client, &key.tenant_id);
+        let entitlement = catalog.entitlement(db, resource, holder).await?;
+        let is_allowed = entitlement.apply(&resource.spec, &mut claims).is_ok();
+        Ok(is_allowed.then_some(claims))
     }
+}
+
+/// Returns the names of all of a user's groups in one tenant.
+pub(crate) async fn group_names(db: &mut Db, user_id: &str, tenant: &str) -> Result<Vec<String>> {
+    let memberships = db.memberships_of(&[user_id]).await?;
+    let groups = memberships.iter().map(|(_, group)| group);
+    let mut names: Vec<String> = groups
+        .filter(|group| *group.tenant_id == *tenant)
+        .map(Group::qualified_name)
+        .collect();
+    names.dedup();
+    Ok(names)
 }
 
 /// The tenant, if it and the resource are enabled and the resource serves it.

@@ -14,6 +14,7 @@ use crate::protocol::text::{label, name_key};
 use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
 use crate::store::api_keys::{ApiKey, ApiKeyFilter};
+use crate::store::holders::AccessLock;
 use crate::store::resources::Resource;
 use crate::store::{Db, Page, Paged};
 
@@ -115,6 +116,7 @@ impl Editable for ApiKeys {
         let catalog = admin.app.catalog().await?;
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Shared).await?;
                 let resource = chosen_resource(&catalog, new.resource.as_deref())?;
                 let expires_at = admin.expiry(new.expires_in, Seconds::days(90))?;
                 let terms = KeyTerms {

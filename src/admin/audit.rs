@@ -86,6 +86,8 @@ fn id_of(actor: &str) -> &str {
 async fn names_of(db: &mut Db, ids: Vec<String>) -> Result<HashMap<String, String>> {
     let mut names: HashMap<String, String> = db.usernames(&ids).await?.into_iter().collect();
     names.extend(db.admin_token_names(&ids).await?);
+    let groups = db.groups_by_id(&ids).await?.into_iter();
+    names.extend(groups.map(|(id, group)| (id, group.qualified_name())));
     names.extend(
         db.clients(&ids)
             .await?

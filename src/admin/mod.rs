@@ -1,8 +1,10 @@
 //! Admin operations. Each checks its own permission and writes its own audit event.
 
+pub(crate) mod access;
 pub(crate) mod activity;
 pub(crate) mod admin_tokens;
 pub(crate) mod api_keys;
+pub(crate) mod applications;
 pub(crate) mod audit;
 pub(crate) mod audit_export;
 mod authenticate;
@@ -12,17 +14,23 @@ pub(crate) mod client_transfer;
 pub(crate) mod client_view;
 pub(crate) mod clients;
 pub(crate) mod document_rules;
+pub(crate) mod explain;
 pub(crate) mod first_admin;
 pub(crate) mod grants;
+mod group_members;
+pub(crate) mod groups;
 pub(crate) mod idps;
 pub(crate) mod initial_access_tokens;
 pub(crate) mod keys;
 mod machine_access;
+mod names;
 pub(crate) mod refusals;
+mod resource_policy;
 pub(crate) mod resources;
 pub(crate) mod services;
 pub(crate) mod signal_streams;
 pub(crate) mod subscribers;
+mod tenant_groups;
 pub(crate) mod tenant_sso;
 pub(crate) mod tenants;
 pub(crate) mod user_credentials;

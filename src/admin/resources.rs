@@ -1,9 +1,10 @@
 //! Protected resources, each with credentials for its own server.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde_json::{Value, json};
 
+use super::resource_policy::check_conditions;
 use super::{Admin, Collection, Editable, apply, changed_fields, existing_tenant, not_found};
 use crate::access::downstream;
 use crate::api::common::{NoOptions, Removal};
@@ -16,9 +17,11 @@ use crate::protocol::id::{ResourceId, TenantId};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::{ExchangeRule, ResourceSpec};
 use crate::protocol::text::name_key;
+use crate::revocation::access_change::AccessChange;
 use crate::revocation::{Revoked, Subject};
 use crate::store::clients::{Client, Origin};
 use crate::store::grants::GrantFilter;
+use crate::store::holders::AccessLock;
 use crate::store::resources::Resource;
 use crate::store::{Db, Json, Page, Paged};
 
@@ -39,6 +42,15 @@ fn view(
 ) -> ResourceView {
     spec.tenants.retain(|tenant| admin.sees(tenant.as_str()));
     ResourceView {
+        open_to: match (spec.access.as_deref(), &spec.rules) {
+            (None, None) => "everyone",
+            (None, Some(_)) => "everyone, within its rules",
+            (Some([]), _) => "nobody",
+            (Some(_), _) => "those in its access",
+        },
+        names: BTreeMap::new(),
+        not_enforced: BTreeMap::new(),
+        warnings: Vec::new(),
         id,
         spec,
         client_id,
@@ -100,10 +112,8 @@ impl Collection for Resources {
                     .resource(&id)
                     .await?
                     .filter(|resource| admin.sees_resource(resource));
-                Ok(view(
-                    &admin,
-                    resource.ok_or_else(|| not_found("resource", &id))?,
-                ))
+                let resource = resource.ok_or_else(|| not_found("resource", &id))?;
+                admin.with_policy_details(db, view(&admin, resource)).await
             })
             .await
     }
@@ -112,6 +122,7 @@ impl Collection for Resources {
         admin.require_server()?;
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Exclusive).await?;
                 let resource = db
                     .lock_resource(&id)
                     .await?
@@ -147,6 +158,7 @@ impl Editable for Resources {
         let now = admin.by.now;
         let catalog = admin.app.catalog().await?;
         spec.check_new_rules(&ResourceSpec::default())?;
+        check_conditions(Some(&json!(spec.rules))).await?;
         let spec = with_checked_rules(&catalog, spec, &[])?;
         require!(
             catalog.resources.len() < MAX_RESOURCES,
@@ -160,7 +172,7 @@ impl Editable for Resources {
             now,
         );
         let client_secret = admin.app.fit_secret(&mut client).await?;
-        let resource = Resource {
+        let mut resource = Resource {
             id: uuid().into(),
             spec: Json(spec),
             client_id: client.id.clone(),
@@ -169,6 +181,10 @@ impl Editable for Resources {
         };
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Exclusive).await?;
+                admin
+                    .resolve_names(db, &mut resource.spec, &ResourceSpec::default())
+                    .await?;
                 for tenant in &resource.spec.tenants {
                     existing_tenant(db, &tenant.as_str().into()).await?;
                 }
@@ -183,13 +199,17 @@ impl Editable for Resources {
                         .creating(&resource.audited()),
                 )
                 .await?;
-                Ok((
-                    ResourceView {
-                        client_secret,
-                        ..view(&admin, resource)
-                    },
-                    Revoked::default(),
-                ))
+                let mut revoked = Revoked::default();
+                if resource.spec.access.is_some() || resource.spec.rules.is_some() {
+                    let change = AccessChange::of_new_resource(db, &resource).await?;
+                    let event = admin.audit_event("access.change", &resource.id, None);
+                    revoked = change.finish(&admin.app, db, event).await?;
+                }
+                let view = ResourceView {
+                    client_secret,
+                    ..view(&admin, resource)
+                };
+                Ok((admin.with_policy_details(db, view).await?, revoked))
             })
             .await
     }
@@ -200,6 +220,10 @@ impl Editable for Resources {
         mut patch: Value,
     ) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
+        if let Some(fields) = patch.as_object_mut() {
+            fields.retain(|name, _| !ResourceView::DERIVED_FIELDS.contains(&name.as_str()));
+        }
+        check_conditions(patch.get("rules")).await?;
         let event = admin
             .audit_event("resource.update", &id, None)
             .with(changed_fields(&patch));
@@ -214,6 +238,7 @@ impl Editable for Resources {
         );
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Exclusive).await?;
                 let before = db
                     .lock_resource(&id)
                     .await?
@@ -232,7 +257,9 @@ impl Editable for Resources {
                     existing_tenant(db, &tenant.as_str().into()).await?;
                 }
                 spec.check_new_rules(&before.spec)?;
-                let spec = with_checked_rules(&catalog, spec, &before.spec.may_exchange)?;
+                let mut spec = with_checked_rules(&catalog, spec, &before.spec.may_exchange)?;
+                admin.resolve_names(db, &mut spec, &before.spec).await?;
+                let change = AccessChange::of_resource(db, &before, &spec).await?;
                 let disabled = disabled
                     .and_then(|value| value.as_bool())
                     .unwrap_or(before.disabled);
@@ -248,11 +275,20 @@ impl Editable for Resources {
                 if resource.spec.name != before.spec.name {
                     rename_client(db, &resource).await?;
                 }
-                let revoked = match disabled && !before.disabled {
-                    true => withdraw_credentials(&admin, db, &resource, Reason::Disabled).await?,
-                    false => Revoked::default(),
-                };
-                Ok((view(&admin, resource), revoked))
+                // Its client is locked before the log is.
+                db.lock_client(&resource.client_id).await?;
+                let event = admin.audit_event("access.change", &id, None);
+                let mut revoked = change.finish(&admin.app, db, event).await?;
+                if disabled && !before.disabled {
+                    revoked
+                        .add(withdraw_credentials(&admin, db, &resource, Reason::Disabled).await?);
+                }
+                Ok((
+                    admin
+                        .with_policy_details(db, view(&admin, resource))
+                        .await?,
+                    revoked,
+                ))
             })
             .await
     }

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::tenant_groups::replace_mapping;
 use super::tenants::{Tenants, view, visible};
 use super::{Admin, Collection};
 use crate::api::tenants::{LinkedAccounts, SsoSpec, SsoView, TenantView};
@@ -12,7 +13,9 @@ use crate::protocol::redirect_uri::host_of;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::{GOOGLE, SsoProvider};
 use crate::protocol::text::{label, optional_label};
+use crate::revocation::Revoked;
 use crate::store::Db;
+use crate::store::holders::AccessLock;
 use crate::store::vault::Owner;
 
 /// Claims that cannot identify a user: at many providers, users can change them or be given a value
@@ -80,16 +83,17 @@ impl Tenants {
 
     /// Removes single sign-on and turns passwords back on, since they are then the only way to sign
     /// in.
-    pub(crate) async fn remove_sso(admin: Admin, id: TenantId) -> Result<TenantView> {
+    pub(crate) async fn remove_sso(admin: Admin, id: TenantId) -> Result<(TenantView, Revoked)> {
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Exclusive).await?;
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
                 let before = view(&admin, tenant.clone());
                 tenant.rules.former_sso =
                     tenant.rules.sso.take().or(tenant.rules.former_sso.take());
                 tenant.rules.local_passwords = true;
                 db.delete_sealed(&secret_name(&id)).await?;
-                db.save_tenant(&tenant).await?;
+                let revoked = replace_mapping(&admin, db, &mut tenant, None).await?;
                 let after = view(&admin, tenant);
                 db.audit(
                     admin
@@ -97,7 +101,7 @@ impl Tenants {
                         .changing(&before, &after),
                 )
                 .await?;
-                Ok(after)
+                Ok((after, revoked))
             })
             .await
     }

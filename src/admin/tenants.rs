@@ -15,6 +15,7 @@ use crate::protocol::time::Seconds;
 use crate::revocation::{Revoked, Subject};
 use crate::services::badges::keys::{self, Replace};
 use crate::store::grants::GrantFilter;
+use crate::store::holders::AccessLock;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::{Page, Paged};
 
@@ -40,6 +41,7 @@ pub(super) fn view(
         sso,
         vouch_ttl,
         enterprise_grants,
+        sso_groups,
         ..
     } = rules.0;
     let sso_redirect_uri = sso::redirect_uri(&admin.app, &id);
@@ -54,6 +56,7 @@ pub(super) fn view(
         vouch_ttl,
         enterprise_grants,
         sso,
+        sso_groups,
         sso_redirect_uri,
         sso_logout_uri,
         created_at,
@@ -138,6 +141,7 @@ impl Collection for Tenants {
         );
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Exclusive).await?;
                 let mut tenant = visible(&admin, db.lock_tenant(&id).await?, &id)?;
                 let providers = db.list_idps(Some(&id), &Page::first(1)).await?.items;
                 require!(

@@ -49,6 +49,7 @@ impl UserSpec {
                 .collect(),
             sso_subjects: identities.collect(),
             keeps_links: true,
+            groups: None,
             agent_access: Some(user.agent_access),
             disabled: user.disabled,
         }

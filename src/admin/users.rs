@@ -13,8 +13,10 @@ use crate::protocol::error::{Result, require};
 use crate::protocol::id::{TenantId, UserId};
 use crate::protocol::reason::Reason;
 use crate::protocol::text::name_key;
+use crate::revocation::membership::Member;
 use crate::revocation::{Revoked, Subject};
 use crate::store::grants::GrantFilter;
+use crate::store::holders::AccessLock;
 use crate::store::tenants::{DEFAULT_TENANT, Tenant};
 use crate::store::users::{Membership, User, UserFilter, UserRow};
 use crate::store::{Db, Page, Paged};
@@ -28,7 +30,8 @@ impl Collection for Users {
     type Deletion = NoOptions;
 
     async fn list(admin: Admin, query: UserQuery, page: Page) -> Result<Paged<UserView>> {
-        let filter = UserFilter {
+        let mut filter = UserFilter {
+            among: None,
             tenant: admin.tenant_meant(query.tenant.as_deref())?,
             search: query.search.as_deref().map(name_key),
         };
@@ -36,7 +39,11 @@ impl Collection for Users {
         let catalog = admin.app.catalog().await?;
         admin
             .read(async move |admin, db| {
-                let users = match username {
+                if let Some(group) = &query.group {
+                    let id = admin.find_group(db, group).await?.id;
+                    filter.among = Some((vec![id.into()], Vec::new()));
+                }
+                let mut users = match username {
                     Some(key) => {
                         let in_tenant = |user: &User| {
                             filter
@@ -54,7 +61,20 @@ impl Collection for Users {
                     }
                     None => db.list_users(&filter, &page).await?,
                 };
-                Ok(users.map(|user| admin.user_view_in(&catalog.tenants, user)))
+                let ids: Vec<&str> = users.items.iter().map(|user| user.id.as_str()).collect();
+                let mut names = admin.group_names(db, &ids).await?;
+                // The list by username has not been through the filter.
+                if let Some((wanted, _)) = &filter.among {
+                    let groups = db.group_ids_by_subject(&ids).await?;
+                    let is_member = |own: &Vec<String>| own.iter().any(|id| wanted.contains(id));
+                    users
+                        .items
+                        .retain(|user| groups.get(&*user.id).is_some_and(is_member));
+                }
+                Ok(users.map(|user| UserView {
+                    groups: names.remove(&*user.id).unwrap_or_default(),
+                    ..admin.user_view_in(&catalog.tenants, user)
+                }))
             })
             .await
     }
@@ -122,8 +142,14 @@ impl Editable for Users {
         }
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Shared).await?;
                 let invite = spec.invite;
+                let groups = spec.groups.take();
                 let user = admin.insert_user(db, row, spec).await?;
+                if let Some(groups) = groups {
+                    let edit = admin.edit_of_groups(db, &user, Some(&groups)).await?;
+                    edit.write(db, &admin.by, Member::User(&user.id)).await?;
+                }
                 let view = if invite {
                     admin.with_link(db, user, None).await?
                 } else {
@@ -137,8 +163,13 @@ impl Editable for Users {
     async fn update(admin: Admin, id: UserId, patch: Value) -> Result<(UserView, Revoked)> {
         admin
             .change(async move |admin, db| {
+                db.lock_access(AccessLock::Shared).await?;
                 let before = admin.own_user(db, &id).await?;
-                let spec = UserSpec::of(&before).patched(&patch)?;
+                let mut spec = UserSpec::of(&before).patched(&patch)?;
+                // `null` restores the default, which is none.
+                let groups = patch
+                    .get("groups")
+                    .map(|_| spec.groups.take().unwrap_or_default());
                 require!(
                     spec.password.is_none() && !spec.invite,
                     InvalidRequest,
@@ -171,7 +202,10 @@ impl Editable for Users {
                     .with(changed_fields(&patch));
                 db.audit(event.changing(&UserSpec::of(&before), &UserSpec::of(&user)))
                     .await?;
-                let revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
+                let edit = admin.edit_of_groups(db, &user, groups.as_deref()).await?;
+                let mut revoked = admin.revoke(db, Subject::User(&mut user), reason).await?;
+                let member = Member::User(&user.id);
+                revoked.add(admin.app.change_groups(db, &admin.by, member, edit).await?);
                 Ok((admin.user_view(db, user).await?, revoked))
             })
             .await
@@ -258,7 +292,11 @@ impl Admin {
                     .map(|tenant| (tenant.id.clone(), tenant)),
             );
         }
-        Ok(self.user_view_in(&tenants, user))
+        let mut names = self.group_names(db, &[&user.id]).await?;
+        Ok(UserView {
+            groups: names.remove(&*user.id).unwrap_or_default(),
+            ..self.user_view_in(&tenants, user)
+        })
     }
 
     /// Builds a user's view. `tenants` must include every tenant at whose provider the user is
@@ -299,6 +337,7 @@ impl Admin {
             admin: row.admin,
             tenants: tenants.unwrap_or_default(),
             admin_of,
+            groups: Vec::new(),
             agent_access: row.agent_access,
             disabled: row.disabled,
             has_password: row.password_hash.is_some(),

@@ -1,15 +1,18 @@
 //! The admin API's requests, responses and filters. The server, the commands, the console and
 //! OpenAPI all use them.
 
+pub(crate) mod access;
 pub(crate) mod activity;
 pub(crate) mod admin_tokens;
 pub(crate) mod api_keys;
+pub(crate) mod applications;
 pub(crate) mod audit;
 pub(crate) mod badges;
 pub(crate) mod clients;
 pub(crate) mod common;
 pub(crate) mod document_rules;
 pub(crate) mod grants;
+pub(crate) mod groups;
 pub(crate) mod idps;
 pub(crate) mod initial_access_tokens;
 pub(crate) mod keys;
@@ -36,6 +39,8 @@ pub(crate) static SECRET_FIELDS: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
         fields_of::<clients::ClientView>(),
         fields_of::<document_rules::RuleView>(),
         fields_of::<grants::GrantView>(),
+        fields_of::<groups::GroupView>(),
+        fields_of::<applications::ApplicationView>(),
         fields_of::<idps::IdpView>(),
         fields_of::<initial_access_tokens::TokenView>(),
         fields_of::<keys::KeyView>(),

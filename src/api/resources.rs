@@ -1,5 +1,7 @@
 //! The admin API's types for resources.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -24,6 +26,27 @@ pub(crate) struct ResourceView {
     pub(crate) client_secret: Option<Secret>,
     pub(crate) disabled: bool,
     pub(crate) created_at: Timestamp,
+    /// Who can use it, in words.
+    #[schema(required = false)]
+    pub(crate) open_to: &'static str,
+    /// The names of the groups and users in `access` and `rules`, by id. Not in a list.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    pub(crate) names: BTreeMap<String, String>,
+    /// For each of `rules`, `tool_patterns` and `allowed_origins`, up to ten running subscribers
+    /// that would not enforce it. Not in a list.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    pub(crate) not_enforced: BTreeMap<String, Vec<String>>,
+    /// What will not work as the settings suggest. Not in a list.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub(crate) warnings: Vec<String>,
+}
+
+impl ResourceView {
+    /// A PATCH ignores these, so that a program can send back the settings that it has read.
+    pub(crate) const DERIVED_FIELDS: [&str; 4] = ["open_to", "names", "not_enforced", "warnings"];
 }
 
 /// Changes to a resource: `disabled`, and any of its fields except `uri`.

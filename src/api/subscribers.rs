@@ -28,6 +28,9 @@ pub(crate) struct Holder {
     pub(crate) applied_seq: i64,
     pub(crate) acknowledged_at: Timestamp,
     pub(crate) lease_expires_at: Timestamp,
+    /// Which of `rules`, `tool_patterns` and `allowed_origins` it has declared that it enforces.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) enforces: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]

@@ -8,6 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::record::Record;
 use crate::crypto::secret::Secret;
+use crate::protocol::group_mapping::GroupMapping;
 use crate::protocol::id::TenantId;
 use crate::protocol::scope::Scopes;
 use crate::protocol::sign_in_rules::SsoProvider;
@@ -55,6 +56,9 @@ pub(crate) struct TenantView {
     pub(crate) enterprise_grants: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sso: Option<SsoView>,
+    /// Which values of the provider's claim stand for which groups, by their ids.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sso_groups: Option<GroupMapping>,
     /// The redirect URI to register at the provider, along with `sso_logout_uri`.
     pub(crate) sso_redirect_uri: String,
     pub(crate) sso_logout_uri: String,

@@ -42,6 +42,9 @@ pub(crate) struct UserSpec {
     /// True if `sso_subjects` was omitted, so that a link to an earlier provider is kept.
     #[serde(skip)]
     pub(crate) keeps_links: bool,
+    /// All of the user's groups, each by its id, its name or `TENANT/NAME`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) groups: Option<Vec<String>>,
     pub(crate) agent_access: Option<bool>,
     pub(crate) disabled: bool,
 }
@@ -63,6 +66,9 @@ pub(crate) struct UserView {
     pub(crate) tenants: Vec<TenantId>,
     #[schema(value_type = Vec<String>)]
     pub(crate) admin_of: Vec<TenantId>,
+    /// The names of the user's groups.
+    #[schema(required = false)]
+    pub(crate) groups: Vec<String>,
     pub(crate) agent_access: bool,
     pub(crate) disabled: bool,
     pub(crate) has_password: bool,
@@ -115,6 +121,8 @@ pub(crate) struct UserQuery {
     /// A case-insensitive prefix of the name.
     pub(crate) search: Option<String>,
     pub(crate) username: Option<String>,
+    /// Only the members of this group.
+    pub(crate) group: Option<String>,
     #[param(value_type = Option<String>)]
     pub(crate) tenant: Option<TenantId>,
 }

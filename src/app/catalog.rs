@@ -1,17 +1,19 @@
 //! The small tables that nearly every request needs, held in memory as one snapshot.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 
 use super::keys::KeyRing;
-use crate::protocol::error::{Code, Result, require};
+use crate::access::policy::Policy;
+use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::id::{ClientId, ResourceId, TenantId};
 use crate::protocol::metadata_document::{self, Verdict};
 use crate::protocol::resource_index::ResourceIndex;
 use crate::protocol::text::quoted;
 use crate::protocol::time::Timestamp;
+use crate::store::clients::Client;
 use crate::store::resources::Resource;
 use crate::store::tenants::Tenant;
 
@@ -24,6 +26,13 @@ pub(crate) struct Catalog {
     pub(super) by_id: HashMap<ResourceId, usize>,
     pub(super) by_client: HashMap<ClientId, usize>,
     pub(super) document_rules: HashMap<String, Verdict>,
+    /// The policy of each of `resources`.
+    pub(super) policies: Vec<Policy>,
+    /// The ids of each service's groups, by the id of its client.
+    pub(super) service_groups: HashMap<String, Vec<String>>,
+    /// The policies and the services' groups are at least this new.
+    pub(crate) access_version: i64,
+    pub(super) blocked_applications: HashSet<String>,
     pub(super) version: u64,
     pub(super) read_at: Timestamp,
 }
@@ -37,6 +46,23 @@ pub(super) struct CatalogCache {
 impl Catalog {
     pub(crate) fn resource(&self, id: &str) -> Option<&Resource> {
         self.resources.get(*self.by_id.get(id)?)
+    }
+
+    pub(crate) fn policy(&self, resource: &Resource) -> Result<&Policy> {
+        let position = self.by_id.get(&resource.id);
+        position
+            .and_then(|position| self.policies.get(*position))
+            .ok_or_else(|| Error::internal("a resource is not in the catalog"))
+    }
+
+    pub(crate) fn groups_of_service(&self, client_id: &str) -> &[String] {
+        self.service_groups
+            .get(client_id)
+            .map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn check_not_blocked(&self, client: &Client) -> Result<()> {
+        client.check_not_among(&self.blocked_applications)
     }
 
     /// Returns the enabled resource that authenticates as this client.

@@ -1,12 +1,55 @@
 //! Loads the catalog, and reuses it until the store reports a change.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::catalog::Catalog;
 use super::keys::KeyRing;
 use super::{AppState, CACHE_STALENESS};
+use crate::access::policy::Policy;
 use crate::protocol::error::Result;
 use crate::protocol::resource_index::ResourceIndex;
+use crate::store::Db;
+use crate::store::document_rules::DocumentRule;
+use crate::store::groups::Group;
+use crate::store::keys::StoredKey;
+use crate::store::resources::Resource;
+use crate::store::tenants::Tenant;
+
+struct Tables {
+    access_version: i64,
+    tenants: Vec<Tenant>,
+    resources: Vec<Resource>,
+    /// Those that a resource mentions.
+    groups: HashMap<String, Group>,
+    service_groups: HashMap<String, Vec<String>>,
+    keys: Vec<StoredKey>,
+    rules: Vec<DocumentRule>,
+    blocked_applications: HashSet<String>,
+}
+
+impl Tables {
+    /// The version and the tenants' stamps are read first, so that the policies are never older.
+    async fn read(db: &mut Db) -> Result<Self> {
+        let access_version = db.access_version().await?;
+        let tenants = db.all_tenants().await?;
+        let resources = db.all_resources().await?;
+        let mentioned: Vec<&String> = resources
+            .iter()
+            .flat_map(|resource| resource.spec.mentioned_groups())
+            .collect();
+        Ok(Self {
+            access_version,
+            tenants,
+            groups: db.groups_by_id(mentioned).await?,
+            resources,
+            service_groups: db.service_group_ids().await?,
+            keys: db.signing_keys().await?,
+            rules: db.all_document_rules().await?,
+            blocked_applications: db.blocked_applications().await?,
+        })
+    }
+}
 
 impl AppState {
     /// Returns the catalog, including every change that any node has committed.
@@ -51,17 +94,24 @@ impl AppState {
     async fn read_catalog(&self) -> Result<Catalog> {
         let version = self.store.changes.catalog_version();
         let read_at = self.now();
-        let (resources, tenants, keys, rules) = (self.store)
-            .read(async |db| {
-                Ok((
-                    db.all_resources().await?,
-                    db.all_tenants().await?,
-                    db.signing_keys().await?,
-                    db.all_document_rules().await?,
-                ))
-            })
-            .await?;
+        let Tables {
+            access_version,
+            tenants,
+            resources,
+            groups,
+            service_groups,
+            keys,
+            rules,
+            blocked_applications,
+        } = self.store.read(async |db| Tables::read(db).await).await?;
         Ok(Catalog {
+            access_version,
+            service_groups,
+            blocked_applications,
+            policies: resources
+                .iter()
+                .map(|resource| Policy::new(&resource.spec, &groups))
+                .collect(),
             index: ResourceIndex::new(resources.iter().map(|resource| &*resource.spec)),
             by_id: resources
                 .iter()

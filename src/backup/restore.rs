@@ -168,8 +168,8 @@ async fn end_all_access(db: &mut Db, vault: &Vault, now: Timestamp) -> Result<()
         db.save_tenant(&tenant).await?;
         denied.push((
             Kind::Tenant,
-            tenant.id.into(),
-            Some(stamp),
+            tenant.id.to_string(),
+            Some(tenant.token_stamp()),
             Some(now + MAX_ACCESS_TTL * 2),
         ));
     }

@@ -87,7 +87,7 @@ pub(super) fn record(record: &Value) {
         .into_iter()
         .flatten()
         .filter(|(name, value)| {
-            !is_empty(value) && !matches!(name.as_str(), "revocation" | "success")
+            !is_empty(value) && !matches!(name.as_str(), "revocation" | "success" | "warnings")
         });
     let names: Vec<&String> = fields.map(|(name, _)| name).collect();
     let width = names.iter().map(|name| name.len() + 1).max().unwrap_or(0);
@@ -104,7 +104,15 @@ pub(super) fn record(record: &Value) {
     {
         note("\nThe secret above is shown only this once.");
     }
+    warnings(record);
     receipt(record);
+}
+
+pub(super) fn warnings(record: &Value) {
+    let warnings = record.get("warnings").and_then(Value::as_array);
+    for warning in warnings.into_iter().flatten().filter_map(Value::as_str) {
+        note(format_args!("Warning: {}", printable(warning)));
+    }
 }
 
 pub(super) fn receipt(answer: &Value) {

@@ -1,12 +1,13 @@
 //! Reads as much of a request as the rules need, and decides whether to forward it.
 
-use actix_web::http::header;
+use actix_web::http::{Method, header};
 use actix_web::{HttpRequest, web};
 use hyper::{HeaderMap, Uri};
 
+use super::call_rules::Denial;
 use super::gate::Gate;
 use super::request_body::RequestBody;
-use super::rules::{Access, Tools};
+use super::rules::Access;
 use super::sessions::path_mark;
 use super::tasks::{CallerTasks, NotOpened, RequestKind};
 use super::{headers, mcp_body};
@@ -14,9 +15,6 @@ use crate::protocol::error::{Error, require};
 use crate::protocol::feed::ResourceProfile;
 use crate::protocol::scope::Scopes;
 use crate::verifier::{Caller, Refusal};
-
-/// A body up to this size is kept while its request is open, in case tool rules are added.
-const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// Why the guard answers a request itself instead of forwarding it.
 pub(super) enum Stop {
@@ -29,7 +27,18 @@ pub(super) enum Stop {
     },
     /// The task is not known. Holds the JSON-RPC error to return.
     NoSuchTask(serde_json::Value),
+    Denied(Denial),
     Failed(Error),
+}
+
+/// Which answers to a request may hold a list that must be filtered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Filtering {
+    /// The resource has no rules.
+    None,
+    /// The request is not MCP.
+    EventStreams,
+    All,
 }
 
 impl From<Error> for Stop {
@@ -50,6 +59,7 @@ pub(super) struct Admitted {
     pub(super) headers: HeaderMap,
     pub(super) body: RequestBody,
     pub(super) tasks: CallerTasks,
+    pub(super) filtering: Filtering,
 }
 
 /// Checks a request against the rules. `tools` receives the names of the called tools, even if the
@@ -63,32 +73,55 @@ pub(super) async fn admit(
 ) -> Result<Admitted, Stop> {
     let resource = gate.verifier.resource().ok_or(Refusal::Unavailable)?;
     let profile = resource.profile();
-    let checks_tools = !profile.tool_scopes.is_empty();
+    let has_rules = profile.rules.is_some();
+    let checks_tools = has_rules || !profile.tool_scopes.is_empty();
     let is_endpoint = is_endpoint(profile, request.path());
     let must_be_read = checks_tools || (is_endpoint && gate.tasks.are_served());
     let body = match must_be_read {
         true => RequestBody::Whole(mcp_body::read(request, payload).await?),
         false => RequestBody::read_ahead(request, payload).await?,
     };
-    if let (true, RequestBody::Whole(bytes)) = (checks_tools, &body) {
-        *tools = mcp_body::called_tools(request.headers(), bytes)?;
-    }
-    let called = match &body {
-        _ if checks_tools || body.is_empty() => Tools::Known(tools.clone()),
-        RequestBody::Whole(bytes) if bytes.len() <= MAX_KEPT_BYTES => Tools::In(bytes.clone()),
-        _ => Tools::Unknown,
+    let messages = match &body {
+        RequestBody::Whole(bytes) if checks_tools => {
+            Some(mcp_body::parse(request.headers(), bytes)?)
+        }
+        _ => None,
     };
-    let access = Access::new(request, caller, called);
+    let is_mcp = is_mcp(profile, request, &body, gate, caller);
+    let mut access = Access::new(
+        request,
+        caller,
+        &gate.rules,
+        is_mcp,
+        &body,
+        messages.as_ref(),
+    );
+    let messages = messages.unwrap_or_default();
+    tools.clone_from(&messages.tools);
+    // Before the scopes, since asking the user for one would not help a call that is denied.
+    if let Some(denial) = access.check_rules(profile, &messages)? {
+        return Err(Stop::Denied(denial));
+    }
     check_scopes(&access, profile, caller)?;
     let headers = headers::to_upstream(request, caller, gate.sessions.admit(request, caller)?)?;
+    let has_method = messages.all.iter().any(|it| it.get("method").is_some());
+    let filtering = match has_rules {
+        false => Filtering::None,
+        true if has_method || (is_mcp && accepts_events(request)) => Filtering::All,
+        true => Filtering::EventStreams,
+    };
     let mut admitted = Admitted {
+        filtering,
         access,
         headers,
         body,
         tasks: gate.tasks.of(caller, is_endpoint),
     };
     admitted.open_task_ids(must_be_read)?;
-    if admitted.tasks.request != RequestKind::Other || accepts_events(request) {
+    if filtering == Filtering::All
+        || admitted.tasks.request != RequestKind::Other
+        || accepts_events(request)
+    {
         // The guard must be able to read the response, so it must not be compressed.
         admitted.headers.remove("accept-encoding");
     }
@@ -105,6 +138,33 @@ fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
     own.any(|uri| {
         uri.path() == path || path_mark(path).is_none_or(|mark| path_mark(uri.path()) == Some(mark))
     })
+}
+
+/// Whether the method and the path are surely those of MCP, so that they need no rule of their own.
+fn is_mcp(
+    profile: &ResourceProfile,
+    request: &HttpRequest,
+    body: &RequestBody,
+    gate: &Gate,
+    caller: &Caller,
+) -> bool {
+    let is_own_path = |uri: &String| {
+        let own = uri.splitn(4, '/').nth(3).unwrap_or_default();
+        let own = own.split('?').next().unwrap_or_default();
+        let asked = request.path().strip_prefix('/');
+        asked.is_some_and(|it| it.strip_suffix('/').unwrap_or(it) == own.trim_end_matches('/'))
+    };
+    let is_endpoint = profile
+        .aliases
+        .iter()
+        .chain([&profile.uri])
+        .any(is_own_path);
+    match *request.method() {
+        Method::GET | Method::DELETE => is_endpoint && body.is_empty(),
+        Method::POST if body.is_empty() => false,
+        Method::POST => is_endpoint || gate.sessions.stream_for(request, caller).is_some(),
+        _ => false,
+    }
 }
 
 fn check_scopes(access: &Access, profile: &ResourceProfile, caller: &Caller) -> Result<(), Stop> {

@@ -1,6 +1,7 @@
 //! Relays the upstream's response to the caller.
 
 use std::io;
+use std::task::Poll;
 
 use actix_web::body::{BodyStream, SizedStream};
 use actix_web::{HttpResponse, HttpResponseBuilder};
@@ -11,10 +12,17 @@ use http_body_util::BodyExt;
 use hyper::Response;
 use hyper::body::Incoming;
 use hyper::http::response::Parts;
+use tokio::sync::mpsc;
 
+use super::admission::Filtering;
 use super::endpoint_watch::EndpointWatch;
+use super::event_filter::{EventFilter, too_large};
+use super::list_filter::{ListFilter, may_be_list};
 use super::request_body::MAX_BYTES;
 use super::tasks::{CallerTasks, EventRewriter, RequestKind, check_oversized};
+
+/// How many of the guard's own answers may wait for a client that does not read its stream.
+const MAX_OWN_EVENTS: usize = 16;
 
 pub(super) struct Answer {
     pub(super) head: Parts,
@@ -53,6 +61,91 @@ impl Answer {
             .is_some_and(|own| own.trim().eq_ignore_ascii_case(media_type))
     }
 
+    /// Filters the lists in the answer. For an event stream, it also returns a way to add the
+    /// guard's own events.
+    pub(super) async fn filter_lists(
+        &mut self,
+        filtering: Filtering,
+        filter: ListFilter,
+    ) -> io::Result<Option<mpsc::Sender<Bytes>>> {
+        let is_stream = self.has_type("text/event-stream");
+        if !is_stream && filtering != Filtering::All {
+            return Ok(None);
+        }
+        let mut encodings = self.head.headers.get_all("content-encoding").iter();
+        if encodings.any(|encoding| encoding != "identity") {
+            return Err(io::Error::other(
+                "its answer is compressed, and cannot be filtered",
+            ));
+        }
+        if is_stream {
+            return Ok(Some(self.filter_events(filter)));
+        }
+        let Some(whole) = self
+            .read_whole(|start| match may_be_list(start) {
+                true => Err(too_large()),
+                false => Ok(()),
+            })
+            .await?
+        else {
+            return Ok(None);
+        };
+        match filter.apply(whole) {
+            Some(filtered) => self.set_body(filtered),
+            // The status of an error still means something, as a 404 does for a session.
+            None if !self.head.status.is_success() => self.set_body(Bytes::new()),
+            None => {
+                return Err(io::Error::other(
+                    "its answer is not JSON, and cannot be filtered",
+                ));
+            }
+        }
+        Ok(None)
+    }
+
+    fn filter_events(&mut self, filter: ListFilter) -> mpsc::Sender<Bytes> {
+        let (sender, mut own_events) = mpsc::channel(MAX_OWN_EVENTS);
+        let mut events = EventFilter::new(move |data| filter.apply(data));
+        let mut chunks = std::mem::replace(&mut self.chunks, stream::empty().boxed_local());
+        let filtered = stream::poll_fn(move |context| {
+            if events.is_between_events()
+                && let Poll::Ready(Some(event)) = own_events.poll_recv(context)
+            {
+                return Poll::Ready(Some(Ok(event)));
+            }
+            let next = chunks.poll_next_unpin(context);
+            next.map(|chunk| Some(chunk?.and_then(|chunk| events.push(&chunk))))
+        });
+        self.chunks = filtered
+            .try_filter(|chunk| std::future::ready(!chunk.is_empty()))
+            .boxed_local();
+        self.length = None;
+        sender
+    }
+
+    /// Reads the body. One that is too large stays in place, if `check_start` accepts its start.
+    async fn read_whole(
+        &mut self,
+        check_start: impl Fn(&[u8]) -> io::Result<()>,
+    ) -> io::Result<Option<Bytes>> {
+        let mut read = BytesMut::new();
+        while let Some(chunk) = self.chunks.try_next().await? {
+            read.extend_from_slice(&chunk);
+            if read.len() > MAX_BYTES {
+                check_start(&read)?;
+                let rest = std::mem::replace(&mut self.chunks, stream::empty().boxed_local());
+                self.chunks = stream::iter([Ok(read.freeze())]).chain(rest).boxed_local();
+                return Ok(None);
+            }
+        }
+        Ok(Some(read.freeze()))
+    }
+
+    fn set_body(&mut self, whole: Bytes) {
+        self.length = Some(whole.len() as u64);
+        self.chunks = stream::iter([Ok(whole)]).boxed_local();
+    }
+
     /// Binds the task ids in the response to the caller. JSON of unknown length may be a stream, so
     /// it is buffered only if the request was MCP.
     pub(super) async fn bind_tasks(mut self, tasks: CallerTasks) -> io::Result<Self> {
@@ -73,21 +166,11 @@ impl Answer {
                 .try_filter(|chunk| std::future::ready(!chunk.is_empty()))
                 .boxed_local();
             self.length = None;
-        } else if self.has_type("application/json") && may_name_tasks {
-            let mut read = BytesMut::new();
-            while let Some(chunk) = self.chunks.try_next().await? {
-                read.extend_from_slice(&chunk);
-                if read.len() > MAX_BYTES {
-                    check_oversized(&read)?;
-                    self.chunks = stream::iter([Ok(read.freeze())])
-                        .chain(self.chunks)
-                        .boxed_local();
-                    return Ok(self);
-                }
-            }
-            let whole = tasks.bind(&read).apply(read.freeze());
-            self.length = Some(whole.len() as u64);
-            self.chunks = stream::iter([Ok(whole)]).boxed_local();
+        } else if self.has_type("application/json")
+            && may_name_tasks
+            && let Some(whole) = self.read_whole(check_oversized).await?
+        {
+            self.set_body(tasks.bind(&whole).apply(whole));
         }
         Ok(self)
     }

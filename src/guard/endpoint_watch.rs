@@ -2,6 +2,8 @@
 
 use actix_web::http::Method;
 use actix_web::{HttpRequest, web};
+use bytes::Bytes;
+use tokio::sync::mpsc;
 use url::Url;
 
 use super::gate::Gate;
@@ -22,6 +24,10 @@ pub(super) struct EndpointWatch {
     /// The bytes scanned so far, or `None` once scanning has ended.
     seen: Option<Vec<u8>>,
     marks: Vec<String>,
+    /// For the guard's own answers, if the stream is filtered.
+    own_events: Option<mpsc::Sender<Bytes>>,
+    /// The path and the query that the stream announced.
+    endpoint: String,
 }
 
 impl EndpointWatch {
@@ -30,6 +36,7 @@ impl EndpointWatch {
         request: &HttpRequest,
         head: &hyper::http::response::Parts,
         caller: &Caller,
+        own_events: Option<mpsc::Sender<Bytes>>,
     ) -> Option<Self> {
         head.headers.get("content-type").filter(|media| {
             request.method() == Method::GET && media.as_bytes().starts_with(b"text/event-stream")
@@ -41,6 +48,8 @@ impl EndpointWatch {
             owner: owner_of(caller),
             seen: Some(Vec::new()),
             marks: Vec::new(),
+            own_events,
+            endpoint: String::new(),
         })
     }
 
@@ -67,6 +76,15 @@ impl EndpointWatch {
 
     fn hold(&mut self, endpoint: &Url) {
         let mut legacy = self.gate.sessions.legacy.write();
+        self.endpoint = format!(
+            "{}?{}",
+            endpoint.path(),
+            endpoint.query().unwrap_or_default()
+        );
+        if let Some(sender) = self.own_events.clone() {
+            let key = (self.owner.clone(), self.endpoint.clone());
+            legacy.streams.insert(key, sender);
+        }
         for (name, value) in endpoint.query_pairs() {
             let name = parameter_name(&name);
             self.marks.push(format!("{name}={value}"));
@@ -89,6 +107,13 @@ impl EndpointWatch {
 
 impl Drop for EndpointWatch {
     fn drop(&mut self) {
+        if let Some(own) = &self.own_events {
+            let streams = &mut self.gate.sessions.legacy.write().streams;
+            let key = (self.owner.clone(), std::mem::take(&mut self.endpoint));
+            if streams.get(&key).is_some_and(|it| it.same_channel(own)) {
+                streams.remove(&key);
+            }
+        }
         for mark in &self.marks {
             let marks = &mut self.gate.sessions.legacy.write().marks;
             let Some(owners) = marks.get_mut(mark) else {

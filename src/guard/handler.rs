@@ -1,16 +1,19 @@
 //! Handles one request: authenticates the caller, authorizes the request, and streams the response
 //! back.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse, web};
 
-use super::admission::{Admitted, Stop, admit};
+use super::admission::{Admitted, Filtering, Stop, admit};
 use super::answer::Answer;
+use super::call_rules::Denial;
 use super::cutoff::Cutoff;
 use super::endpoint_watch::EndpointWatch;
 use super::gate::Gate;
+use super::list_filter::ListFilter;
 use super::upstream::Upstream;
 use super::{headers, rules};
 use crate::http::reply;
@@ -50,6 +53,10 @@ pub(super) async fn handle(
         Err(Stop::NoSuchTask(error)) => (
             HttpResponse::BadRequest().json(error),
             Some("no such task".to_owned()),
+        ),
+        Err(Stop::Denied(denial)) => (
+            deny(&request, &gate, caller.as_ref(), &denial),
+            Some(denial.reason),
         ),
         Err(Stop::Failed(error)) => (reply::json_error(&error), Some(error.to_string())),
     };
@@ -91,6 +98,7 @@ async fn forward(
         mut headers,
         body,
         tasks,
+        filtering,
     } = admitted;
     if let Some(exchanges) = &gate.exchanges {
         headers.insert(
@@ -108,18 +116,48 @@ async fn forward(
     };
 
     let (response, connection) = upstream.send(outgoing, &cutoff).await.map_err(stop)?;
-    let answer = Answer::new(response).bind_tasks(tasks).await;
+    let mut answer = Answer::new(response);
+    let mut own_events = None;
+    if filtering != Filtering::None {
+        let filter = ListFilter {
+            verifier: gate.verifier.clone(),
+            cache: Arc::clone(&gate.rules),
+            caller: caller.clone(),
+        };
+        let filtered = answer.filter_lists(filtering, filter).await;
+        own_events = filtered.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
+    }
+    let answer = answer.bind_tasks(tasks).await;
     let answer = answer.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
     let response = headers::to_client(&answer.head, upstream.origin(), |session| {
         gate.sessions.bind(session, caller)
     });
-    let watch = EndpointWatch::new(gate, request, &answer.head, caller);
+    let watch = EndpointWatch::new(gate, request, &answer.head, caller, own_events);
     let held = (
         connection,
         cutoff.begin_answer(request)?,
         gate.metrics.open_answer(),
     );
     Ok(answer.send(response, watch, held))
+}
+
+/// Answers a request that the rules deny.
+fn deny(
+    request: &HttpRequest,
+    gate: &Gate,
+    caller: Option<&Caller>,
+    denial: &Denial,
+) -> HttpResponse {
+    let Some(answer) = &denial.answer else {
+        return reply::json_error(&Code::AccessDenied.because(denial.reason.clone()));
+    };
+    let stream = caller.and_then(|caller| gate.sessions.stream_for(request, caller));
+    let event = || format!("event: message\ndata: {answer}\n\n").into();
+    match stream.map(|stream| stream.try_send(event())) {
+        Some(Ok(())) => HttpResponse::Accepted().finish(),
+        Some(Err(_)) => HttpResponse::Forbidden().json(answer),
+        None => HttpResponse::Ok().json(answer),
+    }
 }
 
 /// The `insufficient_scope` challenge, which prompts an MCP client to ask its user for more scopes

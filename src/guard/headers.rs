@@ -7,6 +7,7 @@ use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::sessions::SESSION_HEADER;
 use crate::protocol::error::{Code, Result};
@@ -117,6 +118,12 @@ pub(super) fn to_upstream(
         "x-hallpass-scope",
         caller.scopes().collect::<Vec<_>>().join(" ").as_bytes(),
     )?;
+    if let Some(groups) = &caller.claims().groups {
+        // Read as Latin-1, as many servers do, some bytes of UTF-8 would be spaces.
+        let names = groups.join(" ");
+        let names = utf8_percent_encode(&names, CONTROLS).to_string();
+        add("x-hallpass-groups", names.as_bytes())?;
+    }
     if let Some(session) = session {
         add(SESSION_HEADER, session)?;
     }

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use super::normalize::folded;
 use super::request_body::{MAX_BYTES, has_body};
 use crate::http::read_body;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::text::folded;
 
 const TOOL_CALL: &str = "tools/call";
 
@@ -44,7 +44,16 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
     read_body(payload, MAX_BYTES).await
 }
 
-pub(crate) fn called_tools(headers: &HeaderMap, body: &[u8]) -> Result<Vec<String>> {
+/// The JSON values in a request's body.
+#[derive(Default)]
+pub(crate) struct Messages {
+    pub(super) all: Vec<Value>,
+    pub(super) is_batch: bool,
+    /// The names of the tools that they call.
+    pub(super) tools: Vec<String>,
+}
+
+pub(crate) fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Messages> {
     let method = mirrored(headers, "mcp-method")?;
     let name = mirrored(headers, "mcp-name")?;
     let unreadable = |error: serde_json::Error| {
@@ -52,14 +61,14 @@ pub(crate) fn called_tools(headers: &HeaderMap, body: &[u8]) -> Result<Vec<Strin
             "The body must be JSON in UTF-8, with each key once: {error}."
         ))
     };
-    let messages = match body {
-        [] => Vec::new(),
+    let (messages, is_batch) = match body {
+        [] => (Vec::new(), false),
         body => match serde_json::from_slice::<Strict>(body)
             .map_err(unreadable)?
             .0
         {
-            Value::Array(batch) => batch,
-            message => vec![message],
+            Value::Array(batch) => (batch, true),
+            message => (vec![message], false),
         },
     };
     require!(
@@ -71,7 +80,11 @@ pub(crate) fn called_tools(headers: &HeaderMap, body: &[u8]) -> Result<Vec<Strin
     for message in &messages {
         tools.extend(called_tool(message, method.as_deref(), name.as_deref())?);
     }
-    Ok(tools)
+    Ok(Messages {
+        all: messages,
+        is_batch,
+        tools,
+    })
 }
 
 fn called_tool(
@@ -116,7 +129,7 @@ fn called_tool(
 
 /// Refuses ambiguous spellings of the `known` keys. Some parsers match keys case-insensitively, and
 /// some truncate them at a NUL.
-fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
+pub(super) fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
     for key in object.as_object().into_iter().flat_map(Map::keys) {
         let as_read = folded(key.split('\0').next().unwrap_or_default());
         require!(
@@ -128,7 +141,7 @@ fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
+pub(super) fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
     let text = |value: &'a Value| {
         value
             .as_str()

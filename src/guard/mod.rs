@@ -2,12 +2,17 @@
 
 mod admission;
 mod answer;
+mod call_rules;
+mod calls;
 mod cutoff;
 mod endpoint_watch;
+mod event_filter;
 mod exchange;
 mod gate;
 mod handler;
 mod headers;
+mod json;
+mod list_filter;
 pub(crate) mod mcp_body;
 mod metrics;
 pub(crate) mod normalize;
@@ -26,6 +31,7 @@ use std::time::Duration;
 
 use actix_cors::Cors;
 use actix_web::{App, HttpServer, web};
+use strum::VariantArray;
 
 use self::cutoff::CallerConnection;
 use self::exchange::Exchanges;
@@ -38,6 +44,7 @@ use crate::clock::Clock;
 use crate::crypto::secret::Secret;
 use crate::listener::{self, DRAIN_SECONDS, Running};
 use crate::outbound::tls::Roots;
+use crate::protocol::feed::Feature;
 use crate::startup::StartError;
 use crate::verifier::Verifier;
 
@@ -101,6 +108,7 @@ impl GuardSettings {
                         .clone()
                         .unwrap_or_else(|| format!("guard on {address}")),
                 )
+                .enforcing(Feature::VARIANTS)
                 .clock(self.clock.clone());
         if let Some(url) = &self.server_url {
             builder = builder.server_url(url);
@@ -141,6 +149,7 @@ impl Guard {
             let metrics = Metrics::new(&settings.client_id, &settings.client_secret);
             let gate = Arc::new(Gate {
                 verifier: verifier.clone(),
+                rules: Arc::default(),
                 sessions: Sessions::new(&settings.client_secret),
                 tasks: Arc::new(Tasks::new(&settings.client_secret).map_err(StartError::new)?),
                 exchanges: settings

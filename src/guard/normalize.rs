@@ -2,19 +2,9 @@
 //! equal.
 
 use percent_encoding::percent_decode_str;
-use unicode_normalization::UnicodeNormalization;
 
 use crate::protocol::error::{Code, Result, require};
-
-/// Folds a name, removing every difference that some upstream ignores. Converting through upper
-/// case also maps `ſ` to `s`, as Go's JSON parser does.
-pub(crate) fn folded(name: &str) -> String {
-    name.trim()
-        .nfkc()
-        .flat_map(char::to_uppercase)
-        .flat_map(char::to_lowercase)
-        .collect()
-}
+use crate::protocol::text::folded;
 
 pub(crate) fn segments(path: &str) -> Result<Vec<String>> {
     let ambiguous = || {

@@ -1,19 +1,27 @@
 //! Which origins may call, and which scopes a path or a tool needs.
 //! Where upstreams differ in how they read a name, every reading must be allowed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use actix_web::http::header::{HeaderMap, ORIGIN};
 use bytes::Bytes;
 
-use super::mcp_body::called_tools;
-use super::normalize::{folded, segments};
+use super::call_rules::{Denial, Judgment, RuleCache, judge, rules_of};
+use super::mcp_body::{Messages, parse};
+use super::normalize::segments;
+use super::request_body::RequestBody;
+use crate::access::tool_scopes::scopes_for_tools;
 use crate::protocol::error::{Result, require};
 use crate::protocol::feed::ResourceProfile;
+use crate::protocol::policy::CallRule;
 use crate::protocol::scope::Scopes;
 use crate::protocol::{origin, pattern};
 use crate::verifier::Caller;
+
+/// A body up to this size is kept while its request is open, in case the rules change.
+const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// The parts of a request that the rules check. They are kept while the request is open, to be
 /// checked again if the rules change.
@@ -21,40 +29,90 @@ pub(super) struct Access {
     caller: Caller,
     path: String,
     origins: Vec<Vec<u8>>,
-    tools: Tools,
-}
-
-/// The tools that a request calls.
-pub(super) enum Tools {
-    Known(Vec<String>),
-    /// The unparsed body, which no rule has needed so far.
-    In(Bytes),
-    Unknown,
+    /// The names of the tools that the request calls, if its body was read.
+    tools: Option<Vec<String>>,
+    /// The body, if it is small enough to keep.
+    body: Option<Bytes>,
+    cache: Arc<RuleCache>,
+    /// Whether its method and path are those of MCP.
+    is_mcp: bool,
+    /// The rules that admitted it.
+    admitted_by: Option<Arc<[CallRule]>>,
 }
 
 impl Access {
-    pub(super) fn new(request: &HttpRequest, caller: &Caller, tools: Tools) -> Self {
-        let origins = request
-            .headers()
-            .get_all(ORIGIN)
-            .map(|value| value.as_bytes().to_vec())
-            .collect();
+    pub(super) fn new(
+        request: &HttpRequest,
+        caller: &Caller,
+        cache: &Arc<RuleCache>,
+        is_mcp: bool,
+        body: &RequestBody,
+        messages: Option<&Messages>,
+    ) -> Self {
+        let origins = request.headers().get_all(ORIGIN);
         Self {
             caller: caller.clone(),
             path: request.path().to_owned(),
-            origins,
-            tools,
+            origins: origins.map(|value| value.as_bytes().to_vec()).collect(),
+            tools: messages.map(|messages| messages.tools.clone()),
+            body: match body {
+                RequestBody::Whole(bytes) if bytes.len() <= MAX_KEPT_BYTES => Some(bytes.clone()),
+                _ => None,
+            },
+            cache: Arc::clone(cache),
+            is_mcp,
+            admitted_by: None,
         }
+    }
+
+    /// Returns the denial, if the resource's `rules` deny the request.
+    pub(super) fn check_rules(
+        &mut self,
+        profile: &ResourceProfile,
+        messages: &Messages,
+    ) -> Result<Option<Denial>> {
+        self.admitted_by.clone_from(&profile.rules);
+        Ok(match self.judge(profile, messages)? {
+            Judgment::Allowed { .. } => None,
+            Judgment::Denied(denial) => Some(denial),
+        })
+    }
+
+    fn judge(&self, profile: &ResourceProfile, messages: &Messages) -> Result<Judgment> {
+        let Some(rules) = &profile.rules else {
+            return Ok(Judgment::Allowed { has_list: false });
+        };
+        let rules = self.cache.compiled(rules);
+        let contact = profile.contact.as_deref();
+        judge(
+            rules_of(&rules, &self.caller),
+            self.is_mcp,
+            messages,
+            contact,
+        )
+    }
+
+    fn is_still_within_rules(&self, profile: &ResourceProfile) -> bool {
+        let body = match (&profile.rules, &self.admitted_by, &self.body) {
+            (None, ..) => return true,
+            (Some(now), Some(then), _) if Arc::ptr_eq(now, then) => return true,
+            (_, _, None) => return false,
+            // A stream that was opened without rules has no filter for the lists that it may carry.
+            (_, None, Some(body)) if body.is_empty() => return false,
+            (_, _, Some(body)) => body,
+        };
+        // A list may already have been filtered by the earlier rules.
+        let judgment = parse(&HeaderMap::new(), body).and_then(|it| self.judge(profile, &it));
+        matches!(judgment, Ok(Judgment::Allowed { has_list: false }))
     }
 
     pub(super) fn needed_scopes(&self, profile: &ResourceProfile) -> Result<Scopes> {
         let rules = &profile.tool_scopes;
-        let for_tools = match &self.tools {
-            Tools::Known(tools) => scopes_for_tools(rules, tools),
-            Tools::In(body) if !rules.is_empty() => {
-                scopes_for_tools(rules, &called_tools(&HeaderMap::new(), body)?)
-            }
-            Tools::In(_) | Tools::Unknown => rules.values().collect(),
+        let for_tools = match (&self.tools, &self.body) {
+            _ if rules.is_empty() => Scopes::default(),
+            (Some(tools), _) => scopes_for_tools(rules, tools),
+            (None, Some(body)) => scopes_for_tools(rules, &parse(&HeaderMap::new(), body)?.tools),
+            (None, None) => rules.values().collect(),
         };
         Ok(scopes_for_path(&profile.path_scopes, &self.path)?.union(&for_tools))
     }
@@ -67,6 +125,7 @@ impl Access {
             && self
                 .needed_scopes(profile)
                 .is_ok_and(|needed| needed.iter().all(holds))
+            && self.is_still_within_rules(profile)
     }
 }
 
@@ -83,45 +142,6 @@ pub(super) fn check_origin(profile: &ResourceProfile, request: &HttpRequest) -> 
          `allowed_origins`."
     );
     Ok(())
-}
-
-/// The scopes that `tools` need. For each tool the most specific rule applies, both for its exact
-/// name and for its folded name.
-fn scopes_for_tools(rules: &BTreeMap<String, String>, tools: &[String]) -> Scopes {
-    if tools.is_empty() {
-        return Scopes::default();
-    }
-    let as_spelled: Vec<String> = rules.keys().cloned().collect();
-    let as_folded: Vec<String> = rules.keys().map(|pattern| folded(pattern)).collect();
-    let mut deciding = BTreeSet::new();
-    for tool in tools.iter().collect::<BTreeSet<_>>() {
-        deciding.extend(most_specific(&as_spelled, tool));
-        deciding.extend(most_specific(&as_folded, &folded(tool)));
-    }
-    rules
-        .values()
-        .enumerate()
-        .filter(|(index, _)| deciding.contains(index))
-        .map(|(_, scope)| scope)
-        .collect()
-}
-
-/// The positions of the most specific patterns that match. There are several only if they are
-/// equally specific.
-fn most_specific(patterns: &[String], tool: &str) -> Vec<usize> {
-    let matching = patterns
-        .iter()
-        .enumerate()
-        .filter(|(_, own)| pattern::matches(own, tool));
-    let ranked: Vec<_> = matching
-        .map(|(index, own)| (index, pattern::specificity(own)))
-        .collect();
-    let highest = ranked.iter().map(|(_, rank)| *rank).max();
-    ranked
-        .into_iter()
-        .filter(|(_, rank)| Some(*rank) == highest)
-        .map(|(index, _)| index)
-        .collect()
 }
 
 /// The scopes that `path` needs. A rule covers its path and everything below it, and every rule

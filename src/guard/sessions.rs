@@ -9,12 +9,15 @@ use std::collections::{HashMap, HashSet};
 use actix_web::HttpRequest;
 use actix_web::http::Method;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use bytes::Bytes;
 use parking_lot::RwLock;
+use tokio::sync::mpsc;
 
-use super::normalize::{folded, segments};
+use super::normalize::segments;
 use crate::crypto::mac::MacKey;
 use crate::crypto::secret::{Secret, same};
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::text::folded;
 use crate::verifier::Caller;
 
 pub(super) const SESSION_HEADER: &str = "mcp-session-id";
@@ -33,6 +36,8 @@ pub(super) struct Legacy {
     /// For each open stream, its owner and the markers that identify its session's requests: a
     /// `name=value`, or a path.
     pub(super) marks: HashMap<String, Vec<String>>,
+    /// The way into each filtered stream, by its owner and the endpoint that it announced.
+    pub(super) streams: HashMap<(String, String), mpsc::Sender<Bytes>>,
 }
 
 pub(super) fn owner_of(caller: &Caller) -> String {
@@ -101,6 +106,18 @@ impl Sessions {
             .filter(|session| same(&self.bind(session, caller), bound))
             .map(Some)
             .ok_or_else(no_such_session)
+    }
+
+    /// Returns the way into the caller's stream, if the request goes to the endpoint that it
+    /// announced. With the older transport, that is where the client expects every answer.
+    pub(super) fn stream_for(
+        &self,
+        request: &HttpRequest,
+        caller: &Caller,
+    ) -> Option<mpsc::Sender<Bytes>> {
+        let endpoint = format!("{}?{}", request.path(), request.query_string());
+        let legacy = self.legacy.read();
+        legacy.streams.get(&(owner_of(caller), endpoint)).cloned()
     }
 
     fn admit_legacy(&self, request: &HttpRequest, caller: &Caller) -> Result<()> {

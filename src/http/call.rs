@@ -115,6 +115,13 @@ impl Call {
             .ok_or_else(|| Code::NotFound.because("The path does not hold an id."))
     }
 
+    /// Returns the route's two path parameters.
+    pub(crate) fn two_ids(&self) -> Result<(String, String)> {
+        let ids = self.request.match_info().load::<(String, String)>().ok();
+        ids.filter(|(first, second)| !first.contains('\0') && !second.contains('\0'))
+            .ok_or_else(|| Code::NotFound.because("The path does not hold two ids."))
+    }
+
     pub(crate) fn query(&self) -> Result<Params> {
         Params::parse(self.request.query_string().as_bytes())
     }

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
+use crate::access::entitlements::Holder;
 use crate::access::grants::usable_tenant;
+use crate::access::policy::no_access;
 use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret, uuid};
 use crate::protocol::error::{Code, Result, require};
@@ -103,6 +105,19 @@ pub(crate) async fn issue(
             quoted(unknown)
         )));
     }
+    let scope = match scope.is_empty() {
+        true => resource.spec.default_scopes.iter().collect(),
+        false => scope,
+    };
+    let holder = match owner {
+        KeyOwner::User(user) => Holder::user(user, &tenant.id, None),
+        KeyOwner::Service(_, client) => Holder::machine(client, &tenant.id),
+    };
+    let entitlement = catalog.entitlement(db, resource, holder).await?;
+    // A key with fewer scopes than were asked for would be a surprise.
+    if entitlement.narrow(&resource.spec, &scope)? != scope {
+        return Err(no_access(&resource.spec));
+    }
     let name = optional_label("name", name, 120)?.unwrap_or_else(|| "API key".to_owned());
     let secret = Secret::generate(Purpose::ApiKey);
     let key = ApiKey {
@@ -114,11 +129,7 @@ pub(crate) async fn issue(
         service_id,
         tenant_id: tenant.id.clone(),
         resource_id: resource.id.clone(),
-        scope: Json(if scope.is_empty() {
-            resource.spec.default_scopes.iter().collect()
-        } else {
-            scope
-        }),
+        scope: Json(scope),
         owner_stamp,
         tenant_stamp: tenant.stamp,
         revoked: false,

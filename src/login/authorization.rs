@@ -14,7 +14,7 @@ use crate::protocol::authorization::{AuthorizationRequest, ReturnAddress, SIGN_I
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::grant_type::GrantType;
 use crate::protocol::id::ResourceId;
-use crate::protocol::identity_scopes::{self, OFFLINE_ACCESS, OPENID};
+use crate::protocol::identity_scopes::{OFFLINE_ACCESS, OPENID};
 use crate::protocol::params::Params;
 use crate::protocol::scope::Scopes;
 use crate::protocol::scope_policy;
@@ -148,12 +148,15 @@ pub(super) async fn access_asked(
     client: &Client,
 ) -> Result<(Option<String>, Scopes)> {
     let catalog = app.catalog().await?;
+    catalog.check_not_blocked(client)?;
     let mut resource = choose_resource(app, &catalog, params, asked)?;
     // An admin-created client that only signs users in must not get the default resource added to
     // its consent page.
     let only_signs_in = params.all("resource").next().is_none()
         && asked.contains(OPENID)
-        && asked.iter().all(identity_scopes::is_identity);
+        && asked.iter().all(|scope| {
+            scope_policy::is_identity_at(scope, resource.map(|resource| &*resource.spec))
+        });
     if only_signs_in && consent::is_preapproved(client, None, asked) {
         resource.take_if(|resource| !client.machine_access.resources.contains(&resource.spec.uri));
     }

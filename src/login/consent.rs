@@ -1,5 +1,6 @@
 //! Asks a signed-in user whether a client may act for them, and applies their decision.
 
+use super::consent_scopes::Offer;
 use super::pending_authorization::{
     AuthenticatedUser, Delivery, PendingAuthorization, display_name,
 };
@@ -13,7 +14,7 @@ use crate::protocol::authorization::CODE_TTL;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
 use crate::protocol::time::Timestamp;
-use crate::protocol::{identity_scopes, redirect_uri, scope_policy};
+use crate::protocol::{redirect_uri, scope_policy};
 use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::devices::DeviceState;
@@ -23,7 +24,11 @@ use crate::store::tenants::Tenant;
 use crate::store::users::User;
 
 pub(crate) enum Decision {
-    Approve { tenant: Option<String> },
+    Approve {
+        tenant: Option<String>,
+        /// `None` if the form had no checkboxes, which approves what was requested.
+        ticked: Option<Scopes>,
+    },
     Deny,
 }
 
@@ -55,7 +60,12 @@ pub(crate) async fn proceed(
         .as_deref()
         .map(|id| catalog.resource(id).ok_or_else(gone))
         .transpose()?;
-    if matches!(decision, Some(Decision::Deny)) {
+    let ticked = match &decision {
+        Some(Decision::Approve { ticked, .. }) => ticked.clone().filter(|_| resource.is_some()),
+        _ => None,
+    };
+    let ticked = ticked.map(|ticked| ticked.keep(|scope| pending.offered.contains(scope)));
+    if matches!(decision, Some(Decision::Deny)) || ticked.as_ref().is_some_and(Scopes::is_empty) {
         return deny(app, visitor, &pending, user).await;
     }
     if pending
@@ -67,8 +77,13 @@ pub(crate) async fn proceed(
             .because("Another person has signed in than the one that `id_token_hint` names.");
         return Ok(refuse(&found, pending.return_address(), error));
     }
-    let mut tenants = match eligible_tenants(app, &catalog, user, &pending) {
-        Ok(tenants) => tenants,
+    let eligible = async {
+        let tenants = eligible_tenants(app, &catalog, user, &pending)?;
+        Offer::read(app, &catalog, user, &found.client, resource, tenants).await
+    };
+    let mut offer = match eligible.await {
+        Ok(offer) => offer,
+        Err(error) if error.is_transient() => return Err(error),
         Err(error) if pending.prompt.none => {
             return Ok(refuse(&found, pending.return_address(), error));
         }
@@ -85,7 +100,8 @@ pub(crate) async fn proceed(
         }
     };
     let met = signed_in.tenants(&catalog, app.now());
-    tenants.retain(|tenant| met.iter().any(|met| met.id == tenant.id));
+    offer.retain(|tenant| met.iter().any(|met| met.id == tenant.id));
+    let tenants = offer.tenants();
     if tenants.is_empty() {
         let why =
             "The way that you signed in does not meet your organization's rules. Sign in again.";
@@ -100,11 +116,16 @@ pub(crate) async fn proceed(
         let ids: Vec<&str> = tenants.iter().map(|tenant| tenant.id.as_str()).collect();
         pending.downstream = catalog.downstream_of(resource, *found.client.origin, &ids);
     }
-    let preapproved = is_preapproved(&found.client, resource, &pending.scope);
+    let requested = offer.requested(&pending.scope);
+    let preapproved =
+        offer.gives_access(&requested) && is_preapproved(&found.client, resource, &requested);
     let chosen = match (decision, tenants.as_slice()) {
-        (Some(Decision::Approve { tenant: Some(id) }), _) => {
-            tenants.iter().find(|tenant| *tenant.id == *id)
-        }
+        (
+            Some(Decision::Approve {
+                tenant: Some(id), ..
+            }),
+            _,
+        ) => tenants.iter().find(|tenant| *tenant.id == *id),
         (Some(_), [only]) => Some(only),
         (Some(_), _) => None,
         (None, [only]) if preapproved && !pending.prompt.consent => Some(only),
@@ -112,11 +133,15 @@ pub(crate) async fn proceed(
             return Err(Code::ConsentRequired
                 .because("The user must be asked. Ask again without `prompt=none`."));
         }
-        (None, _) => return question(app, visitor, &pending, &found, user, &catalog, &tenants),
+        (None, _) => {
+            pending.offered = offer.scopes();
+            return question(app, visitor, &pending, &found, user, &catalog, &offer);
+        }
     };
     let tenant = chosen.ok_or_else(|| {
         Code::InvalidRequest.because("Go back, and choose one of your organizations.")
     })?;
+    pending.scope = offer.granted(&requested, ticked.as_ref())?;
     let code = actors
         .tokens
         .ask(approval(
@@ -142,7 +167,7 @@ pub(super) fn is_preapproved(client: &Client, resource: Option<&Resource>, scope
         client.machine_access.resources.contains(&resource.spec.uri)
             && scope
                 .iter()
-                .all(|scope| identity_scopes::is_identity(scope) || ceiling.contains(scope))
+                .all(|scope| resource.spec.leaves_to_identity(scope) || ceiling.contains(scope))
     };
     *client.origin == Origin::Admin
         && client.metadata.is_confidential()
@@ -212,7 +237,7 @@ fn question(
     }: &Found,
     user: &User,
     catalog: &Catalog,
-    tenants: &[&Tenant],
+    offer: &Offer<'_>,
 ) -> Result<Step> {
     let describe = |scopes: &Scopes, resource: Option<&Resource>| {
         let spec = resource.map(|resource| &*resource.spec);
@@ -244,9 +269,10 @@ fn question(
         destination,
         user_code,
         resource: resource.cloned(),
-        scopes: describe(&pending.scope, resource),
+        scopes: describe(&offer.identity_scopes(&pending.scope), resource),
+        choices: offer.choices(&pending.scope),
         downstream: downstream.collect(),
-        tenants: tenants.iter().copied().cloned().collect(),
+        tenants: offer.tenants().into_iter().cloned().collect(),
         names_tenant: user.memberships.len() > 1,
     })))
 }

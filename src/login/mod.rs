@@ -3,6 +3,7 @@
 pub(crate) mod api_keys;
 pub(crate) mod authorization;
 pub(crate) mod consent;
+mod consent_scopes;
 pub(crate) mod device;
 pub(crate) mod flow;
 pub(crate) mod links;

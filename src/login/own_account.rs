@@ -6,6 +6,7 @@ use super::pending_authorization::display_name;
 use super::second_factor;
 use super::sessions::{self, SignedIn, Visitor};
 use crate::access::grants::usable_tenant;
+use crate::access::principal::Principal;
 use crate::actors::Actors;
 use crate::app::{AppState, Catalog};
 use crate::protocol::error::{Code, Error, Result};
@@ -43,6 +44,9 @@ pub(crate) struct Overview {
     pub(crate) api_keys: Vec<(ApiKey, String)>,
     /// The resources that a new key can be for, or the reason why no key can be created.
     pub(crate) key_resources: Result<Vec<Resource>>,
+    /// The servers that the person may use.
+    pub(crate) servers: Vec<Resource>,
+    pub(crate) groups: Vec<String>,
     pub(crate) tenants: Vec<Tenant>,
     pub(crate) sessions: Vec<Session>,
     /// `None` without an authenticator.
@@ -133,14 +137,30 @@ impl OwnAccount {
                     .await?
                     .into_iter()
                     .filter(|key| this.reaches(&key.tenant_id));
+                let mut memberships = db.memberships_of(&[&user.id]).await?;
+                memberships.retain(|(_, group)| this.reaches(&group.tenant_id));
+                memberships.dedup_by(|(_, next), (_, previous)| next.id == previous.id);
+                let (group_ids, groups): (Vec<String>, Vec<String>) = memberships
+                    .into_iter()
+                    .map(|(_, group)| (group.id.into(), group.name))
+                    .unzip();
+                let who = Principal::without_client(&user.id, &group_ids);
+                let tenants: Vec<&str> = this.tenants.iter().map(|it| it.id.as_str()).collect();
+                let open = || this.catalog.resources_open_to(who, &tenants);
+                let takes_keys = |resource: &&Resource| {
+                    let policy = this.catalog.policy(resource);
+                    policy.is_ok_and(|it| tenants.iter().any(|id| !it.decide(who, id).is_empty()))
+                };
+                let servers = open().take(200).cloned().collect();
+                let key_resources = open().filter(takes_keys).take(200).cloned().collect();
                 Ok(Overview {
                     agents,
+                    servers,
+                    groups,
                     api_keys: keys
                         .filter_map(|key| server(&key.resource_id).map(|server| (key, server)))
                         .collect(),
-                    key_resources: app
-                        .check_may_delegate(user)
-                        .map(|()| this.key_resources().take(200).cloned().collect()),
+                    key_resources: app.check_may_delegate(user).map(|()| key_resources),
                     sessions: this.sessions(db).await?,
                     recovery_codes_left: second_factor::recovery_codes_left(&app, db, user).await?,
                     must_have_totp: sessions::must_have_totp(user, &this.catalog),

@@ -14,6 +14,7 @@ use crate::protocol::sign_in_rules::Proof;
 use crate::protocol::time::{Seconds, Timestamp};
 use crate::revocation::Revoked;
 use crate::store::Db;
+use crate::store::holders::AccessLock;
 use crate::store::users::User;
 
 const MAX_KEY_DAYS: i64 = 365;
@@ -158,6 +159,7 @@ impl OwnAccount {
         let this = self.clone();
         self.app()
             .write(async move |app, db| {
+                db.lock_access(AccessLock::Shared).await?;
                 let user = this.locked_user(db).await?;
                 let uri = form.required("resource")?;
                 let resource = this

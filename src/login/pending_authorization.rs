@@ -48,6 +48,9 @@ pub(crate) struct PendingAuthorization {
     /// The downstream access, set when the consent page shows it.
     #[serde(rename = "onward")]
     pub(super) downstream: Vec<DownstreamAccess>,
+    /// The resource's scopes that the consent page offered.
+    #[serde(default)]
+    pub(super) offered: Scopes,
     pub(super) prompt: Prompt,
     /// The user whom `id_token_hint` names.
     pub(super) expected_user: Option<String>,
@@ -90,6 +93,7 @@ impl PendingAuthorization {
             resource_id,
             scope,
             downstream: Vec::new(),
+            offered: Scopes::default(),
             prompt: Prompt::default(),
             expected_user: None,
             fresh: false,

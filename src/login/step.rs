@@ -71,9 +71,17 @@ pub(crate) struct Question {
     pub(crate) resource: Option<Resource>,
     /// Each scope, and what it allows.
     pub(crate) scopes: Vec<(String, String)>,
+    /// The resource's scopes, from which the person chooses.
+    pub(crate) choices: Vec<Choice>,
     /// The downstream resources that the requested one can call as this user, each with its scopes.
     pub(crate) downstream: Vec<(Resource, Vec<(String, String)>)>,
     pub(crate) tenants: Vec<Tenant>,
     /// Whether the user has several tenants, so that the page must show which one this is for.
     pub(crate) names_tenant: bool,
+}
+
+pub(crate) struct Choice {
+    pub(crate) scope: String,
+    pub(crate) allows: String,
+    pub(crate) ticked: bool,
 }

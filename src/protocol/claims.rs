@@ -61,6 +61,12 @@ pub(crate) struct Claims {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "server", schema(value_type = Vec<Object>))]
     pub(crate) ancestors: Vec<Ancestor>,
+    /// The names of the subject's groups, of those that the resource mentions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) groups: Option<Vec<String>>,
+    /// The ids of those that the resource's rules name. Unlike a name, an id never changes hands.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) group_ids: Vec<String>,
 }
 
 impl Claims {
@@ -124,7 +130,7 @@ pub(crate) struct Introspection {
     pub(crate) claims: Option<Claims>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
 pub(crate) enum Kind {
@@ -135,6 +141,8 @@ pub(crate) enum Kind {
     ApiKey,
     Tenant,
     Key,
+    /// Refuses nothing. It gives a change of the resource a `seq` to acknowledge.
+    Resource,
     /// A kind added by a newer server. It matches no credential that this version accepts.
     #[serde(other)]
     Unknown,

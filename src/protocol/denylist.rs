@@ -25,6 +25,14 @@ pub(crate) struct Entry {
     pub(crate) expires_at: Option<Timestamp>,
 }
 
+#[cfg(feature = "server")]
+impl Entry {
+    /// Whether it comes from a change of groups or of a resource, and so leaves grants as they are.
+    pub(crate) fn is_access_change(&self) -> bool {
+        self.reason == super::reason::Reason::AccessChanged.name()
+    }
+}
+
 /// Lists every (kind, id, stamp) by which a denylist entry can match this credential.
 pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str, Option<Stamp>)> {
     let claims = &credential.claims;
@@ -53,7 +61,7 @@ pub(crate) fn names(credential: &Credential) -> impl Iterator<Item = (Kind, &str
             .iter()
             .map(|ancestor| (ancestor.kind, ancestor.id.as_str(), ancestor.stamp)),
     )
-    .filter(|(kind, ..)| *kind != Kind::Unknown)
+    .filter(|(kind, ..)| !matches!(kind, Kind::Resource | Kind::Unknown))
 }
 
 #[derive(Default)]
@@ -67,6 +75,9 @@ struct Denial {
 
 impl Denylist {
     pub(crate) fn insert(&mut self, entry: Entry) {
+        if entry.kind == Kind::Resource {
+            return;
+        }
         let nothing = Denial {
             below_stamp: Stamp::MIN,
             expires_at: Timestamp::MIN,

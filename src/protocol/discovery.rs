@@ -55,7 +55,7 @@ pub(crate) fn metadata(issuer: &Issuer, offer: &Offer) -> Value {
         "id_token_signing_alg_values_supported": ["RS256"],
         "prompt_values_supported": ["none", "login", "consent", "select_account"],
         "claims_supported":
-            ["iss", "sub", "aud", "exp", "iat", "auth_time", "nonce", "name", "preferred_username", "email", "email_verified", "tenant"],
+            ["iss", "sub", "aud", "exp", "iat", "auth_time", "nonce", "name", "preferred_username", "email", "email_verified", "tenant", "groups"],
         // OpenID Connect Discovery §3 makes this one true unless it is stated.
         "request_uri_parameter_supported": false,
     }))

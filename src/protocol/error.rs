@@ -54,6 +54,7 @@ codes! {
     UnusableClient = 400 "invalid_client",
     InvalidClient = 401 "invalid_client",
     InvalidToken = 401 "invalid_token",
+    UnsupportedSubscriber = 401 "unsupported_subscriber",
     WrongPassword = 401 "access_denied",
     AccessDenied = 403 "access_denied",
     InsufficientScope = 403 "insufficient_scope",

@@ -36,6 +36,13 @@ pub(crate) struct ResourceProfile {
     /// `None` allows every origin.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) allowed_origins: Option<Vec<String>>,
+    /// Only the guard enforces them.
+    #[cfg(feature = "server")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) rules: Option<std::sync::Arc<[super::policy::CallRule]>>,
+    /// Whom to ask for access.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) contact: Option<String>,
 }
 
 impl ResourceProfile {
@@ -120,6 +127,44 @@ pub(crate) struct Acknowledgement {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
     pub(crate) seq: i64,
+    /// Which of `rules`, `tool_patterns` and `allowed_origins` the subscriber enforces.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) enforces: Vec<String>,
+}
+
+/// A setting of a resource that not every subscriber enforces.
+#[cfg(feature = "server")]
+#[derive(Clone, Copy, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Feature {
+    Rules,
+    /// A `*` in `tool_scopes` or `path_scopes`.
+    ToolPatterns,
+    AllowedOrigins,
+}
+
+#[cfg(feature = "server")]
+impl Feature {
+    pub(crate) fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// Tells an admin what using the feature does to these subscribers, which do not enforce it.
+    pub(crate) fn warning(self, subscribers: &[String]) -> String {
+        let consequence = match self {
+            Self::Rules => "cannot enforce `rules`, and so stop serving while the resource has any",
+            Self::ToolPatterns => "ignore `*` patterns in `tool_scopes` and `path_scopes`",
+            Self::AllowedOrigins => "ignore `allowed_origins`",
+        };
+        format!(
+            "These subscribers {consequence}: {}. Put a current guard in front of the server.",
+            subscribers.join(", ")
+        )
+    }
+
+    pub(crate) fn is_in(self, declared: &[String]) -> bool {
+        declared.iter().any(|name| name == self.name())
+    }
 }
 
 /// A lease: once it has applied `seq`, the subscriber may serve for `lease` seconds, counted from

@@ -65,6 +65,7 @@ ids! {
     ResourceId,
     /// A grant's id, which is the `sid` of its tokens.
     GrantId,
+    GroupId,
     ServiceId,
     /// A tenant's id, chosen by an admin.
     TenantId,

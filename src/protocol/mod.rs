@@ -36,6 +36,10 @@ pub(crate) mod error;
 #[cfg(feature = "server")]
 pub(crate) mod grant_type;
 #[cfg(feature = "server")]
+pub(crate) mod group_mapping;
+#[cfg(feature = "server")]
+pub(crate) mod group_name;
+#[cfg(feature = "server")]
 pub(crate) mod guard_command;
 #[cfg(feature = "server")]
 pub(crate) mod id;
@@ -58,11 +62,15 @@ pub(crate) mod pattern;
 #[cfg(feature = "server")]
 pub(crate) mod pkce;
 #[cfg(feature = "server")]
+pub(crate) mod policy;
+#[cfg(feature = "server")]
 pub(crate) mod reason;
 #[cfg(feature = "server")]
 pub(crate) mod redirect_uri;
 #[cfg(feature = "server")]
 pub(crate) mod resource;
+#[cfg(feature = "server")]
+mod resource_change;
 #[cfg(feature = "server")]
 pub(crate) mod resource_index;
 #[cfg(feature = "server")]

@@ -20,6 +20,21 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     rest.ends_with(last)
 }
 
+/// Whether some name matches both patterns.
+pub(crate) fn overlap(one: &str, other: &str) -> bool {
+    fn ends(pattern: &str) -> Option<(&str, &str)> {
+        Some((pattern.split_once('*')?.0, pattern.rsplit_once('*')?.1))
+    }
+    match (ends(one), ends(other)) {
+        (None, _) => matches(other, one),
+        (_, None) => matches(one, other),
+        (Some((start, end)), Some((other_start, other_end))) => {
+            (start.starts_with(other_start) || other_start.starts_with(start))
+                && (end.ends_with(other_end) || other_end.ends_with(end))
+        }
+    }
+}
+
 /// Ranks a pattern. A literal name ranks highest; other patterns rank by their number of characters
 /// other than `*`.
 pub(crate) fn specificity(pattern: &str) -> usize {

@@ -31,6 +31,7 @@ reasons! {
     Disabled = "disabled": "The subject was disabled.",
     Deleted = "deleted": "The subject was deleted.",
     Changed = "changed": "What the subject may do, or how it proves itself, was changed.",
+    AccessChanged = "access_changed": "The subject's groups, or who may use the resource, changed.",
     Blocked = "blocked": "An admin's rule blocks the client.",
     Restored = "restored": "The server was recovered from a backup.",
     Compromised = "compromised": "A signing key was declared compromised.",

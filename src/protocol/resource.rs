@@ -7,8 +7,9 @@ use utoipa::ToSchema;
 
 use super::error::{Code, Result, require};
 use super::feed::ResourceProfile;
-use super::identity_scopes::is_identity;
+use super::identity_scopes::{GROUPS, is_identity};
 use super::issuer::Issuer;
+use super::policy::{self, AccessEntry, CallRule};
 use super::redirect_uri::host_of;
 use super::resource_uri::UriKey;
 use super::text::{label, optional_label, quoted};
@@ -63,6 +64,15 @@ pub(crate) struct ResourceSpec {
     #[schema(value_type = Option<i64>)]
     pub(crate) access_ttl: Option<Seconds>,
     pub(crate) signing_alg: SigningAlg,
+    /// Who may hold which scopes. Absent means everyone, and an empty list nobody.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) access: Option<Vec<AccessEntry>>,
+    /// Who may call what, enforced by the guard. Absent means no rules.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rules: Option<Vec<CallRule>>,
+    /// Whom to ask for access, such as a team's address. People who are refused see it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) contact: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -114,6 +124,9 @@ impl ResourceSpec {
             self.default_scopes = default.cloned().into_iter().collect();
         }
         self.check_scopes()?;
+        self.contact = optional_label("contact", self.contact.as_deref(), 200)?;
+        policy::check_access(self.access.as_deref().unwrap_or_default(), &self.scopes)?;
+        policy::check_rules(self.rules.as_deref().unwrap_or_default())?;
         if let Some(origins) = &mut self.allowed_origins {
             require!(
                 origins.len() <= 100,
@@ -234,6 +247,18 @@ impl ResourceSpec {
         was_named
     }
 
+    /// Returns the ids of the groups in `access` and `rules`, perhaps repeated.
+    pub(crate) fn mentioned_groups(&self) -> impl Iterator<Item = &String> {
+        let in_access = self.access.iter().flatten().map(|entry| &entry.groups);
+        let in_rules = self.rules.iter().flatten().map(|rule| &rule.groups);
+        in_access.chain(in_rules).flatten().flatten()
+    }
+
+    /// Whether `scope` is one of OpenID Connect's here, and not the resource's.
+    pub(crate) fn leaves_to_identity(&self, scope: &str) -> bool {
+        is_identity(scope) || (scope == GROUPS && !self.has_scope(GROUPS))
+    }
+
     pub(crate) fn uris(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.uri).chain(&self.aliases)
     }
@@ -272,6 +297,8 @@ impl ResourceSpec {
             path_scopes: self.path_scopes.clone(),
             restricted_scopes: self.restricted_scopes.clone(),
             allowed_origins: self.allowed_origins.clone(),
+            rules: self.rules.as_deref().map(Into::into),
+            contact: self.contact.clone(),
         }
     }
 }

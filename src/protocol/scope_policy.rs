@@ -1,7 +1,7 @@
 //! Which scopes a request is given. What a client may not have is dropped (RFC 6749 §3.3).
 
 use super::error::{Result, require};
-use super::identity_scopes::{OFFLINE_ACCESS, OPENID, is_identity};
+use super::identity_scopes::{GROUPS, OFFLINE_ACCESS, OPENID, is_identity};
 use super::resource::ResourceSpec;
 use super::scope::Scopes;
 
@@ -12,7 +12,7 @@ pub(crate) fn for_consent(
     resource: Option<&ResourceSpec>,
     may_have_restricted: bool,
 ) -> Result<Scopes> {
-    let identity = asked.keep(is_identity);
+    let identity = asked.keep(|scope| is_identity_at(scope, resource));
     let Some(resource) = resource else {
         return Ok(identity);
     };
@@ -34,6 +34,14 @@ pub(crate) fn for_consent(
     Ok(identity.union(&access))
 }
 
+/// Whether `scope` is one of OpenID Connect's in a request for this resource, or for none.
+pub(crate) fn is_identity_at(scope: &str, resource: Option<&ResourceSpec>) -> bool {
+    match resource {
+        Some(resource) => resource.leaves_to_identity(scope),
+        None => is_identity(scope) || scope == GROUPS,
+    }
+}
+
 /// Narrows `ceiling` to the requested scopes. If none of the resource's scopes remain, the request
 /// gets `fallback`, so that a client may repeat the unknown scopes of its original request. A
 /// request only for scopes that exist but exceed `ceiling` is refused.
@@ -46,12 +54,13 @@ pub(crate) fn narrow(
     if asked.is_empty() {
         return Ok(fallback.clone());
     }
+    let is_identity = |scope: &str| is_identity(scope) || (scope == GROUPS && !exists(scope));
     let kept = asked.keep(|scope| ceiling.contains(scope));
     if kept.iter().any(|scope| !is_identity(scope)) {
         return Ok(kept);
     }
     require!(
-        !asked.iter().any(exists),
+        !asked.iter().any(&exists),
         InvalidScope,
         "None of the scopes asked for was granted. Ask for some of `{ceiling}`, or leave `scope` \
          out."
@@ -74,6 +83,7 @@ pub(crate) fn describe(scope: &str, resource: Option<&ResourceSpec>) -> String {
         OPENID => "Know which account is yours",
         "profile" => "See your name and username",
         "email" => "See your email address",
+        GROUPS if is_identity_at(scope, resource) => "See which groups you are in",
         OFFLINE_ACCESS => "Stay connected while you are away",
         "mcp" => "Use the server's tools and data as you",
         "mcp:full" => "Use all of the server's tools as you, including the sensitive ones",

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::group_mapping::GroupMapping;
 use super::network::ChosenBy;
 use super::scope::Scopes;
 use super::time::Seconds;
@@ -22,6 +23,9 @@ pub(crate) struct SignInRules {
     pub(crate) vouch_ttl: Seconds,
     /// Whether the provider's assertions give clients access, with no consent page.
     pub(crate) enterprise_grants: bool,
+    /// Which of the provider's groups stand for which of the tenant's, by id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sso_groups: Option<GroupMapping>,
 }
 
 impl Default for SignInRules {
@@ -33,6 +37,7 @@ impl Default for SignInRules {
             former_sso: None,
             vouch_ttl: Seconds::days(30),
             enterprise_grants: false,
+            sso_groups: None,
         }
     }
 }

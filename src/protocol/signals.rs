@@ -21,7 +21,10 @@ const SESSION_REVOKED: &str = "https://schemas.openid.net/secevent/caep/event-ty
 const CREDENTIAL_CHANGE: &str =
     "https://schemas.openid.net/secevent/caep/event-type/credential-change";
 const VERIFICATION: &str = "https://schemas.openid.net/secevent/ssf/event-type/verification";
-pub(crate) const EVENTS_SUPPORTED: [&str; 2] = [SESSION_REVOKED, CREDENTIAL_CHANGE];
+pub(crate) const TOKEN_CLAIMS_CHANGE: &str =
+    "https://schemas.openid.net/secevent/caep/event-type/token-claims-change";
+pub(crate) const EVENTS_SUPPORTED: [&str; 3] =
+    [SESSION_REVOKED, CREDENTIAL_CHANGE, TOKEN_CLAIMS_CHANGE];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub(crate) enum DeliveryMethod {
@@ -93,17 +96,8 @@ impl Signal {
         issuer: &Issuer,
         now: Timestamp,
     ) -> Vec<Self> {
-        let user = |sub| json!({"format": "iss_sub", "iss": issuer.as_str(), "sub": sub});
-        let sub_id = match (owner, entry.kind) {
-            (Some(sub), Kind::User) => user(sub),
-            // A subject with only the user would tell a receiver to end the user's other sessions
-            // too.
-            (Some(sub), _) => {
-                json!({"format": "complex", "user": user(sub), "session": opaque(&entry.id)})
-            }
-            (None, Kind::Client) => json!({"format": "complex", "application": opaque(&entry.id)}),
-            (None, Kind::Tenant) => json!({"format": "complex", "tenant": opaque(&entry.id)}),
-            (None, _) => return Vec::new(),
+        let Some(sub_id) = subject_of(entry, owner, issuer) else {
+            return Vec::new();
         };
         let signal = |event_type, own_fields: Value| Self {
             event_type,
@@ -124,6 +118,33 @@ impl Signal {
         signals
     }
 
+    /// Builds the event for an entry that outdates tokens. `claims` has the new stamp and, if they
+    /// are known, the subject's groups at the receiver's resource.
+    pub(crate) fn claims_change(
+        entry: &Entry,
+        groups: Option<&[String]>,
+        issuer: &Issuer,
+        now: Timestamp,
+    ) -> Self {
+        let stamp = match entry.kind {
+            Kind::Client => "client_stamp",
+            Kind::Tenant => "tenant_stamp",
+            _ => "stamp",
+        };
+        let owner = (entry.kind == Kind::User).then_some(entry.id.as_str());
+        Self {
+            event_type: TOKEN_CLAIMS_CHANGE,
+            sub_id: subject_of(entry, owner, issuer).unwrap_or_default(),
+            event: json!({
+                "event_timestamp": now,
+                "reason_admin": {"en": Reason::AccessChanged.sentence()},
+                "claims": super::json::without_blanks(json!({stamp: entry.stamp, "groups": groups})),
+                "denylist_entry": entry,
+            }),
+            txn: Some(entry.seq.to_string()),
+        }
+    }
+
     /// The claims of a Security Event Token. SSF §4.1 forbids `sub` and `exp`.
     pub(crate) fn claims(
         &self,
@@ -142,6 +163,20 @@ impl Signal {
             "events": {self.event_type: self.event},
         }))
     }
+}
+
+fn subject_of(entry: &Entry, owner: Option<&str>, issuer: &Issuer) -> Option<Value> {
+    let user = |sub| json!({"format": "iss_sub", "iss": issuer.as_str(), "sub": sub});
+    Some(match (owner, entry.kind) {
+        (Some(sub), Kind::User) => user(sub),
+        // The user alone would tell a receiver to end their other sessions too.
+        (Some(sub), _) => {
+            json!({"format": "complex", "user": user(sub), "session": opaque(&entry.id)})
+        }
+        (None, Kind::Client) => json!({"format": "complex", "application": opaque(&entry.id)}),
+        (None, Kind::Tenant) => json!({"format": "complex", "tenant": opaque(&entry.id)}),
+        (None, _) => return None,
+    })
 }
 
 fn opaque(id: &str) -> Value {

@@ -17,6 +17,12 @@ impl Stamp {
     pub(crate) fn raise(&mut self) {
         self.0 += 1;
     }
+
+    /// Returns the stamp that a token carries after this many changes of its subject's access.
+    #[cfg(feature = "server")]
+    pub(crate) fn after(self, claims_changes: i64) -> Self {
+        Self(self.0.saturating_add(claims_changes))
+    }
 }
 
 impl std::fmt::Display for Stamp {

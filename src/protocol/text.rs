@@ -81,6 +81,19 @@ pub(crate) fn name_key(name: &str) -> String {
     name.trim().nfkc().flat_map(char::to_lowercase).collect()
 }
 
+/// Folds a name, removing every difference that some upstream ignores. Converting through upper
+/// case also maps `ſ` to `s`, as Go's JSON parser does.
+pub(crate) fn folded(name: &str) -> String {
+    if name.is_ascii() {
+        return name.trim().to_ascii_lowercase();
+    }
+    name.trim()
+        .nfkc()
+        .flat_map(char::to_uppercase)
+        .flat_map(char::to_lowercase)
+        .collect()
+}
+
 /// Whether `text` is safe as an identifier in a path, a header and a command line.
 pub(crate) fn is_plain_id(text: &str, max_length: usize) -> bool {
     (1..=max_length).contains(&text.len())

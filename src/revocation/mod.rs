@@ -1,6 +1,9 @@
 //! Revocation: the change, its denylist entry, its Shared Signals events and its audit event, in
 //! one transaction.
 
+pub(crate) mod access_change;
+mod entry_writer;
+pub(crate) mod membership;
 pub(crate) mod signals;
 
 use serde_json::json;
@@ -14,7 +17,7 @@ use crate::protocol::denylist::Entry;
 use crate::protocol::error::Result;
 use crate::protocol::id::ResourceId;
 use crate::protocol::reason::Reason;
-use crate::protocol::signals::{Signal, StreamStatus, events_delivered};
+use crate::protocol::signals::Signal;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::Seconds;
 use crate::store::Db;
@@ -186,7 +189,7 @@ impl AppState {
                 user.stamp.raise();
                 db.save_user(user).await?;
                 let id = user.id.clone();
-                let stamp = Some(user.stamp);
+                let stamp = Some(user.token_stamp());
                 let audiences = Some(self.audiences(db, &user.id).await?);
                 let tenant = user.only_tenant().map(str::to_owned);
                 (
@@ -206,7 +209,7 @@ impl AppState {
                 client.fetched_at = None;
                 db.save_client(client).await?;
                 let id = client.id.clone();
-                let stamp = Some(client.stamp);
+                let stamp = Some(client.token_stamp());
                 let audiences = Some(self.audiences(db, &client.id).await?);
                 (
                     Kind::Client,
@@ -223,7 +226,7 @@ impl AppState {
                 tenant.stamp.raise();
                 db.save_tenant(tenant).await?;
                 let id = tenant.id.clone();
-                let stamp = Some(tenant.stamp);
+                let stamp = Some(tenant.token_stamp());
                 (
                     Kind::Tenant,
                     EntryTarget {
@@ -275,13 +278,8 @@ impl AppState {
         signals: &[Signal],
     ) -> Result<()> {
         for stream in db.signal_streams(audiences).await? {
-            let delivered = events_delivered(stream.events_requested.as_deref());
-            for signal in signals {
-                if *stream.status != StreamStatus::Disabled
-                    && delivered.contains(&signal.event_type)
-                {
-                    self.enqueue_signal(db, &stream, signal).await?;
-                }
+            for signal in signals.iter().filter(|it| stream.wants(it.event_type)) {
+                self.enqueue_signal(db, &stream, signal).await?;
             }
         }
         Ok(())

@@ -32,6 +32,9 @@ pub(crate) enum Origin {
 }
 
 impl Origin {
+    /// The clients that choose their own name.
+    pub(crate) const SELF_NAMED: [Self; 3] = [Self::Open, Self::Document, Self::Protected];
+
     /// Whether an admin created or authorized the client.
     pub(crate) fn is_trusted(self) -> bool {
         match self {
@@ -101,6 +104,12 @@ pub(crate) struct Client {
     pub(crate) admin_decisions: Json<AdminDecisions>,
     /// The id of the initial access token that registered it, or its service.
     pub(crate) registered_with: Option<String>,
+    /// How often a change of access has ended the client's tokens, and left its grants.
+    #[diesel(skip_update)]
+    pub(crate) claims_changes: i64,
+    /// The version of the policies at the latest such change.
+    #[diesel(skip_update)]
+    pub(crate) access_version: i64,
 }
 
 impl Client {
@@ -127,7 +136,21 @@ impl Client {
             created_at: now,
             admin_decisions: Json::default(),
             registered_with: None,
+            claims_changes: 0,
+            access_version: 0,
         }
+    }
+
+    /// Returns the stamp for a token. It rises with `stamp`, and also with each change of access.
+    pub(crate) fn token_stamp(&self) -> Stamp {
+        self.stamp.after(self.claims_changes)
+    }
+
+    /// Returns the key of the name that the client chose for itself, if it did.
+    pub(crate) fn application(&self) -> Option<&str> {
+        Origin::SELF_NAMED
+            .contains(&self.origin)
+            .then_some(&self.name_key)
     }
 
     pub(crate) fn set_metadata(&mut self, metadata: ClientMetadata) {

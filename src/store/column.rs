@@ -14,7 +14,7 @@ use diesel::sqlite::Sqlite;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::protocol::id::{ClientId, GrantId, ResourceId, ServiceId, TenantId, UserId};
+use crate::protocol::id::{ClientId, GrantId, GroupId, ResourceId, ServiceId, TenantId, UserId};
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::{Seconds, Timestamp};
 
@@ -161,4 +161,6 @@ macro_rules! stored_as_text {
     )*};
 }
 
-stored_as_text!(UserId, ClientId, ResourceId, GrantId, ServiceId, TenantId);
+stored_as_text!(
+    UserId, ClientId, ResourceId, GrantId, GroupId, ServiceId, TenantId
+);

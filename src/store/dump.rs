@@ -10,7 +10,7 @@ use crate::protocol::error::{Code, Error, require};
 use crate::protocol::text::quoted;
 
 /// The tables in a backup. Each comes after the tables that it references.
-pub(super) const TABLES: [&str; 29] = [
+pub(super) const TABLES: [&str; 32] = [
     "counters",
     "signing_keys",
     "tenants",
@@ -30,6 +30,9 @@ pub(super) const TABLES: [&str; 29] = [
     "service_secrets",
     "idps",
     "services",
+    "user_groups",
+    "group_members",
+    "blocked_applications",
     "credentials",
     "badge_keys",
     "badges",

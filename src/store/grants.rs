@@ -39,6 +39,9 @@ pub(crate) struct GrantTerms {
     pub(crate) asserted: bool,
     /// The key to which its refresh tokens are bound, and the generation of the first bound token.
     pub(crate) dpop_key: Option<(String, i64)>,
+    /// Whether its scope `groups` is the one that shows the client the user's groups.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) shares_groups: bool,
 }
 
 #[derive(Clone, Queryable, Insertable, AsChangeset)]

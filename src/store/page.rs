@@ -10,7 +10,7 @@ const MAX_LIMIT: i64 = 1000;
 
 #[derive(Clone)]
 pub(crate) struct Page {
-    pub(super) limit: i64,
+    pub(crate) limit: i64,
     /// The cursor: the `created_at` or position, and the `id`, of the previous page's last row.
     pub(super) before: Option<(i64, String)>,
 }
@@ -55,8 +55,13 @@ impl Page {
         Ok(Self { limit, before })
     }
 
+    /// Returns the id of the previous page's last row, or `None` for the first page.
+    pub(crate) fn last_id(&self) -> Option<&str> {
+        self.before.as_ref().map(|(_, id)| id.as_str())
+    }
+
     /// Builds a page from `rows`, which has one extra row if there is a next page.
-    pub(super) fn cut<T>(
+    pub(crate) fn cut<T>(
         &self,
         mut rows: Vec<T>,
         position: impl Fn(&T) -> (i64, &str),

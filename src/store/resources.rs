@@ -61,6 +61,28 @@ impl Db {
         query!(self, |conn| touch.get_result(conn).await.optional())
     }
 
+    pub(crate) async fn resources_of_clients(&mut self, ids: &[String]) -> Result<Vec<Resource>> {
+        let theirs = resources::table.filter(resources::client_id.eq_any(ids));
+        query!(self, |conn| theirs.load(conn).await)
+    }
+
+    /// Returns the resources whose `access` or `rules` name one of these groups.
+    pub(crate) async fn resources_mentioning(
+        &mut self,
+        groups: &[String],
+    ) -> Result<Vec<Resource>> {
+        // The text search only spares parsing the others.
+        let text = match groups {
+            [] => return Ok(Vec::new()),
+            [only] => format!("%{only}%"),
+            _ => r#"%"groups":[%"#.to_owned(),
+        };
+        let likely = resources::table.filter(resources::spec.like(text));
+        let mut found: Vec<Resource> = query!(self, |conn| likely.load(conn).await)?;
+        found.retain(|it| it.spec.mentioned_groups().any(|id| groups.contains(id)));
+        Ok(found)
+    }
+
     pub(crate) async fn list_resources(
         &mut self,
         only: Option<&[ResourceId]>,

@@ -16,6 +16,12 @@ pub(crate) struct Addressed {
     pub(crate) entry: Json<Entry>,
 }
 
+impl Addressed {
+    pub(crate) fn is_access_change(&self) -> bool {
+        self.entry.is_access_change()
+    }
+}
+
 impl Db {
     /// Allocates the next `seq`. Call it after the transaction's other locks are taken, since it
     /// holds the log's lock until the commit.
@@ -100,10 +106,12 @@ impl Db {
         let ids: Vec<&str> = denylist::names(credential).map(|(_, id, _)| id).collect();
         let naming = revocations::table
             .filter(revocations::subject.eq_any(ids))
-            .select(revocations::entry);
-        let entries: Vec<Json<Entry>> = query!(self, |conn| naming.load(conn).await)?;
+            .select((revocations::audience, revocations::entry));
+        let mut rows: Vec<Addressed> = query!(self, |conn| naming.load(conn).await)?;
+        // A change of access leaves the subject's tokens for other resources as they are.
+        rows.retain(|row| !row.is_access_change() || row.audience == credential.claims.aud);
         let mut denylist = Denylist::default();
-        denylist.extend(entries.into_iter().map(|entry| entry.0));
+        denylist.extend(rows.into_iter().map(|row| row.entry.0));
         Ok(denylist.refuses(credential))
     }
 

@@ -26,6 +26,7 @@ diesel::table! {
         stamp -> BigInt,
         disabled -> Bool,
         created_at -> BigInt,
+        claims_changes -> BigInt,
     }
 }
 
@@ -45,6 +46,8 @@ diesel::table! {
         stamp -> BigInt,
         created_at -> BigInt,
         email_verified -> Bool,
+        claims_changes -> BigInt,
+        access_version -> BigInt,
     }
 }
 
@@ -156,6 +159,8 @@ diesel::table! {
         created_at -> BigInt,
         admin_decisions -> Text,
         registered_with -> Nullable<Text>,
+        claims_changes -> BigInt,
+        access_version -> BigInt,
     }
 }
 
@@ -371,6 +376,7 @@ diesel::table! {
         applied_seq -> BigInt,
         acknowledged_at -> BigInt,
         lease_expires_at -> BigInt,
+        enforces -> Text,
     }
 }
 
@@ -442,11 +448,52 @@ diesel::table! {
     }
 }
 
+diesel::table! {
+    user_groups (id) {
+        id -> Text,
+        tenant_id -> Text,
+        name -> Text,
+        name_key -> Text,
+        created_at -> BigInt,
+    }
+}
+
+diesel::table! {
+    group_members (id) {
+        id -> Text,
+        group_id -> Text,
+        subject -> Text,
+        user_id -> Nullable<Text>,
+        client_id -> Nullable<Text>,
+        source -> Text,
+        claim_value -> Nullable<Text>,
+        access_version -> BigInt,
+        created_at -> BigInt,
+    }
+}
+
+diesel::table! {
+    blocked_applications (name_key) {
+        name_key -> Text,
+        created_at -> BigInt,
+    }
+}
+
+diesel::joinable!(group_members -> user_groups (group_id));
 diesel::joinable!(grants -> users (user_id));
 diesel::joinable!(grants -> clients (client_id));
 diesel::joinable!(grants -> tenants (tenant_id));
 diesel::joinable!(memberships -> users (user_id));
 
-diesel::allow_tables_to_appear_in_same_query!(clients, grants, memberships, tenants, users);
+diesel::allow_tables_to_appear_in_same_query!(
+    clients,
+    grants,
+    group_members,
+    memberships,
+    subject_audiences,
+    tenants,
+    users
+);
+diesel::allow_tables_to_appear_in_same_query!(group_members, user_groups);
 diesel::allow_tables_to_appear_in_same_query!(signal_events, signal_streams);
 diesel::allow_tables_to_appear_in_same_query!(service_secrets, vault);

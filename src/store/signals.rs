@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::prelude::*;
 use super::{Change, Json, Page, Paged};
 use crate::protocol::signals::StreamStatus;
+use crate::protocol::signals::events_delivered;
 
 #[derive(Clone, Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = signal_streams, treat_none_as_null = true, treat_none_as_default_value = false)]
@@ -25,6 +26,13 @@ pub(crate) struct SignalStream {
     pub(crate) failures: i64,
     pub(crate) next_push_at: Timestamp,
     pub(crate) created_at: Timestamp,
+}
+
+impl SignalStream {
+    pub(crate) fn wants(&self, event_type: &str) -> bool {
+        *self.status != StreamStatus::Disabled
+            && events_delivered(self.events_requested.as_deref()).contains(&event_type)
+    }
 }
 
 #[derive(Queryable)]

@@ -3,9 +3,9 @@
 use diesel::dsl::case_when;
 use diesel::sql_types::BigInt;
 
-use super::Change;
 use super::prelude::*;
 use super::prepared::Prepared;
+use super::{Change, Json};
 
 #[derive(Clone, Queryable, Insertable)]
 #[diesel(table_name = subscribers, treat_none_as_default_value = false)]
@@ -18,6 +18,8 @@ pub(crate) struct Subscriber {
     pub(crate) applied_seq: i64,
     pub(crate) acknowledged_at: Timestamp,
     pub(crate) lease_expires_at: Timestamp,
+    /// The features that it declared.
+    pub(crate) enforces: Json<Vec<String>>,
 }
 
 impl Db {
@@ -31,6 +33,7 @@ impl Db {
             diesel::update(subscribers::table.find((&subscriber.audience, &subscriber.instance)))
                 .set((
                     subscribers::applied_seq.eq(subscriber.applied_seq),
+                    subscribers::enforces.eq(&subscriber.enforces),
                     subscribers::acknowledged_at.eq(subscriber.acknowledged_at),
                     held.eq(case_when::<_, _, BigInt>(held.gt(renewed), held).otherwise(renewed)),
                 ));

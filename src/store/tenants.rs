@@ -15,6 +15,9 @@ pub(crate) struct Tenant {
     pub(crate) stamp: Stamp,
     pub(crate) disabled: bool,
     pub(crate) created_at: Timestamp,
+    /// How often a change of access has ended all of the tenant's tokens at a resource.
+    #[diesel(skip_update)]
+    pub(crate) claims_changes: i64,
 }
 
 impl Tenant {
@@ -26,7 +29,13 @@ impl Tenant {
             stamp,
             disabled: false,
             created_at: now,
+            claims_changes: 0,
         }
+    }
+
+    /// Returns the stamp for a token. It rises with `stamp`, and also with `claims_changes`.
+    pub(crate) fn token_stamp(&self) -> Stamp {
+        self.stamp.after(self.claims_changes)
     }
 }
 

@@ -28,6 +28,19 @@ pub(crate) struct UserRow {
     /// Whether the email was verified by a server admin, or by a provider that a server admin
     /// configured.
     pub(crate) email_verified: bool,
+    /// How often a change of access has ended the user's tokens, and left their grants.
+    #[diesel(skip_update)]
+    pub(crate) claims_changes: i64,
+    /// The version of the policies at the latest such change.
+    #[diesel(skip_update)]
+    pub(crate) access_version: i64,
+}
+
+impl UserRow {
+    /// Returns the stamp for a token. It rises with `stamp`, and also with each change of access.
+    pub(crate) fn token_stamp(&self) -> Stamp {
+        self.stamp.after(self.claims_changes)
+    }
 }
 
 #[derive(Clone, Default, Queryable, Insertable)]
@@ -120,6 +133,8 @@ pub(crate) struct UserFilter {
     pub(crate) tenant: Option<TenantId>,
     /// A prefix of `username_key`.
     pub(crate) search: Option<String>,
+    /// Only the members of these groups, and these users.
+    pub(crate) among: Option<(Vec<String>, Vec<String>)>,
 }
 
 impl Db {
@@ -245,6 +260,12 @@ impl Db {
                 users::username_key,
                 start
             ));
+            let query = filtered!(query, &filter.among, |among| {
+                let members = group_members::table
+                    .filter(group_members::group_id.eq_any(&among.0))
+                    .select(group_members::subject);
+                users::id.eq_any(members).or(users::id.eq_any(&among.1))
+            });
             paged!(query, users, page).load(conn).await
         })?;
         let users = self.with_memberships(rows).await?;

@@ -27,6 +27,7 @@ pub struct Builder {
     pub(super) name: Option<String>,
     pub(super) roots: Vec<u8>,
     clock: Clock,
+    enforces: Vec<String>,
 }
 
 impl Builder {
@@ -39,6 +40,7 @@ impl Builder {
             name: None,
             roots: Vec::new(),
             clock: Clock::system(),
+            enforces: Vec::new(),
         }
     }
 
@@ -73,6 +75,13 @@ impl Builder {
     /// The clock by which tokens and leases expire.
     pub fn clock(self, clock: Clock) -> Self {
         Self { clock, ..self }
+    }
+
+    /// Declares that the caller enforces these features of the resource.
+    #[cfg(feature = "server")]
+    pub(crate) fn enforcing(self, features: &[crate::protocol::feed::Feature]) -> Self {
+        let enforces = features.iter().map(|it| it.name().to_owned()).collect();
+        Self { enforces, ..self }
     }
 
     /// Starts following the feed, on the current tokio runtime. [`Verifier::ready`] waits for the
@@ -146,6 +155,7 @@ impl Server {
             client_secret: options.client_secret.clone(),
             instance: random_id(),
             name: options.name.clone(),
+            enforces: options.enforces.clone(),
         })
     }
 }

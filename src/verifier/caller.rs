@@ -58,6 +58,18 @@ impl Caller {
         self.0.claims.scope.contains(scope)
     }
 
+    /// Returns the names of the caller's groups, of those that the resource's `access` or `rules`
+    /// mention. A name is `NAME` in the default tenant and `TENANT/NAME` in any other, with `/`,
+    /// `%` and spaces percent-encoded.
+    pub fn groups(&self) -> impl Iterator<Item = &str> {
+        self.0.claims.groups.iter().flatten().map(String::as_str)
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn claims(&self) -> &crate::protocol::claims::Claims {
+        &self.0.claims
+    }
+
     /// Refuses a caller who lacks `scope`.
     ///
     /// # Errors

@@ -39,6 +39,7 @@ pub(super) struct Server {
     pub(super) client_secret: Secret,
     pub(super) instance: String,
     pub(super) name: Option<String>,
+    pub(super) enforces: Vec<String>,
 }
 
 impl Server {
@@ -58,6 +59,7 @@ impl Server {
         let body = Acknowledgement {
             instance: self.instance.clone(),
             name: self.name.clone(),
+            enforces: self.enforces.clone(),
             seq,
         };
         call(self.request(Method::POST, "/revocations/ack").json(&body)).await
@@ -131,15 +133,27 @@ async fn send(request: RequestBuilder) -> Result<Response, Fault> {
     let response = request.send().await.map_err(Fault::transient)?;
     match response.status() {
         status if status.is_success() => Ok(response),
-        StatusCode::UNAUTHORIZED => Err(Fault::Misconfigured(
-            "the server refuses the resource's credentials; use the client id and secret that \
-             `hallpass resource add` printed"
-                .to_owned(),
-        )),
+        StatusCode::UNAUTHORIZED => Err(Fault::Misconfigured(why_unauthorized(response).await)),
         status => Err(Fault::Transient(format!(
             "{} answered {status}",
             response.url()
         ))),
+    }
+}
+
+async fn why_unauthorized(response: Response) -> String {
+    #[derive(Deserialize)]
+    struct Refused {
+        error: String,
+        error_description: String,
+    }
+    match read_json::<Refused>(response).await {
+        Ok(refused) if refused.error == "unsupported_subscriber" => {
+            refused.error_description.replace(char::is_control, " ")
+        }
+        _ => "the server refuses the resource's credentials; use the client id and secret that \
+              `hallpass resource add` printed"
+            .to_owned(),
     }
 }
 

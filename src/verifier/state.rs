@@ -123,6 +123,9 @@ impl State {
     }
 
     pub(super) fn describe(&mut self, profile: ResourceProfile) {
+        if (self.resource.as_ref()).is_some_and(|resource| *resource.profile() == profile) {
+            return;
+        }
         let earlier = self
             .resource
             .as_ref()

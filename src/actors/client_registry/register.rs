@@ -74,6 +74,13 @@ impl Registry {
         }
     }
 
+    async fn check_name(&self, client: &Client) -> Result<()> {
+        let catalog = self.app.recent_catalog().await?;
+        catalog
+            .check_not_blocked(client)
+            .map_err(|error| error.refusing_as(Code::InvalidClientMetadata))
+    }
+
     async fn register_open(&self, body: &[u8], caller: IpAddr) -> Result<ClientInformation> {
         let now = self.app.now();
         self.limits
@@ -90,6 +97,7 @@ impl Registry {
 
         let register = async {
             let mut client = Client::new(uuid().into(), Origin::Open, metadata, now);
+            self.check_name(&client).await?;
             let information = self.app.issue_credentials(&mut client).await?;
             client.unclaimed_from = Some(caller_key(caller));
             let max_unclaimed = self.app.settings.registration.max_unclaimed.into();
@@ -131,6 +139,7 @@ impl Registry {
         );
         let metadata = ClientMetadata::from_json(json::parse_object(body)?, &policy)?;
         let mut client = Client::new(uuid().into(), Origin::Protected, metadata, now);
+        self.check_name(&client).await?;
         let information = self.app.issue_credentials(&mut client).await?;
 
         let store = async move |db: &mut Db| {

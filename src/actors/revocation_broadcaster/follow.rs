@@ -1,14 +1,16 @@
 //! Reads new entries from the revocation log and forwards them to subscribers.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use bytes::Bytes;
 
 use super::Broadcast;
 use crate::protocol::error::{Error, Result};
 use crate::protocol::feed::{Event, HEARTBEAT, Heartbeat};
+use crate::store::Db;
 use crate::store::clients::Client;
-use crate::store::revocations::EVERYONE;
+use crate::store::resources::Resource;
+use crate::store::revocations::{Addressed, EVERYONE};
 
 const BATCH: i64 = 256;
 
@@ -78,6 +80,7 @@ impl Broadcast {
                 ))
             })
             .await?;
+        self.announce_changed_resources(&entries).await?;
         let mut audiences = self.audiences.borrow_mut();
         if floor > after || head < after {
             // Entries were swept before they were read, or the database was replaced. Every
@@ -107,6 +110,31 @@ impl Broadcast {
         Ok(self.head() < head)
     }
 
+    /// Sends the `resource` event before the entries of a change of access, so that acknowledging
+    /// them covers the change. The event also makes verifiers ask again about API keys, whose cached
+    /// stamps the entries would refuse.
+    async fn announce_changed_resources(&self, entries: &[Addressed]) -> Result<()> {
+        let changed = entries.iter().filter(|entry| entry.is_access_change());
+        let uris: HashSet<&String> = changed.map(|entry| &entry.audience).collect();
+        if uris.is_empty() {
+            return Ok(());
+        }
+        let client_ids: Vec<String> = (self.audiences.borrow().iter())
+            .filter(|(_, audience)| uris.contains(&audience.profile.uri))
+            .map(|(client_id, _)| client_id.clone())
+            .collect();
+        let read = async move |db: &mut Db| db.resources_of_clients(&client_ids).await;
+        let resources = self.app.store.read(read).await?;
+        let mut audiences = self.audiences.borrow_mut();
+        for resource in resources {
+            if let Some(audience) = audiences.get_mut(resource.client_id.as_str()) {
+                audience.profile = resource.spec.profile(&self.app.issuer);
+                audience.send(&Event::Resource(audience.profile.clone()).encode()?);
+            }
+        }
+        Ok(())
+    }
+
     /// Closes the streams whose credentials were withdrawn, and tells the rest of changes to their
     /// resource.
     async fn check_audiences(&self, all: bool) -> Result<()> {
@@ -127,16 +155,24 @@ impl Broadcast {
         if due.is_empty() {
             return Ok(());
         }
-        let catalog = self.app.catalog().await?;
+
         let ids: Vec<String> = due
             .iter()
-            .map(|(id, _): &(String, std::collections::HashSet<String>)| id.clone())
+            .map(|(id, _): &(String, HashSet<String>)| id.clone())
             .collect();
-        let clients = self
-            .app
-            .store
-            .read(async move |db| db.clients(&ids).await)
-            .await?;
+        // Not from the catalog, which could be older than a resource that was already announced.
+        let read = async move |db: &mut Db| {
+            Ok((
+                db.clients(&ids).await?,
+                db.resources_of_clients(&ids).await?,
+            ))
+        };
+        let (clients, resources) = self.app.store.read(read).await?;
+        let resources: HashMap<&str, &Resource> = resources
+            .iter()
+            .filter(|resource| !resource.disabled)
+            .map(|resource| (&*resource.client_id, resource))
+            .collect();
         let clients: HashMap<&str, &Client> = clients
             .iter()
             .filter(|client| !client.disabled)
@@ -149,7 +185,7 @@ impl Broadcast {
             let (Some(audience), Some(client), Some(resource)) = (
                 audiences.get_mut(&client_id),
                 clients.get(&*client_id),
-                catalog.resource_of_client(&client_id.as_str().into()),
+                resources.get(&*client_id),
             ) else {
                 audiences.remove(&client_id);
                 continue;

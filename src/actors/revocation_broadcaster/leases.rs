@@ -3,15 +3,18 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use strum::VariantArray;
+
 use super::{Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE};
 use crate::api::subscribers::{Holder, Receipt};
-use crate::protocol::error::{Result, require};
-use crate::protocol::feed::{Acknowledgement, Lease};
+use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::feed::{Acknowledgement, Feature, Lease};
+use crate::protocol::id::ClientId;
 use crate::protocol::text::{is_plain_id, optional_label};
 use crate::protocol::time::Seconds;
 use crate::revocation::Revoked;
-use crate::store::Db;
 use crate::store::subscribers::Subscriber;
+use crate::store::{Db, Json};
 
 /// How often a pending receipt is polled. Polling is needed because neither a lease's expiry nor an
 /// acknowledgement at another node sends a notification.
@@ -20,6 +23,10 @@ const FIRST_SHARED_POLL: Duration = Duration::from_millis(5);
 
 pub(crate) struct Acknowledge {
     pub(crate) audience: String,
+    /// The resource's own client.
+    pub(crate) client_id: ClientId,
+    /// Whether the resource had `rules` when the request arrived.
+    pub(crate) has_rules: bool,
     pub(crate) acknowledgement: Acknowledgement,
     pub(crate) caller: IpAddr,
 }
@@ -45,8 +52,10 @@ impl From<Subscriber> for Holder {
             applied_seq,
             acknowledged_at,
             lease_expires_at,
+            enforces,
         } = subscriber;
         Self {
+            enforces: enforces.0,
             id: instance,
             name,
             resource: audience,
@@ -56,6 +65,13 @@ impl From<Subscriber> for Holder {
             lease_expires_at,
         }
     }
+}
+
+fn cannot_enforce_rules() -> Error {
+    Code::UnsupportedSubscriber.because(
+        "This resource has `rules`, which this subscriber does not enforce, so it gets no lease. \
+         Put a current guard in front of the server, or remove the rules.",
+    )
 }
 
 fn check_instance(instance: &str) -> Result<()> {
@@ -72,6 +88,8 @@ impl Broadcast {
         &self,
         Acknowledge {
             audience,
+            client_id,
+            has_rules,
             acknowledgement,
             caller,
         }: Acknowledge,
@@ -80,8 +98,19 @@ impl Broadcast {
             instance,
             name,
             seq,
+            mut enforces,
         } = acknowledgement;
         check_instance(&instance)?;
+        enforces.retain(|name| Feature::VARIANTS.iter().any(|known| known.name() == name));
+        enforces.sort();
+        enforces.dedup();
+        let ignores_rules = !Feature::Rules.is_in(&enforces);
+        // What was sent to the subscriber can be newer than the catalog that the request saw.
+        let was_sent_rules = (self.audiences.borrow().get(client_id.as_str()))
+            .is_some_and(|audience| audience.profile.rules.is_some());
+        if ignores_rules && (has_rules || was_sent_rules) {
+            return Err(cannot_enforce_rules());
+        }
         let now = self.app.now();
         let lease = self.app.settings.revocation.lease.0;
         let known_head = self.head();
@@ -91,6 +120,7 @@ impl Broadcast {
             name: optional_label("name", name.as_deref(), 120)?,
             address: caller.to_string(),
             applied_seq: seq,
+            enforces: Json(enforces),
             acknowledged_at: now,
             // One extra second, since `now` is rounded down.
             lease_expires_at: now + lease + Seconds(1),
@@ -117,11 +147,18 @@ impl Broadcast {
         self.app.store.write(record).await?;
         // Read after the commit, so that each entry is either covered by this response or its
         // receipt sees this lease.
-        let seq = self
-            .app
-            .store
-            .read(async move |db| db.latest_seq_for(&audience).await)
-            .await?;
+        let latest = async move |db: &mut Db| {
+            let latest = db.latest_seq_for(&audience).await?;
+            // Rules may have been saved since the check above, with a receipt that missed this lease.
+            if ignores_rules && latest > seq {
+                let resources = db.resources_of_clients(&[client_id.into()]).await?;
+                if resources.iter().any(|it| it.spec.rules.is_some()) {
+                    return Err(cannot_enforce_rules());
+                }
+            }
+            Ok(latest)
+        };
+        let seq = self.app.store.read(latest).await?;
         Ok(Lease {
             seq,
             lease: lease.0 as u32,

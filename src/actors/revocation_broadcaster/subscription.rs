@@ -10,9 +10,10 @@ use super::{Audience, Broadcast, MAX_SUBSCRIBERS_PER_RESOURCE, Subscriber};
 use crate::app::AppState;
 use crate::protocol::denylist::Entry;
 use crate::protocol::error::{Error, Result, require};
-use crate::protocol::feed::{Event, Ready, ResourceProfile, Snapshot};
+use crate::protocol::feed::{Event, Ready, Snapshot};
 use crate::protocol::id::ClientId;
 use crate::protocol::time::Timestamp;
+use crate::store::Db;
 
 /// A subscriber that falls this many messages behind is dropped.
 const BACKLOG: usize = 1024;
@@ -21,7 +22,7 @@ const PAGE: usize = 500;
 pub(crate) struct Subscribe {
     pub(crate) client_id: ClientId,
     pub(crate) secret_hash: String,
-    pub(crate) profile: ResourceProfile,
+
     pub(crate) last_event_id: Option<i64>,
 }
 
@@ -51,12 +52,16 @@ pub(crate) struct Subscription {
 
 /// The replay of log entries up to `through`. Later entries arrive through the channel.
 struct Past {
-    profile: ResourceProfile,
+    client_id: ClientId,
     resumes: bool,
     /// Whether a page has been sent.
     begun: bool,
     after: i64,
     through: i64,
+}
+
+fn resource_gone() -> Error {
+    Error::unavailable("The resource has just changed. Connect again.")
 }
 
 impl Broadcast {
@@ -100,17 +105,20 @@ impl Broadcast {
     pub(super) async fn subscribe(&self, request: Subscribe) -> Result<Subscription> {
         let head = self.app.store.read(async |db| db.log_head().await).await?;
         self.catch_up_with(head).await?;
+        let catalog = self.app.catalog().await?;
+        let resource = catalog.resource_of_client(&request.client_id);
+        let resource = resource.ok_or_else(resource_gone)?;
         if self.closed.get() {
             return Err(Error::unavailable("The server is stopping. Connect again."));
         }
         let mut audiences = self.audiences.borrow_mut();
         let new = || Audience {
-            profile: request.profile,
+            profile: resource.spec.profile(&self.app.issuer),
             subscribers: Vec::new(),
             checked_version: None,
         };
         let audience = audiences
-            .entry(request.client_id.into())
+            .entry(request.client_id.to_string())
             .or_insert_with(new);
         require!(
             audience.subscribers.len() < MAX_SUBSCRIBERS_PER_RESOURCE,
@@ -130,7 +138,7 @@ impl Broadcast {
             .last_event_id
             .filter(|position| (0..=through).contains(position));
         let past = Past {
-            profile: audience.profile.clone(),
+            client_id: request.client_id,
             resumes: position.is_some(),
             begun: false,
             after: position.unwrap_or(0),
@@ -169,16 +177,17 @@ impl Subscription {
         } else {
             self.app.now()
         };
-        let uri = past.profile.uri.clone();
+        let client_ids = [past.client_id.to_string()];
         let range = (past.after, past.through);
-        let (entries, floor) = (self.app.store)
-            .read(async move |db| {
-                Ok((
-                    db.entries_for(&uri, range, live_at, PAGE).await?,
-                    db.log_floor().await?,
-                ))
-            })
-            .await?;
+        // The resource is read now, so that it is no older than any of the entries.
+        let read = async move |db: &mut Db| {
+            let resource = db.resources_of_clients(&client_ids).await?.pop();
+            let spec = resource.ok_or_else(resource_gone)?.spec.0;
+            let entries = db.entries_for(&spec.uri, range, live_at, PAGE).await?;
+            Ok((spec, entries, db.log_floor().await?))
+        };
+        let (spec, entries, floor) = self.app.store.read(read).await?;
+        let profile = spec.profile(&self.app.issuer);
         if past.resumes && floor > past.after {
             if past.begun {
                 return Err(Error::unavailable(
@@ -196,10 +205,16 @@ impl Subscription {
             .last()
             .filter(|_| entries.len() == PAGE)
             .map(|entry| entry.seq);
-        let mut events = match past.resumes {
-            true => entries.into_iter().map(Event::Revoked).collect(),
-            false => vec![Event::Snapshot(Snapshot { entries })],
-        };
+        let mut events = Vec::new();
+        if past.resumes {
+            // Each entry may be acknowledged before `ready` arrives.
+            if entries.iter().any(Entry::is_access_change) {
+                events.push(Event::Resource(profile.clone()));
+            }
+            events.extend(entries.into_iter().map(Event::Revoked));
+        } else {
+            events.push(Event::Snapshot(Snapshot { entries }));
+        }
         match continues_after {
             Some(seq) => {
                 past.after = seq;
@@ -208,7 +223,7 @@ impl Subscription {
             }
             None => events.push(Event::Ready(Ready {
                 seq: past.through,
-                resource: past.profile,
+                resource: profile,
             })),
         }
         Ok(events

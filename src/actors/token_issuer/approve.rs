@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::issuing::Issuing;
+use crate::access::entitlements::Holder;
 use crate::access::grants::usable_tenant;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::app::{AppState, Catalog};
@@ -13,14 +14,17 @@ use crate::crypto::secret::{Purpose, Secret};
 use crate::protocol::authorization::{CODE_TTL, DEVICE_TTL};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::id::{GrantId, ResourceId, TenantId, UserId};
+use crate::protocol::identity_scopes::GROUPS;
 use crate::protocol::json::without_blanks;
 use crate::protocol::scope::Scopes;
+use crate::protocol::scope_policy::is_identity_at;
 use crate::protocol::stamp::Stamp;
 use crate::protocol::time::Timestamp;
 use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::devices::DeviceState;
 use crate::store::grants::{CodeTerms, DownstreamAccess, Grant, GrantTerms};
+use crate::store::holders::AccessLock;
 use crate::store::{Db, Json};
 
 /// What the user approved, with the stamps that were read when consent was requested.
@@ -79,9 +83,10 @@ pub(super) async fn record(
     app: &AppState,
     db: &mut Db,
     catalog: &Catalog,
-    approval: Approve,
+    mut approval: Approve,
     code_digest: Vec<u8>,
 ) -> Result<(Grant, Option<Charge>)> {
+    db.lock_access(AccessLock::Shared).await?;
     let changed = |what: &str| {
         Code::AccessDenied.because(format!("{what}. Start again from the application."))
     };
@@ -114,6 +119,15 @@ pub(super) async fn record(
         InvalidRequest,
         "This request has already been approved. You can close this page."
     );
+
+    client.check_not_among(&db.blocked_applications().await?)?;
+    let spec = resource.map(|resource| &*resource.spec);
+    if let Some(resource) = resource {
+        let holder = Holder::user(&user, &approval.tenant_id, Some(&client.id));
+        let entitlement = catalog.entitlement(db, resource, holder).await?;
+        approval.scope = entitlement.narrow(&resource.spec, &approval.scope)?;
+    }
+    let shares_groups = approval.scope.contains(GROUPS) && is_identity_at(GROUPS, spec);
 
     let registration = client.unclaimed_from.take().map(|address| Charge {
         buckets: [Rule::RegistrationAttempts, Rule::UnclaimedRegistrations]
@@ -152,7 +166,8 @@ pub(super) async fn record(
         .audit_event("consent", &approval.grant_id);
     db.audit(event.in_tenant(approval.tenant_id.as_str()).with(detail))
         .await?;
-    let grant = new_grant(approval, client.stamp, code_digest, app.now());
+    let mut grant = new_grant(approval, client.stamp, code_digest, app.now());
+    grant.terms.shares_groups = shares_groups;
     db.put_grant(&grant).await?;
     Ok((grant, registration))
 }
@@ -203,6 +218,7 @@ fn new_grant(
             downstream: approval.downstream,
             asserted,
             dpop_key: None,
+            shares_groups: false,
         }),
         salt: rand::random::<[u8; 16]>().to_vec(),
         generation: 0,

@@ -2,9 +2,10 @@
 //! and does not touch the database.
 
 use super::grant_params::ClientCredentialsRequest;
-use super::mint::{self, Tokens};
+use super::mint::{self, Audience, Tokens};
 use super::request::Request;
 use crate::access::grants::usable_tenant;
+use crate::access::policy::{Entitlement, no_access};
 use crate::app::AppState;
 use crate::protocol::claims::Claims;
 use crate::protocol::error::{Code, Result, require};
@@ -22,13 +23,18 @@ pub(super) fn issue(
         client, catalog, ..
     } = request;
 
-    let (resource, scope) = if *client.origin == Origin::Resource {
-        (None, signals_scope(request, params)?)
+    let entitlement;
+    let (audience, resource, scope) = if *client.origin == Origin::Resource {
+        let scope = signals_scope(request, params)?;
+        (Audience::Own(app.issuer.to_string()), None, scope)
     } else {
         let resource = listed_resource(request, &params.resource)?;
+        entitlement = catalog.machine_entitlement(resource, client)?;
+        let scope = resource_scope(client, resource, &entitlement, &params.scope)?;
         (
+            Audience::Resource(resource, &entitlement),
             Some(resource),
-            resource_scope(client, resource, &params.scope)?,
+            scope,
         )
     };
     let tenant = usable_tenant(catalog, &client.machine_tenant(), resource).ok_or_else(|| {
@@ -37,14 +43,10 @@ pub(super) fn issue(
         )
     })?;
     let claims = Claims {
-        aud: resource.map_or_else(
-            || app.issuer.to_string(),
-            |resource| resource.spec.uri.clone(),
-        ),
         scope,
         ..mint::claims_of_client(client, tenant)
     };
-    mint::access_token(app, request, resource, claims)
+    mint::access_token(app, request, audience, claims)
 }
 
 fn listed_resource<'a>(request: &'a Request, named: &[String]) -> Result<&'a Resource> {
@@ -80,7 +82,15 @@ fn listed_resource<'a>(request: &'a Request, named: &[String]) -> Result<&'a Res
     Ok(resource)
 }
 
-fn resource_scope(client: &Client, resource: &Resource, asked: &Scopes) -> Result<Scopes> {
+fn resource_scope(
+    client: &Client,
+    resource: &Resource,
+    entitlement: &Entitlement,
+    asked: &Scopes,
+) -> Result<Scopes> {
+    if entitlement.is_empty() {
+        return Err(no_access(&resource.spec).refusing_as(Code::UnauthorizedClient));
+    }
     let exists = |scope: &str| resource.spec.has_scope(scope);
     let ceiling = client.scope_ceiling(&resource.spec);
     let fallback = match client.machine_access.scope {

@@ -111,6 +111,13 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
             }),
             session_id: None,
             profile: Profile::read(&said),
+            // An assertion need not repeat the claim. Without it, the groups stay as they are.
+            groups: match &tenant.rules.sso_groups {
+                Some(mapping) => mapping
+                    .values_in(&said)
+                    .map_err(|error| error.refusing_as(Code::InvalidGrant))?,
+                None => None,
+            },
         },
         resource_id: resource.id.clone(),
         scope,
@@ -195,9 +202,13 @@ async fn present(
         .use_assertion(&asserted.digest, asserted.ends + Seconds(60))
         .await?
     {
-        true => first_grant(app, db, &request, &asserted)
-            .await
-            .map_err(|error| error.refusing_as(Code::InvalidGrant))?,
+        true => match first_grant(app, db, &request, &asserted).await {
+            // What the provider said about the person's groups stands, although it gives no access.
+            Err(error) if error.code == Code::AccessDenied && asserted.person.groups.is_some() => {
+                return Ok(Outcome::Refused(error.refusing_as(Code::InvalidGrant)));
+            }
+            grant => grant.map_err(|error| error.refusing_as(Code::InvalidGrant))?,
+        },
         false => db.lock_grant_by_code(&asserted.digest).await?,
     };
     let Some(mut grant) = grant.filter(|grant| {

@@ -5,13 +5,14 @@ use utoipa::ToSchema;
 
 use super::request::Request;
 use crate::access::grants::ValidGrant;
+use crate::access::policy::Entitlement;
 use crate::app::AppState;
-use crate::crypto::refresh_token;
 use crate::crypto::secret::{Secret, random_id};
+use crate::crypto::{jwt, refresh_token};
 use crate::protocol::claims::{ACCESS_TOKEN_TYPE, Claims, Confirmation};
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::grant_type::GrantType;
-use crate::protocol::identity_scopes::{OFFLINE_ACCESS, OPENID};
+use crate::protocol::identity_scopes::{GROUPS, OFFLINE_ACCESS, OPENID};
 use crate::protocol::reason::Reason;
 use crate::protocol::resource::SigningAlg;
 use crate::protocol::scope::Scopes;
@@ -57,10 +58,18 @@ pub(crate) struct Identity {
     email: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     email_verified: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    groups: Option<Vec<String>>,
 }
 
 impl Identity {
-    pub(crate) fn new(user: &User, tenant: &str, scope: &Scopes) -> Self {
+    /// `groups` are the user's, if the grant lets the client know them.
+    pub(crate) fn new(
+        user: &User,
+        tenant: &str,
+        scope: &Scopes,
+        groups: Option<Vec<String>>,
+    ) -> Self {
         let profile = scope.contains("profile");
         let email = user.email.clone().filter(|_| scope.contains("email"));
         Self {
@@ -70,6 +79,7 @@ impl Identity {
             name: user.name.clone().filter(|_| profile),
             email_verified: email.as_ref().map(|_| user.email_verified),
             email,
+            groups: groups.filter(|_| scope.contains(GROUPS)),
         }
     }
 }
@@ -121,28 +131,28 @@ impl Outcome {
         let Granted {
             request,
             grant,
-            valid: ValidGrant { user, scope },
+            valid,
             nonce,
         } = match self {
             Self::Granted(granted) => *granted,
             Self::Refused(error) => return Err(error),
         };
-        let resource = resource_of(&request, &grant);
-        let claims = Claims {
-            sub: user.id.clone().into(),
-            aud: resource.map_or_else(
-                || app.issuer.userinfo_audience(),
-                |resource| resource.spec.uri.clone(),
-            ),
+        let ValidGrant {
+            user,
             scope,
-            tenant: grant.tenant_id.clone().into(),
-            tenant_stamp: grant.tenant_stamp,
-            client_stamp: Some(grant.client_stamp),
-            sid: Some(grant.id.clone().into()),
-            stamp: Some(grant.user_stamp),
-            ..Claims::default()
+            entitlement,
+            groups,
+        } = valid;
+        let audience = match resource_of(&request, &grant).zip(entitlement.as_ref()) {
+            Some((resource, entitlement)) => Audience::Resource(resource, entitlement),
+            None => Audience::Own(app.issuer.userinfo_audience()),
         };
-        let mut tokens = access_token(app, &request, resource, claims)?;
+        let claims = Claims {
+            scope,
+            client_stamp: Some(grant.client_stamp.after(request.client.claims_changes)),
+            ..claims_of_grant(&request, &grant, &user)
+        };
+        let mut tokens = access_token(app, &request, audience, claims)?;
         if is_refreshable(app, &request, &grant) {
             tokens.refresh_token = Some(refresh_token::mint(
                 &app.refresh_key,
@@ -159,7 +169,7 @@ impl Outcome {
                 exp: request.now + tokens.expires_in,
                 auth_time: grant.auth_time,
                 nonce,
-                identity: Identity::new(&user, &grant.tenant_id, &tokens.scope),
+                identity: Identity::new(&user, &grant.tenant_id, &tokens.scope, groups),
             };
             tokens.id_token = Some(
                 request
@@ -179,29 +189,63 @@ pub(super) fn claims_of_client(client: &Client, tenant: &Tenant) -> Claims {
     Claims {
         sub: client.id.clone().into(),
         tenant: tenant.id.clone().into(),
-        tenant_stamp: tenant.stamp,
-        client_stamp: Some(client.stamp),
+        tenant_stamp: tenant.token_stamp(),
+        client_stamp: Some(client.token_stamp()),
         ..Claims::default()
     }
+}
+
+/// Returns the claims that say for whom a valid grant's token is.
+pub(super) fn claims_of_grant(request: &Request, grant: &Grant, user: &User) -> Claims {
+    let tenant = request.catalog.tenants.get(&grant.tenant_id);
+    let changes = tenant.map_or(0, |tenant| tenant.claims_changes);
+    Claims {
+        sub: user.id.clone().into(),
+        tenant: grant.tenant_id.clone().into(),
+        tenant_stamp: grant.tenant_stamp.after(changes),
+        sid: Some(grant.id.clone().into()),
+        stamp: Some(user.token_stamp()),
+        ..Claims::default()
+    }
+}
+
+/// What a token is for. One for a resource cannot be issued without a decision on access.
+pub(super) enum Audience<'a> {
+    Resource(&'a Resource, &'a Entitlement),
+    /// One of Hallpass's own endpoints.
+    Own(String),
 }
 
 /// Completes `claims` and signs them (RFC 9068 §2).
 pub(super) fn access_token(
     app: &AppState,
     request: &Request,
-    resource: Option<&Resource>,
+    audience: Audience<'_>,
     claims: Claims,
 ) -> Result<Tokens> {
-    access_token_until(app, request, resource, claims, Timestamp::MAX)
+    access_token_until(app, request, audience, claims, Timestamp::MAX)
 }
 
 pub(super) fn access_token_until(
     app: &AppState,
     request: &Request,
-    resource: Option<&Resource>,
+    audience: Audience<'_>,
     mut claims: Claims,
     latest: Timestamp,
 ) -> Result<Tokens> {
+    let resource = match audience {
+        Audience::Resource(resource, entitlement) => {
+            entitlement
+                .apply(&resource.spec, &mut claims)
+                .map_err(|error| error.refusing_as(Code::InvalidScope))?;
+            claims.aud.clone_from(&resource.spec.uri);
+            Some(resource)
+        }
+        Audience::Own(uri) => {
+            claims.aud = uri;
+            None
+        }
+    };
     check_binding(request, resource)?;
     let expires_in = access_ttl(app, resource).min(latest - request.now);
     claims.cnf = request.dpop_key.clone().map(|jkt| Confirmation { jkt });
@@ -215,11 +259,16 @@ pub(super) fn access_token_until(
             .map(|resource| resource.spec.signing_alg)
             .unwrap_or_default(),
     )?;
-    let access_token = key.sign(ACCESS_TOKEN_TYPE, &claims)?.into();
+    let access_token = key.sign(ACCESS_TOKEN_TYPE, &claims)?;
+    require!(
+        claims.groups.is_none() || access_token.len() <= jwt::MAX_BYTES,
+        InvalidScope,
+        "With its groups and scopes, the token would be too large. Ask for fewer scopes."
+    );
     app.statistics.count_token(&claims.tenant);
     app.metrics.tokens.inc();
     Ok(Tokens {
-        access_token,
+        access_token: access_token.into(),
         token_type: if claims.cnf.is_some() {
             "DPoP"
         } else {

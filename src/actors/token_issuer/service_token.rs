@@ -82,17 +82,23 @@ impl Issuing {
                      Give a token that it takes as `server_token`.",
                 )
             })?;
+        let entitlement;
+        let audience = match resource {
+            Some(resource) => {
+                entitlement = request
+                    .catalog
+                    .machine_entitlement(resource, &request.client)?;
+                mint::Audience::Resource(resource, &entitlement)
+            }
+            None => mint::Audience::Own(self.app.issuer.url("/services")),
+        };
         let claims = Claims {
-            aud: resource.map_or_else(
-                || self.app.issuer.url("/services"),
-                |resource| resource.spec.uri.clone(),
-            ),
             scope: resource
                 .iter()
                 .flat_map(|resource| &resource.spec.default_scopes)
                 .collect(),
             ..mint::claims_of_client(&request.client, tenant)
         };
-        Ok(mint::access_token(&self.app, &request, resource, claims)?.access_token)
+        Ok(mint::access_token(&self.app, &request, audience, claims)?.access_token)
     }
 }

@@ -74,6 +74,7 @@ impl Issuing {
         );
         if grant_type == GrantType::ClientCredentials
             && request.client.metadata.has_grant(grant_type)
+            && request.catalog.check_not_blocked(&request.client).is_ok()
             && let Ok(params) = request.params.read()
             && let Ok(tokens) = client_credentials::issue(&self.app, &request, &params)
         {
@@ -91,6 +92,7 @@ impl Issuing {
             "This client does not have the `{}` grant. Its `grant_types` say which it has.",
             name_of(grant_type)
         );
+        request.catalog.check_not_blocked(&request.client)?;
         let form = std::mem::take(&mut request.params);
         match grant_type {
             GrantType::AuthorizationCode => {

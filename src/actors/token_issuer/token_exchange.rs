@@ -3,18 +3,21 @@
 use std::sync::Arc;
 
 use super::grant_params::TokenExchangeRequest;
-use super::mint::{self, Tokens};
+use super::mint::{self, Audience, Tokens};
 use super::request::Request;
 use crate::access::downstream::MAX_HOPS;
+use crate::access::entitlements::Holder;
 use crate::access::grants::usable_tenant;
+use crate::access::policy::{Entitlement, no_access};
 use crate::app::{AppState, Catalog};
 use crate::protocol::claims::{ACCESS_TOKEN_URN, Actor, Ancestor, Claims, Credential, Kind};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::scope::Scopes;
 use crate::protocol::{denylist, scope_policy};
-use crate::store::clients::Origin;
+use crate::store::clients::{Client, Origin};
 use crate::store::grants::Grant;
 use crate::store::resources::Resource;
+use crate::store::users::User;
 
 pub(super) async fn exchange(
     app: &Arc<AppState>,
@@ -39,27 +42,40 @@ pub(super) async fn exchange(
         .await
         .map_err(unacceptable)?;
     check_parent(&request, source, &parent.claims).map_err(unacceptable)?;
-    let (grant, origin) = valid_grant(app, &request, &parent.claims)
+    let chain = Chain::read(app, &request, &parent, &params)
         .await
         .map_err(unacceptable)?;
-    let (target, ceiling) = offer(&request.catalog, &params, source, &grant, origin)?;
+    let Chain {
+        grant,
+        user,
+        first_client,
+        entitlement,
+    } = &chain;
+    let (target, ceiling) = offer(
+        &request.catalog,
+        &params,
+        source,
+        grant,
+        *first_client.origin,
+    )?;
+    let entitlement = entitlement
+        .as_ref()
+        .filter(|entitlement| ceiling.iter().any(|scope| entitlement.allows(scope)))
+        .ok_or_else(|| no_access(&target.spec).refusing_as(Code::InvalidTarget))?;
+    let ceiling = ceiling.keep(|scope| entitlement.allows(scope));
 
-    let scope = scope_policy::narrow(&params.scope, &ceiling, &ceiling, |_| true)?;
-
-    let ancestors = ancestors_through(&parent);
-    let parent = parent.claims.clone();
     let claims = Claims {
-        aud: target.spec.uri.clone(),
-        scope,
-        client_stamp: Some(request.client.stamp),
+        scope: scope_policy::narrow(&params.scope, &ceiling, &ceiling, |_| true)?,
+        client_stamp: Some(request.client.token_stamp()),
         act: Some(Box::new(Actor {
             sub: request.client.id.clone().into(),
-            act: parent.act.clone(),
+            act: parent.claims.act.clone(),
         })),
-        ancestors,
-        ..parent
+        ancestors: chain.ancestors_through(&parent),
+        ..mint::claims_of_grant(&request, grant, user)
     };
-    let mut tokens = mint::access_token_until(app, &request, Some(target), claims, parent.exp)?;
+    let audience = Audience::Resource(target, entitlement);
+    let mut tokens = mint::access_token_until(app, &request, audience, claims, parent.claims.exp)?;
     tokens.issued_token_type = Some(ACCESS_TOKEN_URN);
     Ok(tokens)
 }
@@ -106,24 +122,86 @@ fn check_parent(request: &Request, source: &Resource, parent: &Claims) -> Result
     Ok(())
 }
 
-/// Validates and returns the grant that the exchange chain began with, and its client's origin.
-async fn valid_grant(
-    app: &Arc<AppState>,
-    request: &Request,
-    parent: &Claims,
-) -> Result<(Grant, Origin)> {
-    let id = parent.sid.clone().ok_or_else(|| {
-        Code::InvalidRequest.because("Only a token that acts for a user can be exchanged.")
-    })?;
-    let catalog = Arc::clone(&request.catalog);
-    app.read(async move |app, db| {
-        let ended = || Code::InvalidRequest.because("Its authorization has ended.");
-        let grant = db.grant(&id.into()).await?.ok_or_else(ended)?;
-        let client = db.client(&grant.client_id).await?.ok_or_else(ended)?;
-        app.validate_grant(db, &catalog, &grant, &client).await?;
-        Ok((grant, *client.origin))
-    })
-    .await
+/// What a parent token rests on, as it is now.
+struct Chain {
+    grant: Grant,
+    user: User,
+    /// The client to which the user gave the grant.
+    first_client: Client,
+    /// What the user may hold at the target through the exchanging resource, if the request names
+    /// a target.
+    entitlement: Option<Entitlement>,
+}
+
+impl Chain {
+    async fn read(
+        app: &Arc<AppState>,
+        request: &Request,
+        parent: &Arc<Credential>,
+        params: &TokenExchangeRequest,
+    ) -> Result<Self> {
+        let id = parent.claims.sid.clone().ok_or_else(|| {
+            Code::InvalidRequest.because("Only a token that acts for a user can be exchanged.")
+        })?;
+        let target = params
+            .resource
+            .iter()
+            .chain(&params.audience)
+            .next()
+            .cloned();
+        let actor = request.client.id.clone();
+        let catalog = Arc::clone(&request.catalog);
+        let parent = Arc::clone(parent);
+        app.read(async move |app, db| {
+            let ended = || Code::InvalidRequest.because("Its authorization has ended.");
+            let grant = db.grant(&id.into()).await?.ok_or_else(ended)?;
+            let first_client = db.client(&grant.client_id).await?.ok_or_else(ended)?;
+            let user = app
+                .validate_grant(db, &catalog, &grant, &first_client)
+                .await?
+                .user;
+            // Checked after the stamps were read. The child gets those, so an entry that came
+            // between the first check and now would not reach it.
+            if db.is_revoked(&parent).await? {
+                return Err(ended());
+            }
+            let holder = Holder::user(&user, &grant.tenant_id, Some(&actor));
+            let entitlement = match target.map(|uri| catalog.find_resource(&uri, |_| false)) {
+                Some(Ok(target)) => Some(catalog.entitlement(db, target, holder).await?),
+                _ => None,
+            };
+            Ok(Self {
+                grant,
+                user,
+                first_client,
+                entitlement,
+            })
+        })
+        .await
+    }
+
+    /// The denylist subjects that match the parent token but would not match the exchanged one, which
+    /// inherits only the user, the tenant and the grant.
+    fn ancestors_through(&self, parent: &Credential) -> Vec<Ancestor> {
+        let mut ancestors = Vec::new();
+        for (kind, id, mut stamp) in denylist::names(parent)
+            .filter(|(kind, ..)| matches!(kind, Kind::Token | Kind::Client | Kind::Key))
+        {
+            // The target may have an entry for the client's own access, which the parent predates.
+            if kind == Kind::Client && *id == *self.first_client.id {
+                stamp = Some(self.first_client.token_stamp());
+            }
+            let ancestor = Ancestor {
+                kind,
+                id: id.to_owned(),
+                stamp,
+            };
+            if !ancestors.contains(&ancestor) {
+                ancestors.push(ancestor);
+            }
+        }
+        ancestors
+    }
 }
 
 /// The target resource, and the scopes there that the exchange rule, the user's consent and the
@@ -174,23 +252,4 @@ fn offer<'a>(
          the client again."
     );
     Ok((target, ceiling))
-}
-
-/// The denylist subjects that match the parent token but would not match the exchanged one, which
-/// inherits only the user, the tenant and the grant.
-fn ancestors_through(parent: &Credential) -> Vec<Ancestor> {
-    let mut ancestors = Vec::new();
-    for (kind, id, stamp) in denylist::names(parent)
-        .filter(|(kind, ..)| matches!(kind, Kind::Token | Kind::Client | Kind::Key))
-    {
-        let ancestor = Ancestor {
-            kind,
-            id: id.to_owned(),
-            stamp,
-        };
-        if !ancestors.contains(&ancestor) {
-            ancestors.push(ancestor);
-        }
-    }
-    ancestors
 }

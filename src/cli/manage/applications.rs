@@ -4,23 +4,27 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 use reqwest::Method;
+use serde::Deserialize;
 use serde_json::json;
 
 use super::kinds::{CLIENTS, RESOURCES, RULES, SIGNAL_STREAMS};
+use super::prompt;
 use super::session::Session;
 use super::words::{Browse, Common, MachineAccessArgs, one_of};
 use crate::api::clients::{ClientSpec, Rotation};
 use crate::api::document_rules::NewRule;
 use crate::cli::failure::Outcome;
-use crate::cli::output::{cell, program, say};
+use crate::cli::output::{cell, note, program, say};
 use crate::cli::transfer;
 use crate::protocol::client_metadata::AuthMethod;
+use crate::protocol::feed::Feature;
 use crate::protocol::grant_type::GrantType;
 use crate::protocol::guard_command::GuardCommand;
 use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
 use crate::protocol::metadata_document::Verdict;
 use crate::protocol::resource::ResourceSpec;
+use crate::protocol::text::printable;
 use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
@@ -56,7 +60,12 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
             aliases,
             upstream,
         } => (uri, name, scopes, aliases, upstream),
-        Resource::Common(verb) => return session.common(&RESOURCES, verb).await,
+        Resource::Common(verb) => {
+            if let Common::Set { which, fields } = &verb {
+                warn_of_subscribers(&session, which, fields).await?;
+            }
+            return session.common(&RESOURCES, verb).await;
+        }
     };
     // Fetch the issuer first, so that a failure cannot lose the new secret.
     let issuer = session.api.issuer().await?;
@@ -87,13 +96,49 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
     match session.json {
         true => say(patched(created, json!({"guard_command": command}))),
         false => say(format_args!(
-            "Added {} with the scopes {}.\n\nRun its guard, with your MCP server as --upstream. \
+            "Added {} with the scopes {}.\nEveryone who can sign in can use it, until you set its `access`.\n\nRun its guard, with your MCP server as --upstream. \
              The secret is shown only this once.\n\n  {command}",
             cell(&created, "uri"),
             cell(&created, "scopes")
         )),
     }
     Ok(())
+}
+
+/// Says, before `fields` are saved, which running subscribers would not enforce them.
+async fn warn_of_subscribers(
+    session: &Session,
+    which: &str,
+    fields: &[(String, String)],
+) -> Outcome {
+    let resource = session
+        .api
+        .get(&session.path_of(&RESOURCES, which).await?)
+        .await?;
+    let mut has_warned = false;
+    for (name, value) in fields {
+        let feature = match name.as_str() {
+            _ if value == "null" => continue,
+            "rules" => Feature::Rules,
+            "allowed_origins" => Feature::AllowedOrigins,
+            "tool_scopes" | "path_scopes" if value.contains('*') => Feature::ToolPatterns,
+            _ => continue,
+        };
+        let names = resource
+            .get("not_enforced")
+            .and_then(|all| all.get(feature.name()));
+        if let Some(Ok(names)) = names.map(Vec::<String>::deserialize) {
+            note(format_args!(
+                "Before this is saved: {}",
+                printable(&feature.warning(&names))
+            ));
+            has_warned = true;
+        }
+    }
+    match has_warned {
+        true => prompt::confirm("Save it anyway?"),
+        false => Ok(()),
+    }
 }
 
 #[derive(Subcommand)]

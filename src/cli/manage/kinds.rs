@@ -1,12 +1,15 @@
 //! The collections of the admin API, as the commands show them.
 
+use crate::api::access::AccessView;
 use crate::api::admin_tokens::AdminTokenView;
 use crate::api::api_keys::ApiKeyView;
+use crate::api::applications::ApplicationView;
 use crate::api::audit::AuditView;
 use crate::api::badges::BadgeView;
 use crate::api::clients::ClientView;
 use crate::api::document_rules::RuleView;
 use crate::api::grants::GrantView;
+use crate::api::groups::{GroupView, MemberView};
 use crate::api::idps::IdpView;
 use crate::api::initial_access_tokens::TokenView;
 use crate::api::keys::KeyView;
@@ -98,8 +101,16 @@ pub(super) const USERS: Kind = kind::<UserView>(&[
 ])
 .named_by("username")
 .found_by("username");
+/// The server finds a group, and an application, by its name.
+pub(super) const GROUPS: Kind = kind::<GroupView>(&["id", "name", "tenant", "member_count"]);
+pub(super) const MEMBERS: Kind = kind::<MemberView>(&["id", "name", "kind", "source"]);
+pub(super) const APPLICATIONS: Kind =
+    kind::<ApplicationView>(&["name", "installations", "blocked"]);
+pub(super) const ACCESS: Kind = kind::<AccessView>(&[
+    "name", "kind", "tenant", "resource", "scopes", "groups", "clients",
+]);
 pub(super) const RESOURCES: Kind =
-    kind::<ResourceView>(&["id", "uri", "name", "scopes", "disabled"])
+    kind::<ResourceView>(&["id", "uri", "name", "scopes", "disabled", "open_to"])
         .named_by("uri")
         .found_by("uri");
 pub(super) const CLIENTS: Kind = kind::<ClientView>(&[
@@ -193,6 +204,10 @@ mod tests {
     fn each_kind_names_only_fields_that_its_records_have() {
         for kind in [
             USERS,
+            GROUPS,
+            MEMBERS,
+            APPLICATIONS,
+            ACCESS,
             RESOURCES,
             CLIENTS,
             TOKENS,

@@ -1,6 +1,7 @@
 //! The commands that call the admin API. Each file defines a few of them, with their flags and
 //! handlers.
 
+mod access;
 mod applications;
 mod badges;
 mod credentials;
@@ -23,10 +24,16 @@ use super::failure::Outcome;
 pub(super) enum Command {
     /// People who sign in
     User(Noun<people::User>),
+    /// Groups of users and services
+    Group(Noun<access::Group>),
+    /// Who may use which resource and tool
+    Access(Noun<access::Access>),
     /// The MCP servers and APIs that tokens are for
     Resource(Noun<applications::Resource>),
     /// Applications that ask for tokens
     Client(Noun<applications::Client>),
+    /// All the clients that chose the same name
+    Application(Noun<access::Application>),
     /// Initial access tokens, for protected registration
     Token(Noun<credentials::Token>),
     /// Keys for agents that cannot open a browser
@@ -62,6 +69,9 @@ impl Command {
     pub(super) async fn run(self) -> Outcome {
         match self {
             Self::User(noun) => noun.run(people::user).await,
+            Self::Group(noun) => noun.run(access::group).await,
+            Self::Access(noun) => noun.run(access::access).await,
+            Self::Application(noun) => noun.run(access::application).await,
             Self::Resource(noun) => noun.run(applications::resource).await,
             Self::Client(noun) => noun.run(applications::client).await,
             Self::Token(noun) => noun.run(credentials::token).await,

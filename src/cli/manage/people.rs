@@ -13,8 +13,10 @@ use crate::api::users::{NewLink, NewPassword, UserSpec};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{self, cell, say};
 use crate::crypto::secret::Secret;
+use crate::protocol::group_mapping::GroupMapping;
 use crate::protocol::id::TenantId;
 use crate::protocol::params;
+use crate::protocol::scope::Scopes;
 use crate::settings::HumanDuration;
 
 #[derive(Subcommand)]
@@ -58,6 +60,9 @@ pub(in crate::cli) struct Person {
     admin: bool,
     #[arg(long = "tenant", value_name = "TENANT")]
     tenants: Vec<TenantId>,
+    /// NAME, or TENANT/NAME
+    #[arg(long = "group", value_name = "GROUP")]
+    groups: Vec<String>,
 }
 
 pub(super) async fn user(session: Session, verb: User) -> Outcome {
@@ -170,6 +175,7 @@ async fn add(
         name,
         admin,
         tenants,
+        groups,
     }: Person,
     invite: bool,
 ) -> Outcome {
@@ -184,6 +190,7 @@ async fn add(
         name,
         admin,
         tenants: Some(tenants),
+        groups: Some(groups),
         ..UserSpec::default()
     };
     session.add(&USERS, spec).await?;
@@ -242,11 +249,32 @@ pub(in crate::cli) enum Tenant {
         /// everyone's subject stays the same
         #[arg(long, value_parser = one_of::<LinkedAccounts>())]
         linked_accounts: Option<LinkedAccounts>,
+        /// The scopes to ask the provider for. Okta needs `groups` [default: openid profile email]
+        #[arg(long)]
+        scope: Option<String>,
     },
+    /// Fill a tenant's groups from a claim of its provider, at each sign-in. It replaces any earlier mapping
+    MapGroups {
+        which: String,
+        /// The claim's name or path, such as realm_access.roles
+        #[arg(long, default_value = "groups")]
+        claim: String,
+        /// A value of the claim, and the group that it stands for
+        #[arg(value_name = "VALUE=GROUP", value_parser = value_and_group, required = true)]
+        groups: Vec<(String, String)>,
+    },
+    /// Stop filling groups from the provider, and end the memberships that it gave
+    UnmapGroups { which: String },
     /// Turn a tenant's single sign-on off
     RemoveSso { which: String },
     #[command(flatten)]
     Common(Common),
+}
+
+/// Splits at the last `=`, since a value can be a distinguished name such as `CN=Ops,DC=example`.
+fn value_and_group(text: &str) -> Result<(String, String), &'static str> {
+    let (value, group) = text.rsplit_once('=').ok_or("write it as VALUE=GROUP")?;
+    Ok((value.to_owned(), group.to_owned()))
 }
 
 pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
@@ -271,19 +299,36 @@ pub(super) async fn tenant(session: Session, verb: Tenant) -> Outcome {
             required_claims,
             subject_claim,
             linked_accounts,
+            scope,
         } => {
             let body = SsoSpec {
                 issuer: provider,
                 client_id,
                 client_secret: Some(prompt::secret("Client secret: ")?.into()),
                 name,
-                scope: None,
+                scope: scope.as_deref().map(Scopes::parse),
                 required_claims: required_claims.into_iter().collect(),
                 subject_claim,
                 linked_accounts,
             };
             session
                 .act(Method::PUT, &TENANTS, &which, "/sso", body)
+                .await
+        }
+        Tenant::MapGroups {
+            which,
+            claim,
+            groups,
+        } => {
+            let groups = groups.into_iter().collect();
+            let mapping = GroupMapping { claim, groups };
+            session
+                .act(Method::PUT, &TENANTS, &which, "/sso/groups", mapping)
+                .await
+        }
+        Tenant::UnmapGroups { which } => {
+            session
+                .act(Method::DELETE, &TENANTS, &which, "/sso/groups", json!({}))
                 .await
         }
         Tenant::RemoveSso { which } => {

@@ -18,6 +18,19 @@ pub(super) fn line(prompt: &str) -> Outcome<String> {
         .to_owned())
 }
 
+/// Asks whether to go on. Without a terminal there is nobody to ask, and the answer is yes.
+pub(super) fn confirm(question: &str) -> Outcome {
+    let is_declined = std::io::stdin().is_terminal()
+        && !matches!(
+            line(&format!("{question} [y/N] "))?.trim(),
+            "y" | "Y" | "yes"
+        );
+    match is_declined {
+        true => Err(Failure::refused("nothing was changed")),
+        false => Ok(()),
+    }
+}
+
 pub(super) fn secret(prompt: &str) -> Outcome<String> {
     if std::io::stdin().is_terminal() {
         rpassword::prompt_password(prompt).map_err(Failure::refused)

@@ -53,7 +53,11 @@ impl Session {
     }
 
     pub(super) async fn list(&self, kind: &Kind, listing: &Listing) -> Outcome {
-        let path = with_filters(kind.path, &listing.filters);
+        self.list_at(kind.path, kind, listing).await
+    }
+
+    pub(super) async fn list_at(&self, path: &str, kind: &Kind, listing: &Listing) -> Outcome {
+        let path = with_filters(path, &listing.filters);
         let records = self
             .api
             .list(Method::GET, &path, kind.plural, listing.limit)

@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 
-use super::json::Edits;
+use crate::guard::json::Edits;
 use crate::guard::request_body::MAX_BYTES;
 
 pub(in crate::guard) struct EventRewriter<F> {

@@ -2,8 +2,8 @@
 
 use serde_json::value::RawValue;
 
-use super::json::{Object, items};
-use crate::guard::normalize::folded;
+use crate::guard::json::{Object, items};
+use crate::protocol::text::folded;
 
 pub(super) struct Message<'a> {
     pub(super) text: &'a RawValue,

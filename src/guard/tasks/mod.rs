@@ -5,7 +5,6 @@
 //! smuggled in a body that the guard cannot parse.
 
 mod events;
-mod json;
 mod messages;
 
 use std::num::NonZeroUsize;
@@ -20,8 +19,8 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 pub(super) use self::events::{EventRewriter, check_oversized};
-use self::json::{Edits, items, text};
 use self::messages::{Message, id_of};
+use super::json::{Edits, items, text};
 use super::sessions::owner_of;
 use crate::crypto::mac::MacKey;
 use crate::crypto::secret::{Secret, sha256};

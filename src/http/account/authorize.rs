@@ -69,6 +69,8 @@ async fn decide(mut call: Call) -> Result<HttpResponse> {
     let decision = match form.get("decision")? {
         Some("approve") => Decision::Approve {
             tenant: form.owned("tenant")?,
+            // A browser sends nothing for a box that is not ticked, so a hidden field marks the form.
+            ticked: form.get("choices")?.map(|_| form.all("scope").collect()),
         },
         Some("deny") => Decision::Deny,
         _ => {

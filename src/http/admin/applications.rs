@@ -6,6 +6,7 @@ use actix_web::http::{Method, StatusCode};
 use super::answers::{list, list_schema, receipt_schema, with_receipt};
 use super::collection::{editable, readable};
 use crate::admin::Admin;
+use crate::admin::applications::Applications;
 use crate::admin::client_transfer::{self, MAX_IMPORT_BYTES};
 use crate::admin::clients::Clients;
 use crate::admin::document_rules::DocumentRules;
@@ -23,6 +24,7 @@ pub(super) fn routes(routes: &mut Routes) {
     editable::<Resources>(routes);
     editable::<Clients>(routes);
     editable::<DocumentRules>(routes);
+    editable::<Applications>(routes);
     readable::<SignalStreams>(routes);
     routes
         .admin(Method::POST, "/clients/{id}/revoke", revoke_client)

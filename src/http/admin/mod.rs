@@ -1,5 +1,6 @@
 //! The admin API.
 
+mod access;
 mod answers;
 mod applications;
 mod collection;
@@ -13,6 +14,7 @@ use super::routes::Routes;
 
 pub(super) fn routes(routes: &mut Routes) {
     people::routes(routes);
+    access::routes(routes);
     applications::routes(routes);
     credentials::routes(routes);
     services::routes(routes);

@@ -49,7 +49,8 @@ pub(super) fn routes(routes: &mut Routes) {
     routes
         .admin(Method::DELETE, "/tenants/{id}/sso", remove_sso)
         .describe("Turn a tenant's single sign-on off")
-        .answers::<TenantView>(200);
+        .query(&["wait"])
+        .answers_with(200, receipt_schema::<TenantView>);
 }
 
 async fn set_password(admin: Admin, mut call: Call) -> Result<HttpResponse> {
@@ -74,5 +75,10 @@ async fn set_sso(admin: Admin, mut call: Call) -> Result<HttpResponse> {
 }
 
 async fn remove_sso(admin: Admin, call: Call) -> Result<HttpResponse> {
-    Ok(HttpResponse::Ok().json(Tenants::remove_sso(admin, call.id()?).await?))
+    with_receipt(
+        &call,
+        StatusCode::OK,
+        Tenants::remove_sso(admin, call.id()?),
+    )
+    .await
 }

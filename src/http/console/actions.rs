@@ -59,6 +59,16 @@ impl Outcome {
             .collect()
     }
 
+    /// Returns the answer to a question about access or membership, in words.
+    pub(super) fn verdict(&self) -> Option<String> {
+        if self.answer.get("sources") == Some(&serde_json::json!(["sso"])) {
+            return Some("They are still a member through single sign-on.".to_owned());
+        }
+        let allowed = self.answer.get("allowed")?.as_bool()?;
+        let verdict = if allowed { "Allowed" } else { "Denied" };
+        Some(format!("{verdict}. {}", plain(self.answer.get("reason")?)))
+    }
+
     pub(super) fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::fields::plain;
+use super::fields::{plain, policy_text};
 use super::section::is;
 use crate::api::SECRET_FIELDS;
 use crate::protocol::params;
@@ -69,6 +69,13 @@ pub(super) fn cell(slug: &str, record: &Value, key: &str, label: &str) -> Cell {
             "",
         ),
         Some(value) if key == "max_uses" && value == 0 => ("no limit".to_owned(), ""),
+        Some(value) if slug == "resources" && matches!(key, "access" | "rules") => {
+            let text = policy_text(value, record);
+            (
+                Vec::from_iter(text.lines().map(printable)).join("\n"),
+                "lines policy",
+            )
+        }
         Some(value) if key == "badge" => (plain(value), "copy long"),
         Some(value) if key.ends_with("uri") => (printable(&plain(value)), "copy"),
         Some(Value::Object(entries)) => {
@@ -111,7 +118,12 @@ fn is_empty(value: &Value) -> bool {
 /// Returns all of a record's fields, under the API's names.
 pub(super) fn facts(slug: &str, record: &Value) -> Vec<Cell> {
     let entries = record.as_object().into_iter().flatten();
-    let stated = entries.filter(|(key, value)| !is_empty(value) && !SECRET_FIELDS.contains(*key));
+    // An empty `access` or `rules` refuses everyone, so it must be shown.
+    let stated = entries.filter(|(key, value)| match key.as_str() {
+        "access" | "rules" => true,
+        "names" | "warnings" => false,
+        _ => !is_empty(value) && !SECRET_FIELDS.contains(*key),
+    });
     let stated = stated.filter(|(key, _)| *key != "tenant" || !is(record, "shared"));
     stated
         .map(|(key, _)| cell(slug, record, key, &in_words(key)))
@@ -147,6 +159,12 @@ pub(super) fn badges(record: &Value, now: Timestamp) -> Vec<(&'static str, &'sta
         ),
         (is(record, "disabled"), "disabled", "bad"),
         (is(record, "revoked"), "revoked", "bad"),
+        (is(record, "blocked"), "blocked", "bad"),
+        (
+            record.get("open_to").is_some_and(|who| who == "everyone"),
+            "everyone can use it",
+            "warn",
+        ),
         (expired, "expired", "bad"),
         (is_not("active") && !expired, "inactive", "bad"),
         (is_not("agent_access"), "no agents", "warn"),

@@ -32,6 +32,8 @@ pub(super) enum Kind {
     Lines,
     /// An object, as lines of `name = value`.
     Pairs,
+    /// A resource's entries or rules as JSON, one on each line, with names in place of ids.
+    Policy,
     Choice(&'static [&'static str]),
     /// The name of a record in the given section, which is resolved to its id.
     NameIn(&'static str),
@@ -71,6 +73,7 @@ impl Field {
         match (self.kind, value) {
             (Kind::Flag, _) => if value == true { "on" } else { "" }.to_owned(),
             (Kind::Days, _) => (value.as_f64().unwrap_or_default() / DAY).to_string(),
+            (Kind::Policy, _) => policy_text(value, record),
             (Kind::Lines, Value::Array(items)) => {
                 items.iter().map(plain).collect::<Vec<_>>().join("\n")
             }
@@ -116,6 +119,8 @@ impl Field {
             }
             Kind::Words => text.split_whitespace().collect(),
             Kind::Lines => lines.collect(),
+            Kind::Policy => serde_json::from_str(text)
+                .map_err(|error| wrong(&format!("give a list in JSON ({error})")))?,
             Kind::Pairs => {
                 let pair = |line: &str| {
                     let (name, value) = line
@@ -137,6 +142,27 @@ pub(super) fn plain(value: &Value) -> String {
         Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(" "),
         other => other.to_string(),
     }
+}
+
+/// Writes `access` or `rules` for a person to read and edit, with the names that `resource` gives.
+pub(super) fn policy_text(policy: &Value, resource: &Value) -> String {
+    let line = |item: &Value| {
+        let mut item = item.clone();
+        let lists = item.as_object_mut().into_iter().flatten();
+        let lists = lists.filter(|(key, _)| matches!(key.as_str(), "groups" | "users"));
+        for id in lists.filter_map(|(_, list)| list.as_array_mut()).flatten() {
+            let name = resource
+                .get("names")
+                .and_then(|names| names.get(id.as_str()?));
+            // When it is saved, a name that looks like an id could be taken for another's.
+            if let Some(name) = name.filter(|it| uuid::Uuid::parse_str(&plain(it)).is_err()) {
+                *id = name.clone();
+            }
+        }
+        item.to_string()
+    };
+    let lines: Vec<String> = policy.as_array().into_iter().flatten().map(line).collect();
+    format!("[{}]", lines.join(",\n "))
 }
 
 /// Builds the body of a create request from the fields that were filled in.

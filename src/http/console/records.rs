@@ -2,6 +2,7 @@
 
 use actix_web::HttpResponse;
 use askama::Template;
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::actions::{Outcome, name_of, no_such_form, run};
@@ -12,6 +13,7 @@ use super::section::{Action, Section, Style};
 use super::snippets::{self, Snippet};
 use crate::http::pages;
 use crate::protocol::error::{Code, Result};
+use crate::protocol::feed::Feature;
 use crate::protocol::params::{self, Params};
 use crate::store::Page;
 
@@ -61,6 +63,7 @@ struct RecordPage<'a> {
     name: String,
     badges: Vec<(&'static str, &'static str)>,
     facts: Vec<Cell>,
+    warnings: Vec<String>,
     related: Vec<(&'static str, String)>,
     snippets: Vec<Snippet>,
     forms: Vec<Form>,
@@ -213,6 +216,18 @@ async fn list_page(
     pages::render_with(outcome.problem(), &page)
 }
 
+/// Returns a resource's warnings, and what would happen if it were given rules.
+fn warnings_of(record: &Value) -> Vec<String> {
+    let texts = |list: &Value| Vec::<String>::deserialize(list).unwrap_or_default();
+    let mut warnings = record.get("warnings").map(texts).unwrap_or_default();
+    let without_rules = record.pointer("/not_enforced/rules");
+    if let Some(names) = without_rules.filter(|_| record.get("rules").is_none()) {
+        let warning = Feature::Rules.warning(&texts(names));
+        warnings.push(format!("Before you add rules: {warning}"));
+    }
+    warnings
+}
+
 fn record_page(
     console: &Console,
     section: &'static Section,
@@ -243,6 +258,7 @@ fn record_page(
         name: name.text,
         badges: cells::badges(record, app.now()),
         facts: cells::facts(section.slug, record),
+        warnings: warnings_of(record),
         related: section
             .related
             .iter()

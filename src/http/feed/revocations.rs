@@ -15,10 +15,17 @@ use crate::http::routes::{Audience, Routes};
 use crate::protocol::client_auth::ClientCredentials;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::feed::{Acknowledgement, Lease};
+use crate::protocol::id::ClientId;
 use crate::protocol::params::Params;
-use crate::store::resources::Resource;
 
 const EVENT_STREAM: &str = "text/event-stream";
+
+/// The resource whose credentials a request has.
+struct OwnResource {
+    uri: String,
+    client_id: ClientId,
+    has_rules: bool,
+}
 
 pub(super) fn routes(routes: &mut Routes) {
     routes.add(
@@ -57,7 +64,7 @@ pub(super) fn routes(routes: &mut Routes) {
 }
 
 /// Authenticates a resource server. Returns its resource, and the hash of the secret that it used.
-async fn authenticate(call: &Call) -> Result<(Resource, String)> {
+async fn authenticate(call: &Call) -> Result<(OwnResource, String)> {
     let credentials =
         ClientCredentials::read(call.header(header::AUTHORIZATION), &Params::default())?;
     let proved = call
@@ -73,7 +80,11 @@ async fn authenticate(call: &Call) -> Result<(Resource, String)> {
         .catalog()
         .await?
         .resource_of_client(&proved.client.id)
-        .cloned();
+        .map(|resource| OwnResource {
+            uri: resource.spec.uri.clone(),
+            client_id: resource.client_id.clone(),
+            has_rules: resource.spec.rules.is_some(),
+        });
     resource.zip(proved.secret_hash).ok_or_else(|| {
         Code::InvalidClient.because(
             "These are not the credentials of an enabled resource. Use those from `hallpass \
@@ -85,7 +96,6 @@ async fn authenticate(call: &Call) -> Result<(Resource, String)> {
 async fn subscribe(call: Call) -> Result<HttpResponse> {
     let (resource, secret_hash) = authenticate(&call).await?;
     let message = Subscribe {
-        profile: resource.spec.profile(&call.app().issuer),
         client_id: resource.client_id,
         secret_hash,
         last_event_id: call.header("last-event-id").and_then(|id| id.parse().ok()),
@@ -120,7 +130,7 @@ async fn denylist(call: Call) -> Result<HttpResponse> {
         .or(query.whole_number("cursor")?)
         .unwrap_or(0);
     let message = ReadDenylist {
-        audience: resource.spec.0.uri,
+        audience: resource.uri,
         after,
         limit: query.whole_number("limit")?,
     };
@@ -128,9 +138,11 @@ async fn denylist(call: Call) -> Result<HttpResponse> {
 }
 
 async fn acknowledge(mut call: Call) -> Result<HttpResponse> {
-    let audience = authenticate(&call).await?.0.spec.0.uri;
+    let (resource, _) = authenticate(&call).await?;
     let message = Acknowledge {
-        audience,
+        has_rules: resource.has_rules,
+        audience: resource.uri,
+        client_id: resource.client_id,
         acknowledgement: call.json().await?,
         caller: call.caller(),
     };
@@ -138,7 +150,7 @@ async fn acknowledge(mut call: Call) -> Result<HttpResponse> {
 }
 
 async fn release(call: Call) -> Result<HttpResponse> {
-    let audience = authenticate(&call).await?.0.spec.0.uri;
+    let audience = authenticate(&call).await?.0.uri;
     call.actors
         .broadcaster
         .ask(Release {

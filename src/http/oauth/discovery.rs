@@ -8,7 +8,7 @@ use crate::http::openapi::any_object;
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::discovery::{self, Offer};
 use crate::protocol::error::Result;
-use crate::protocol::identity_scopes::IDENTITY_SCOPES;
+use crate::protocol::identity_scopes::{GROUPS, IDENTITY_SCOPES};
 use crate::settings::{DocumentMode, RegistrationMode};
 
 /// The most scopes that the metadata lists. RFC 8414 §2 lets a server leave some out, and each
@@ -44,6 +44,7 @@ async fn metadata(call: Call) -> Result<HttpResponse> {
         grant_types: app.settings.grant_types(),
         scopes: IDENTITY_SCOPES
             .into_iter()
+            .chain([GROUPS])
             .chain(resource_scopes)
             .filter(|scope| seen.insert(*scope))
             .take(MAX_ADVERTISED_SCOPES)

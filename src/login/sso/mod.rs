@@ -291,16 +291,27 @@ async fn redeem(
     let subject = provider.subject_in(&said).map(str::to_owned);
     let subject =
         subject.ok_or_else(|| refused(&format!("it has no `{}`", provider.subject_claim())))?;
-    if said.get("email_verified").is_none() {
-        // The ID token's email address must not be mistaken for the one that UserInfo reports as
-        // verified.
-        said = json::patched(said, serde_json::json!({"email": null}));
-        said = json::patched(
-            said,
-            userinfo(app, provider, token("access_token"), sub)
-                .await
-                .unwrap_or_default(),
-        );
+    let mapping = tenant.rules.sso_groups.as_ref();
+    let mut groups = mapping.map(|it| it.values_in(&said)).transpose()?;
+    let lacks_groups = groups == Some(None);
+    let lacks_email = said.get("email_verified").is_none();
+    if lacks_groups || lacks_email {
+        let fetched = userinfo(app, provider, token("access_token"), sub).await;
+        if lacks_groups {
+            // Going on without them could lift a `deny` rule.
+            let fetched = fetched.as_ref().ok_or_else(|| {
+                Code::BadGateway.because(
+                    "Your organization's provider did not say which groups you are in, because \
+                     its userinfo endpoint failed. Try again, or tell an admin.",
+                )
+            })?;
+            groups = mapping.map(|it| it.values_in(fetched)).transpose()?;
+        }
+        if lacks_email {
+            // The ID token's address must not pass for the one that userinfo calls verified.
+            said = json::patched(said, serde_json::json!({"email": null}));
+            said = json::patched(said, fetched.unwrap_or_default());
+        }
     }
     let profile = Profile::read(&said);
     Ok(FederatedIdentity {
@@ -310,34 +321,34 @@ async fn redeem(
         auth_time: claims.auth_time(provider, app.now()),
         session_id: claims.sid,
         profile,
+        groups: groups.map(Option::unwrap_or_default),
     })
 }
 
 /// Fetches the UserInfo claims, since a provider may leave the profile out of the ID token (OpenID
-/// Connect Core §5.4). The sign-in can succeed without them.
+/// Connect Core §5.4). `None` is a failure, and `null` a provider without the endpoint.
 async fn userinfo(
     app: &AppState,
     provider: &SsoProvider,
     access_token: &str,
     subject: &str,
 ) -> Option<Value> {
-    let url = remote(app, provider)
-        .metadata()
-        .await
-        .ok()?
-        .userinfo_endpoint
-        .clone()?;
+    let metadata = remote(app, provider).metadata().await.ok()?;
+    let Some(url) = &metadata.userinfo_endpoint else {
+        return Some(Value::Null);
+    };
     let answer = app
         .outbound
         .send(
             Method::GET,
-            &url,
+            url,
             provider.chosen_by,
-            64 * 1024,
+            256 * 1024,
             |request| request.bearer_auth(access_token),
         )
         .await;
-    let claims = json::parse_object(&answer.ok()?.body).ok()?;
+    let answer = answer.ok().filter(|answer| answer.status.is_success())?;
+    let claims = json::parse_object(&answer.body).ok()?;
     // §5.3.2
     (claims.get("sub")? == subject).then_some(claims)
 }

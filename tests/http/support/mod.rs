@@ -1,5 +1,6 @@
 //! What the tests share.
 
+mod access;
 mod agent;
 mod authenticator;
 mod browser;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub use serde_json::{Value, json};
 
+pub use self::access::*;
 pub use self::agent::*;
 pub use self::authenticator::*;
 pub use self::browser::*;

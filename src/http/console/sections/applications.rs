@@ -1,10 +1,10 @@
 //! Clients and resources.
 
 use super::common::{DISABLED, HISTORY, NAME, RESOURCES as LISTED_RESOURCES, SCOPE, TENANT};
-use crate::admin::Collection;
 use crate::admin::clients::Clients;
 use crate::admin::resources::Resources;
 use crate::admin::signal_streams::SignalStreams;
+use crate::admin::{Collection, explain};
 use crate::http::console::fields::{Field, Kind, field};
 use crate::http::console::section::{Action, Section, is, not_revoking, revoking};
 use crate::protocol::json::convert;
@@ -95,6 +95,7 @@ const OPEN_TO: Field =
 pub(super) const RESOURCES: Section = Section {
     columns: &[("name", "Name"), ("uri", "URI"), ("scopes", "Scopes")],
     related: &[
+        ["Who has access", "access", "resource", "uri"],
         ["Agents that use it", "grants", "resource_id", "id"],
         ["Its signal streams", "signal-streams", "resource_id", "id"],
         HISTORY,
@@ -111,6 +112,28 @@ pub(super) const RESOURCES: Section = Section {
         ],
     )),
     actions: &[
+        Action {
+            name: "policy",
+            label: "Decide who may use it",
+            ..Action::edit::<Resources>(&[
+                field(Kind::Policy, "access", "Access: who may hold which scopes").help(
+                    r#"Such as [{"groups": ["staff"], "scopes": ["mcp"]}]. Empty means everyone, and [] nobody."#,
+                ),
+                field(Kind::Policy, "rules", "Rules: who may call what").help(
+                    r#"Such as [{"tools": ["delete_*"], "effect": "deny"}, {"effect": "allow"}]. The first match decides, and no match is a denial. Empty means no rules."#,
+                ),
+                field(Kind::Text, "contact", "Whom to ask for access").help("People who are refused see this."),
+            ])
+        },
+        Action::new("explain", "Explain a call", "Checked.", |admin, id, form| {
+            not_revoking(async move { explain::explain(admin, id, convert(form)?).await })
+        })
+        .with(&[
+            field(Kind::Text, "user", "User or service").required(),
+            field(Kind::Text, "tool", "Tool"),
+            field(Kind::Text, "args", "Arguments").help("A JSON object."),
+            field(Kind::Text, "client", "Client id"),
+        ]),
         Action::edit::<Resources>(&[
             NAME,
             field(Kind::Lines, "aliases", "Further URIs"),

@@ -1,5 +1,6 @@
 //! What the console shows of each collection, and which forms it offers.
 
+mod access;
 mod applications;
 mod common;
 mod credentials;
@@ -13,8 +14,11 @@ use crate::api::audit::AuditView;
 pub(super) static ALL: &[Section] = &[
     people::GRANTS,
     people::USERS,
+    access::GROUPS,
     applications::CLIENTS,
+    access::APPLICATIONS,
     applications::RESOURCES,
+    access::ACCESS,
     applications::SIGNAL_STREAMS,
     services::SERVICES,
     services::IDPS,

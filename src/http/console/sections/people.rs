@@ -37,6 +37,8 @@ const USERNAME: Field = field(Kind::Text, "username", "Username").required();
 const EMAIL: Field = field(Kind::Text, "email", "Email");
 const TENANTS_OF: Field =
     field(Kind::Words, "tenants", "Tenants").help("Their ids, divided by spaces.");
+const GROUPS: Field = field(Kind::Words, "groups", "Groups")
+    .help("Their names, divided by spaces. Write a space within a name as %20.");
 const ADMIN_OF: Field = field(Kind::Words, "admin_of", "Admin of these tenants");
 const ADMIN: Field = field(Kind::Flag, "admin", "Admin of the whole server")
     .help("By default an admin, or a member of several tenants, cannot connect agents.");
@@ -63,8 +65,10 @@ pub(super) const USERS: Section = Section {
         ("name", "Name"),
         ("email", "Email"),
         ("tenants", "Tenants"),
+        ("groups", "Groups"),
     ],
     related: &[
+        ["What they can reach", "access", "user", "id"],
         ["Their agents", "grants", "user_id", "id"],
         ["Their API keys", "api-keys", "user_id", "id"],
         [
@@ -84,6 +88,7 @@ pub(super) const USERS: Section = Section {
                 EMAIL,
                 TENANTS_OF
                     .help("Their ids, divided by spaces. Empty means the default one, or yours."),
+                GROUPS,
                 ADMIN_OF,
                 ADMIN,
                 field(
@@ -104,6 +109,7 @@ pub(super) const USERS: Section = Section {
             field(Kind::Flag, "email_verified", "The email is verified")
                 .help("Applications may rely on it. Only a server admin sets it."),
             TENANTS_OF,
+            GROUPS,
             ADMIN_OF,
             ADMIN,
             field(Kind::Flag, "agent_access", "May connect agents")
@@ -221,6 +227,8 @@ pub(super) const TENANTS: Section = Section {
             field(Kind::Secret, "client_secret", "Client secret")
                 .help("It replaces any stored one. Empty means a public client."),
             field(Kind::Text, "name", "Name on the sign-in button"),
+            field(Kind::Text, "scope", "Scopes to ask for")
+                .help("Empty means openid profile email. For groups, Okta also needs groups."),
             field(Kind::Pairs, "required_claims", "Required claims")
                 .help("Lines such as hd = example.com, which Google needs."),
             field(
@@ -241,10 +249,36 @@ pub(super) const TENANTS: Section = Section {
         ])
         .asking_for_password("To confirm that it is you."),
         Action::new(
+            "sso_groups",
+            "Fill groups from the provider",
+            "The mapping is saved.",
+            |admin, id, body| {
+                revoking(async {
+                    Tenants::map_groups(admin, id.into(), Some(convert(body)?)).await
+                })
+            },
+        )
+        .help("Each sign-in brings the person's groups up to date.")
+        .with(&[
+            field(Kind::Text, "claim", "Claim")
+                .help("Such as groups, roles or realm_access.roles.")
+                .required(),
+            field(Kind::Pairs, "groups", "Its values").help("Lines of value = group."),
+        ])
+        .when(|tenant| is(tenant, "sso")),
+        Action::new(
+            "unmap-groups",
+            "Stop filling groups",
+            "The mapping is removed.",
+            |admin, id, _| revoking(Tenants::map_groups(admin, id.into(), None)),
+        )
+        .help("The memberships that the provider gave end at once.")
+        .when(|tenant| is(tenant, "sso_groups")),
+        Action::new(
             "remove-sso",
             "Turn single sign-on off",
             "Single sign-on is off.",
-            |admin, id, _| not_revoking(Tenants::remove_sso(admin, id.into())),
+            |admin, id, _| revoking(Tenants::remove_sso(admin, id.into())),
         )
         .help("Passwords come back on. People who have none will need a link.")
         .when(|tenant| is(tenant, "sso")),

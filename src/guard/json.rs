@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::guard::normalize::folded;
+use crate::protocol::text::folded;
 
 /// A JSON object's fields. Repeated keys are kept, and keys that some parser would treat as equal
 /// are normalized to one spelling.
@@ -16,7 +16,7 @@ pub(super) struct Object<'a>(Vec<(String, &'a RawValue)>);
 
 /// Normalizes a key. Some parsers ignore case, some also accept snake case, and some truncate a key
 /// at a NUL.
-fn as_read(key: &str) -> String {
+pub(super) fn as_read(key: &str) -> String {
     folded(key.split('\0').next().unwrap_or_default()).replace('_', "")
 }
 
@@ -81,7 +81,7 @@ pub(super) fn items(value: &RawValue) -> Vec<&RawValue> {
 
 /// Replacements that do not overlap.
 #[derive(Default)]
-pub(in crate::guard) struct Edits(Vec<(Range<usize>, String)>);
+pub(super) struct Edits(Vec<(Range<usize>, String)>);
 
 impl Edits {
     /// Replaces `value`, which must have been parsed from `document`.
@@ -94,7 +94,7 @@ impl Edits {
         self.0.push((start..start + value.get().len(), json));
     }
 
-    pub(in crate::guard) fn apply(mut self, document: Bytes) -> Bytes {
+    pub(super) fn apply(mut self, document: Bytes) -> Bytes {
         if self.0.is_empty() {
             return document;
         }

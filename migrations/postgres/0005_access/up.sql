@@ -1,0 +1,45 @@
+-- Rises with each change to a resource's policy, to a group that one names, or to a service's groups.
+INSERT INTO counters VALUES ('access_version', 0);
+
+CREATE TABLE user_groups (
+    id TEXT COLLATE "C" PRIMARY KEY NOT NULL,
+    tenant_id TEXT COLLATE "C" NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    name TEXT COLLATE "C" NOT NULL,
+    name_key TEXT COLLATE "C" NOT NULL,
+    created_at BIGINT NOT NULL,
+    UNIQUE (tenant_id, name_key)
+);
+CREATE INDEX user_groups_by_age ON user_groups (created_at, id);
+
+-- One row for each source of a membership. The subject is a user's id, or the id of a service's client.
+CREATE TABLE group_members (
+    id TEXT COLLATE "C" PRIMARY KEY NOT NULL,
+    group_id TEXT COLLATE "C" NOT NULL REFERENCES user_groups ON DELETE CASCADE,
+    subject TEXT COLLATE "C" NOT NULL,
+    user_id TEXT COLLATE "C" REFERENCES users ON DELETE CASCADE,
+    client_id TEXT COLLATE "C" REFERENCES clients ON DELETE CASCADE,
+    source TEXT COLLATE "C" NOT NULL,
+    claim_value TEXT COLLATE "C",
+    access_version BIGINT NOT NULL,
+    created_at BIGINT NOT NULL,
+    UNIQUE (subject, group_id, source)
+);
+CREATE INDEX group_members_by_group ON group_members (group_id, created_at, id);
+CREATE INDEX group_members_by_user ON group_members (user_id);
+CREATE INDEX group_members_by_client ON group_members (client_id) WHERE client_id IS NOT NULL;
+
+CREATE TABLE blocked_applications (
+    name_key TEXT COLLATE "C" PRIMARY KEY NOT NULL,
+    created_at BIGINT NOT NULL
+);
+
+-- A token carries the sum of stamp and claims_changes, so raising the latter ends tokens and no grants.
+ALTER TABLE users ADD COLUMN claims_changes BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE users ADD COLUMN access_version BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE clients ADD COLUMN claims_changes BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE clients ADD COLUMN access_version BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE tenants ADD COLUMN claims_changes BIGINT NOT NULL DEFAULT 0;
+
+ALTER TABLE subscribers ADD COLUMN enforces TEXT COLLATE "C" NOT NULL DEFAULT '[]';
+
+CREATE INDEX reach_by_audience ON reach (audience, subject);

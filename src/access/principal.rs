@@ -1,0 +1,83 @@
+//! The caller about whom a decision is made, and an index of the entries or rules that name them.
+
+use std::collections::HashMap;
+
+/// A person or a machine, acting in one tenant through at most one client.
+#[derive(Clone, Copy)]
+pub(crate) struct Principal<'a> {
+    /// The user's id, or the client's if it acts for itself.
+    pub(crate) subject: &'a str,
+    /// The ids of the subject's groups in the tenant.
+    pub(crate) groups: &'a [String],
+    /// The client that holds the credential. A person's API key has none.
+    pub(crate) client: Option<&'a str>,
+    /// The clients through which an exchanged token has passed.
+    pub(crate) earlier_clients: &'a [&'a str],
+}
+
+impl<'a> Principal<'a> {
+    pub(crate) fn without_client(subject: &'a str, groups: &'a [String]) -> Self {
+        Self {
+            subject,
+            groups,
+            client: None,
+            earlier_clients: &[],
+        }
+    }
+
+    pub(super) fn current_client_is_in(&self, clients: &Option<Vec<String>>) -> bool {
+        clients
+            .as_ref()
+            .is_none_or(|ids| ids.iter().any(|id| Some(id.as_str()) == self.client))
+    }
+
+    pub(super) fn any_client_is_in(&self, clients: &Option<Vec<String>>) -> bool {
+        self.current_client_is_in(clients)
+            || clients
+                .iter()
+                .flatten()
+                .any(|id| self.earlier_clients.contains(&id.as_str()))
+    }
+}
+
+/// Finds the positions of the entries or rules whose `groups` and `users` match a caller, so that
+/// a decision does not read those that are about other people.
+#[derive(Default)]
+pub(super) struct CallerIndex {
+    everyone: Vec<usize>,
+    by_group: HashMap<String, Vec<usize>>,
+    by_user: HashMap<String, Vec<usize>>,
+}
+
+impl CallerIndex {
+    pub(super) fn add(
+        &mut self,
+        position: usize,
+        groups: &Option<Vec<String>>,
+        users: &Option<Vec<String>>,
+    ) {
+        if groups.is_none() && users.is_none() {
+            self.everyone.push(position);
+        }
+        for id in groups.iter().flatten() {
+            self.by_group.entry(id.clone()).or_default().push(position);
+        }
+        for id in users.iter().flatten() {
+            self.by_user.entry(id.clone()).or_default().push(position);
+        }
+    }
+
+    /// Returns the positions in order.
+    pub(super) fn matching<'a>(
+        &self,
+        subject: &str,
+        groups: impl Iterator<Item = &'a String>,
+    ) -> Vec<usize> {
+        let mut positions = self.everyone.clone();
+        positions.extend(self.by_user.get(subject).into_iter().flatten());
+        positions.extend(groups.filter_map(|id| self.by_group.get(id)).flatten());
+        positions.sort();
+        positions.dedup();
+        positions
+    }
+}

@@ -1,0 +1,257 @@
+//! Decides a call by a resource's `rules`. The guard enforces and lists with it, and the admin API
+//! explains with it.
+
+use std::sync::OnceLock;
+
+use percent_encoding::percent_decode_str;
+use serde_json::{Map, Value};
+
+use super::condition::{Budget, Condition};
+use super::principal::{CallerIndex, Principal};
+use crate::protocol::pattern;
+use crate::protocol::policy::{CallRule, Effect};
+use crate::protocol::text::folded;
+
+/// What a caller wants to use.
+#[derive(Clone, Copy)]
+pub(crate) enum Target<'a> {
+    Tool(&'a str),
+    Prompt(&'a str),
+    Uri(&'a str),
+    /// Any of the URIs that a template (RFC 6570) stands for.
+    UriTemplate(&'a str),
+    /// A method or a path that rules cannot name.
+    Other,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Arguments<'a> {
+    /// `null` stands for none.
+    Given(&'a Value),
+    /// Asks whether some call could pass, as for a list.
+    Any,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// Each rule is given by its number, counted from 1.
+    Allowed {
+        rule: usize,
+    },
+    Denied {
+        rule: usize,
+    },
+    ConditionFailed {
+        rule: usize,
+        why: String,
+    },
+    NoRule,
+    AmbiguousUri,
+}
+
+impl Verdict {
+    pub(crate) fn is_allowed(&self) -> bool {
+        matches!(self, Self::Allowed { .. })
+    }
+
+    pub(crate) fn rule(&self) -> Option<usize> {
+        match self {
+            Self::Allowed { rule } | Self::Denied { rule } | Self::ConditionFailed { rule, .. } => {
+                Some(*rule)
+            }
+            Self::NoRule | Self::AmbiguousUri => None,
+        }
+    }
+}
+
+impl std::fmt::Display for Verdict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Allowed { rule } => write!(f, "rule {rule} allows it"),
+            Self::Denied { rule } => write!(f, "rule {rule} denies it"),
+            Self::ConditionFailed { rule, why } => {
+                write!(f, "rule {rule} cannot check its arguments, because {why}")
+            }
+            Self::NoRule => f.write_str("no rule allows it"),
+            Self::AmbiguousUri => f.write_str("the URI has a `.` or `..` segment"),
+        }
+    }
+}
+
+pub(crate) struct RuleSet {
+    rules: Vec<Compiled>,
+    index: CallerIndex,
+}
+
+struct Compiled {
+    rule: CallRule,
+    /// A `deny` rule's patterns, folded. An `allow` rule matches only as spelled, and has none.
+    folded_tools: Vec<String>,
+    folded_prompts: Vec<String>,
+    folded_uris: Vec<String>,
+    /// Compiled at its first use, so that new rules apply without a pause.
+    condition: OnceLock<Option<Condition>>,
+}
+
+/// The rules that name one caller, in order.
+pub(crate) struct CallerRules<'a> {
+    rules: Vec<(usize, &'a Compiled)>,
+    budget: Budget,
+}
+
+impl RuleSet {
+    pub(crate) fn new(rules: &[CallRule]) -> Self {
+        let mut index = CallerIndex::default();
+        for (position, rule) in rules.iter().enumerate() {
+            index.add(position, &rule.groups, &rule.users);
+        }
+        Self {
+            rules: rules.iter().map(Compiled::new).collect(),
+            index,
+        }
+    }
+
+    /// An `allow` rule needs the current client in its `clients`, and a `deny` rule any client of
+    /// the chain.
+    pub(crate) fn of(&self, who: Principal<'_>) -> CallerRules<'_> {
+        let positions = self.index.matching(who.subject, who.groups.iter());
+        let rules = positions
+            .into_iter()
+            .filter_map(|position| Some((position + 1, self.rules.get(position)?)))
+            .filter(|(_, Compiled { rule, .. })| match rule.effect {
+                Effect::Allow => who.current_client_is_in(&rule.clients),
+                Effect::Deny => who.any_client_is_in(&rule.clients),
+            });
+        CallerRules {
+            rules: rules.collect(),
+            budget: Budget::default(),
+        }
+    }
+}
+
+impl CallerRules<'_> {
+    pub(crate) fn decide(&mut self, target: Target<'_>, arguments: Arguments<'_>) -> Verdict {
+        let readings = match target {
+            Target::Tool(name) | Target::Prompt(name) => vec![folded(name)],
+            Target::Uri(uri) if has_dot_segments(uri) => return Verdict::AmbiguousUri,
+            Target::Uri(uri) | Target::UriTemplate(uri) => uri_readings(uri),
+            Target::Other => Vec::new(),
+        };
+        // Only tools and prompts have arguments, so for the rest a list can be exact.
+        let arguments = match target {
+            Target::Tool(_) | Target::Prompt(_) => arguments,
+            _ => Arguments::Given(&Value::Null),
+        };
+        for &(rule, compiled) in &self.rules {
+            if !compiled.covers(target, &readings) {
+                continue;
+            }
+            let effect = compiled.rule.effect;
+            let applies = match (&compiled.rule.when, arguments) {
+                (None, _) => true,
+                (Some(_), Arguments::Any) => effect == Effect::Allow,
+                (Some(_), _) if effect == Effect::Allow && matches!(target, Target::Other) => false,
+                (Some(source), Arguments::Given(arguments)) => {
+                    match compiled.holds(source, arguments, &mut self.budget) {
+                        Ok(holds) => holds,
+                        Err(why) => return Verdict::ConditionFailed { rule, why },
+                    }
+                }
+            };
+            match effect {
+                Effect::Allow if applies => return Verdict::Allowed { rule },
+                Effect::Deny if applies => return Verdict::Denied { rule },
+                _ => {}
+            }
+        }
+        Verdict::NoRule
+    }
+}
+
+impl Compiled {
+    fn new(rule: &CallRule) -> Self {
+        let fold = |patterns: &Option<Vec<String>>, fold: fn(&str) -> String| {
+            let patterns = patterns.iter().filter(|_| rule.effect == Effect::Deny);
+            patterns.flatten().map(|pattern| fold(pattern)).collect()
+        };
+        Self {
+            folded_tools: fold(&rule.tools, folded),
+            folded_prompts: fold(&rule.prompts, folded),
+            folded_uris: fold(&rule.uris, folded_uri),
+            rule: rule.clone(),
+            condition: OnceLock::new(),
+        }
+    }
+
+    /// `readings` are what an upstream might take the target's name for.
+    fn covers(&self, target: Target<'_>, readings: &[String]) -> bool {
+        let rule = &self.rule;
+        let (patterns, folded_patterns, name) = match target {
+            _ if rule.covers_everything() => return true,
+            Target::Other => return false,
+            Target::UriTemplate(template) if rule.effect == Effect::Allow => {
+                let wanted = template_as_pattern(template);
+                let mut patterns = rule.uris.iter().flatten();
+                return patterns.any(|own| pattern::overlap(own, &wanted));
+            }
+            Target::Tool(name) => (&rule.tools, &self.folded_tools, name),
+            Target::Prompt(name) => (&rule.prompts, &self.folded_prompts, name),
+            Target::Uri(uri) | Target::UriTemplate(uri) => (&rule.uris, &self.folded_uris, uri),
+        };
+        let matches_reading = |own: &String| readings.iter().any(|it| pattern::matches(own, it));
+        let mut patterns = patterns.iter().flatten();
+        patterns.any(|own| pattern::matches(own, name))
+            || folded_patterns.iter().any(matches_reading)
+    }
+
+    fn holds(&self, source: &str, arguments: &Value, budget: &mut Budget) -> Result<bool, String> {
+        let condition = self
+            .condition
+            .get_or_init(|| Condition::compile(source).ok())
+            .as_ref()
+            .ok_or("this version of the guard cannot read the condition")?;
+        match arguments {
+            Value::Object(arguments) => condition.holds(arguments, budget),
+            Value::Null => condition.holds(&Map::new(), budget),
+            _ => Err("`arguments` is not an object".to_owned()),
+        }
+    }
+}
+
+/// Decodes twice, for an upstream that decodes what its URL parser has decoded already.
+fn decoded(uri: &str) -> String {
+    let once = percent_decode_str(uri).decode_utf8_lossy();
+    folded(&percent_decode_str(&once).decode_utf8_lossy()).replace('\\', "/")
+}
+
+fn has_dot_segments(uri: &str) -> bool {
+    decoded(uri)
+        .split(['/', '?', '#', ';', ':'])
+        .any(|segment| matches!(segment.trim(), "." | ".."))
+}
+
+fn folded_uri(uri: &str) -> String {
+    let mut characters: Vec<char> = decoded(uri)
+        .replacen("file://localhost/", "file:///", 1)
+        .chars()
+        .collect();
+    characters.dedup_by(|next, previous| *next == '/' && *previous == '/');
+    characters.into_iter().collect()
+}
+
+/// Many upstreams ignore a query, a fragment and a last slash.
+fn uri_readings(uri: &str) -> Vec<String> {
+    let whole = folded_uri(uri);
+    let path = whole.split(['?', '#']).next().unwrap_or_default();
+    let bare = path.trim_end_matches('/').to_owned();
+    vec![format!("{bare}/"), bare, whole]
+}
+
+fn template_as_pattern(template: &str) -> String {
+    let mut parts = template.split('{');
+    let mut pattern = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        pattern.extend(["*", part.split_once('}').map_or("", |(_, rest)| rest)]);
+    }
+    pattern
+}
