@@ -83,6 +83,7 @@ class StandIn:
         self.api_keys: dict[str, Json] = {}
         self.failures: dict[str, int] = {}
         """Statuses to answer with instead, by path."""
+        self.failure_body = "{}"
         self.token_answer: tuple[int, Json] = (500, {})
         self.calls: list[Call] = []
         self._cleanup = cleanup
@@ -157,7 +158,7 @@ class StandIn:
 
     def _answer(self, call: Call) -> Response:
         if call.path in self.failures:
-            return JSONResponse({}, self.failures[call.path])
+            return Response(self.failure_body, self.failures[call.path])
         if call.method == "DELETE":
             return Response(status_code=204)
         if call.path == STREAM:

@@ -73,7 +73,7 @@ async def test_expiry_audience_and_delegated_only_apply_to_keys(hallpass: StandI
     assert [await verdict(verifier, key) for key in keys] == ["accepted", "expired", "invalid", "invalid"]
 
 
-async def test_tenants_applies_to_keys_cached_ones_too(hallpass: StandIn) -> None:
+async def test_tenants_applies_to_keys_known_ones_too(hallpass: StandIn) -> None:
     hallpass.resource["tenants"] = ["acme"]
     verifier = await hallpass.ready_verifier()
     keys = [hallpass.add_api_key("acme", tenant="acme"), hallpass.add_api_key("default")]
@@ -81,7 +81,7 @@ async def test_tenants_applies_to_keys_cached_ones_too(hallpass: StandIn) -> Non
     hallpass.send("resource", **hallpass.resource | {"tenants": ["default"]})
     await until(lambda: "default" in verifier.resource.tenants)
     assert [await verdict(verifier, key) for key in keys] == ["invalid", "accepted"]
-    assert len(hallpass.calls_to(INTROSPECT)) == 2
+    assert len(hallpass.calls_to(INTROSPECT)) == 4
 
 
 async def test_a_malformed_key_costs_no_call_and_a_wrong_one_costs_one(hallpass: StandIn) -> None:

@@ -59,7 +59,7 @@ async def test_a_snapshot_replaces_denylist_and_position_only_with_its_ready(hal
 
 
 @pytest.mark.parametrize(
-    "entry", [{"kind": "token"}, {**TOKEN_ENTRY, "pad": "x" * 2**21}], ids=["malformed", "oversize"]
+    "entry", [{"kind": "token"}, {**TOKEN_ENTRY, "pad": "x" * 2**23}], ids=["malformed", "oversize"]
 )
 async def test_an_unreadable_entry_is_not_acknowledged(hallpass: StandIn, entry: Json) -> None:
     await hallpass.ready_verifier()

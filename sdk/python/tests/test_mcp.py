@@ -85,6 +85,14 @@ async def test_tokens_and_api_keys_reach_the_tool(hallpass: StandIn, served: Ser
         assert "subject user-1" in (await served.whoami(headers)).text
 
 
+async def test_groups_are_in_the_access_tokens_claims(hallpass: StandIn) -> None:
+    auth = McpAuth(await hallpass.ready_verifier())
+    for credential, groups in [(TOKENS["groups"], ["ops", "acme/on%20call%2Fweb"]), (USER_TOKEN, [])]:
+        token = await auth.verify_token(credential)
+        assert token
+        assert (token.claims or {})["groups"] == groups
+
+
 async def test_a_refusal_carries_the_challenge(hallpass: StandIn, served: Served) -> None:
     async def refusal(headers: dict[str, str]) -> tuple[int, str]:
         response = await served.whoami(headers)

@@ -216,4 +216,19 @@ for (const [name, ancestor] of Object.entries({
   add("invalid", `ancestor ${name}`, await descendantOf(firstClient, ancestor));
 }
 
+add("accepted", "groups", await sign({ groups: ["ops", "acme/on%20call%2Fweb"], group_ids: ["group-1"] }));
+add("accepted", "empty groups", await sign({ groups: [] }));
+for (const [name, groups] of Object.entries({
+  "as a string": "ops",
+  "as an object": { ops: true },
+  "with a number": ["ops", 1],
+  "with null": ["ops", null],
+  "with a list": [["ops"]],
+})) {
+  add("invalid", `groups ${name}`, await sign({ groups }));
+}
+const resourceEntries = [resource.uri, "user-1", "token-1"].map((id) => entry("resource", id));
+add("accepted", "resource entries", user, resourceEntries);
+add("revoked", "entry after a resource entry", user, [...resourceEntries, entry("token", "token-1")]);
+
 await writeVectors("verifier.json", cases);

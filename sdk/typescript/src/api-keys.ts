@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { Api, Report } from "./api.js";
 import { apiKeyCaller, type Caller } from "./caller.js";
 import type { Clock } from "./clock.js";
+import type { Members } from "./members.js";
 import { Refusal } from "./refusal.js";
 
 export const API_KEY_PREFIX = "hp_key_";
@@ -10,6 +11,13 @@ const ANSWER_SECONDS = 60;
 const MAX_CACHED_KEYS = 10_000;
 const MAX_CALLS_UNDER_WAY = 256;
 const UNPROVEN_CALLS_PER_SECOND = 20;
+const MAX_ATTEMPTS = 3;
+
+/** Without a caller, the key is wrong. */
+interface Answer {
+  caller: Caller | undefined;
+  era: number;
+}
 
 const wrongKey = () => new Refusal("invalid", "The API key is not valid.");
 
@@ -30,9 +38,11 @@ export class ApiKeys {
   /** A stale answer stays, as proof that the key was once good. */
   readonly #good = new Map<string, { caller: Caller; askedAt: number }>();
   readonly #wrongAskedAt = new Map<string, number>();
-  readonly #underWay = new Map<string, Promise<Caller>>();
+  readonly #underWay = new Map<string, Promise<Answer>>();
   #unprovenCallTimes: number[] = [];
   #distrustedUpTo = -Infinity;
+  /** Rises to void the answers that are under way. */
+  #era = 0;
 
   constructor(api: Api, clock: Clock, steady: Clock, report: Report) {
     this.#api = api;
@@ -44,8 +54,24 @@ export class ApiKeys {
   async read(key: string): Promise<Caller> {
     if (!API_KEY.test(key)) throw wrongKey();
     const digest = createHash("sha256").update(key).digest("base64");
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+      const { caller, era } = await this.#answerAbout(key, digest);
+      if (era !== this.#era) continue;
+      if (!caller) throw wrongKey();
+      return caller;
+    }
+    throw new Refusal("unavailable", "Access changed while the API key was checked. Try again shortly.");
+  }
+
+  /** After a gap in the feed or a `resource` event, every key is asked about again, even one that is being checked. */
+  distrustAnswers(): void {
+    this.#distrustedUpTo = this.#steady();
+    this.#era += 1;
+  }
+
+  #answerAbout(key: string, digest: string): Answer | Promise<Answer> {
     const good = this.#good.get(digest);
-    if (good && this.#isFresh(good.askedAt)) return good.caller;
+    if (good && this.#isFresh(good.askedAt)) return { caller: good.caller, era: this.#era };
     if (this.#isFresh(this.#wrongAskedAt.get(digest) ?? -Infinity)) throw wrongKey();
 
     let call = this.#underWay.get(digest);
@@ -57,11 +83,6 @@ export class ApiKeys {
       this.#underWay.set(digest, call);
     }
     return call;
-  }
-
-  /** After a gap in the feed, every key is asked about again. */
-  distrustAnswers(): void {
-    this.#distrustedUpTo = this.#steady();
   }
 
   #isFresh(askedAt: number): boolean {
@@ -77,7 +98,8 @@ export class ApiKeys {
     this.#unprovenCallTimes.push(now);
   }
 
-  async #introspect(key: string, digest: string): Promise<Caller> {
+  async #introspect(key: string, digest: string): Promise<Answer> {
+    const era = this.#era;
     const askedAt = this.#steady();
     const vouchedUntil = this.#clock() + ANSWER_SECONDS;
     let caller: Caller | undefined;
@@ -86,18 +108,29 @@ export class ApiKeys {
       const answer = await this.#api.json("/oauth/introspect", { method: "POST", body });
       if (answer.all.active !== false) {
         if (answer.all.active !== true) throw new Error("active must be true or false");
-        caller = apiKeyCaller(answer, vouchedUntil);
+        if (this.#hasValidGroups(answer)) caller = apiKeyCaller(answer, vouchedUntil);
       }
     } catch (error) {
       this.#report("checking an API key", error);
       throw new Refusal("unavailable", "The API key could not be checked. Try again shortly.");
     }
-    if (!caller) {
+    if (caller) {
+      remember(this.#good, digest, { caller, askedAt });
+    } else {
       this.#good.delete(digest);
       remember(this.#wrongAskedAt, digest, askedAt);
-      throw wrongKey();
     }
-    remember(this.#good, digest, { caller, askedAt });
-    return caller;
+    return { caller, era };
+  }
+
+  /** Malformed groups make the key invalid, where any other malformed answer is an outage. */
+  #hasValidGroups(answer: Members): boolean {
+    try {
+      answer.texts("groups");
+      return true;
+    } catch (error) {
+      this.#report("checking an API key", error);
+      return false;
+    }
   }
 }

@@ -2,6 +2,7 @@ import { Members } from "./members.js";
 
 const TIMEOUT_MS = 5000;
 const MAX_ANSWER_CHARACTERS = 1024 * 1024;
+const MAX_DESCRIPTION_CHARACTERS = 500;
 
 /** Tells the operator that `activity` failed. */
 export type Report = (activity: string, error: unknown) => void;
@@ -23,6 +24,17 @@ async function textOf(response: Response): Promise<string> {
     if (text.length > MAX_ANSWER_CHARACTERS) throw new Error("the answer is too large");
   }
   return text;
+}
+
+/** What to tell the operator about a 401. */
+async function adviceOn(response: Response): Promise<string> {
+  const { error, error_description: description } = await textOf(response)
+    .then((text) => Members.parse(text).all)
+    .catch((): Members["all"] => ({}));
+  if (error !== "unsupported_subscriber") return "check the resource's client id and secret";
+  const bounded = typeof description === "string" ? description.slice(0, MAX_DESCRIPTION_CHARACTERS) : "";
+  const printable = bounded.replace(/[\p{C}\p{Z}]/gu, " ").trim();
+  return printable.replace(/\.$/, "") || error;
 }
 
 async function inTime<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
@@ -77,10 +89,13 @@ export class Api {
   async #successful(path: string, call: Call, signal: AbortSignal): Promise<Response> {
     const response = await this.#send(path, call, signal);
     if (response.ok) return response;
-    if (response.status === 401) this.#onUnauthorized();
+    if (response.status === 401) {
+      // Before the body is read, which may take long.
+      this.#onUnauthorized();
+      throw new Error(`Hallpass answered 401; ${await adviceOn(response)}`);
+    }
     await response.body?.cancel();
-    const advice = response.status === 401 ? "; check the resource's client id and secret" : "";
-    throw new Error(`Hallpass answered ${response.status}${advice}`);
+    throw new Error(`Hallpass answered ${response.status}`);
   }
 
   #send(path: string, call: Call, signal: AbortSignal): Promise<Response> {

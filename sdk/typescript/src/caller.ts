@@ -13,6 +13,11 @@ export interface Caller {
   readonly subject: string;
   readonly tenant: string;
   readonly scopes: readonly string[];
+  /**
+   * The caller's groups that the resource mentions: `NAME` in the default tenant and `TENANT/NAME` in another, with
+   * `/`, `%` and spaces in a name percent-encoded. A verifier always sets it; a caller made by hand may leave it out.
+   */
+  readonly groups?: readonly string[];
   readonly issuer: string;
   readonly audience: string;
   readonly expiresAt: number;
@@ -42,6 +47,7 @@ function sharedClaims(claims: Members) {
     subject: claims.text("sub"),
     tenant: claims.text("tenant"),
     scopes: claims.text("scope").split(" ").filter(Boolean),
+    groups: claims.texts("groups"),
     issuer: claims.text("iss"),
     audience: claims.text("aud"),
     expiresAt: claims.integer("exp"),

@@ -7,6 +7,7 @@ const KEEP_EXPIRED_SECONDS = 60;
 
 type Subject = [id: string | undefined, stamp?: number | undefined];
 
+/** Entries of other kinds, such as `resource`, refuse nothing and are not kept. */
 const SUBJECT_BY_KIND = new Map<string, (caller: Caller) => Subject>([
   ["token", (caller) => [caller.tokenId]],
   ["grant", (caller) => [caller.grantId]],

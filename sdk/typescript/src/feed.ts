@@ -7,7 +7,8 @@ import type { Lease } from "./lease.js";
 import { Members } from "./members.js";
 import { Resource } from "./resource.js";
 
-const MAX_EVENT_CHARACTERS = 1024 * 1024;
+/** A resource with its rules may take 2 MB. */
+const MAX_EVENT_CHARACTERS = 4 * 1024 * 1024;
 const MAX_SILENCE_SECONDS = 15;
 const FIRST_BACKOFF_SECONDS = 0.1;
 const MAX_BACKOFF_SECONDS = 2;
@@ -19,6 +20,8 @@ interface FeedOptions {
   steady: Clock;
   report: Report;
   onConnect: () => void;
+  /** Runs at every `resource` event, even one that changes nothing. */
+  onResource: () => void;
   /** Runs before the change is acknowledged, so that a receipt covers open streams too. */
   onChange: (startedOver: boolean) => void;
 }
@@ -106,6 +109,7 @@ export class Feed {
         break;
       case "resource":
         this.resource = this.#readResource(Members.parse(data));
+        this.#options.onResource();
         this.#options.onChange(false);
         break;
       default:

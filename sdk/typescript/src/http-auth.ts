@@ -15,7 +15,8 @@ export interface AuthInfo {
   expiresAt: number;
   resource: URL;
   resourceMetadataUrl: string;
-  extra: { subject: string; caller: Caller };
+  /** `groups` is always set, unless the value is made by hand. */
+  extra: { subject: string; groups?: string[]; caller: Caller };
 }
 
 export interface HttpAuthOptions {
@@ -205,7 +206,7 @@ export class HttpAuth {
       expiresAt: caller.expiresAt,
       resource: new URL(caller.audience),
       resourceMetadataUrl: this.#verifier.resource.metadataUrl,
-      extra: { subject: caller.subject, caller },
+      extra: { subject: caller.subject, groups: [...(caller.groups ?? [])], caller },
     };
   }
 

@@ -114,6 +114,9 @@ export class Verifier {
       steady,
       report,
       onConnect: () => void this.#signingKeys.refresh(),
+      onResource: () => {
+        this.#apiKeys.distrustAnswers();
+      },
       onChange: (startedOver) => {
         this.#enforce(startedOver);
       },

@@ -71,7 +71,7 @@ test("expiry, audience and delegated_only apply to keys", async (t) => {
   ]);
 });
 
-test("tenants applies to keys, cached ones too", async (t) => {
+test("tenants applies to keys, known ones too", async (t) => {
   const hallpass = await StandIn.start(t);
   hallpass.resource.tenants = ["acme"];
   const verifier = await hallpass.readyVerifier();
@@ -81,7 +81,7 @@ test("tenants applies to keys, cached ones too", async (t) => {
   hallpass.send("resource", { ...vectors.resource, tenants: ["default"] });
   await until(() => verifier.resource.tenants.includes("default"));
   assert.deepEqual(await verdicts(), ["invalid", "accepted"]);
-  assert.equal(hallpass.callsTo(INTROSPECT).length, 2);
+  assert.equal(hallpass.callsTo(INTROSPECT).length, 4);
 });
 
 test("a malformed key costs no call, and a wrong one costs one", async (t) => {

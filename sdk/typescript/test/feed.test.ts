@@ -64,7 +64,7 @@ test("a snapshot replaces the denylist and the position, but only with its ready
 
 for (const [fault, entry] of Object.entries({
   malformed: { kind: "token" },
-  oversize: { ...tokenEntry, pad: "x".repeat(2 ** 21) },
+  oversize: { ...tokenEntry, pad: "x".repeat(2 ** 23) },
 })) {
   test(`an entry that is ${fault} is not acknowledged`, async (t) => {
     const hallpass = await StandIn.start(t);

@@ -24,6 +24,7 @@ for (const [generation, Auth, sdkMiddleware] of [
     const hook = sdkMiddleware({ verifier: auth });
     const app = express().use(auth.metadata);
     app.get("/mcp", auth.gate, hook, (request, response) => response.send(request.auth?.extra?.subject));
+    app.get("/groups", auth.gate, hook, (request, response) => response.json(request.auth?.extra?.groups));
     app.get("/stream", auth.gate, hook, (_, response) => response.write("open"));
     app.get("/hook-alone", hook, (_, response) => response.end());
     const { url, close } = await listen(app);
@@ -38,6 +39,12 @@ for (const [generation, Auth, sdkMiddleware] of [
     for (const headers of [bearer(userToken), bearer(key), { "x-api-key": key }]) {
       assert.equal(await (await get("/mcp", headers)).text(), "user-1");
     }
+  });
+
+  test(`SDK ${generation}: groups reach the handler`, async (t) => {
+    const { get } = await serve(t);
+    assert.deepEqual(await (await get("/groups", bearer(tokenNamed("groups")))).json(), ["ops", "acme/on%20call%2Fweb"]);
+    assert.deepEqual(await (await get("/groups", bearer(userToken))).json(), []);
   });
 
   test(`SDK ${generation}: a refusal carries the challenge`, async (t) => {

@@ -83,6 +83,7 @@ export class StandIn {
   readonly apiKeys = new Map<string, Json>();
   /** Statuses to answer with instead, by path. */
   readonly failures = new Map<string, number>();
+  failureBody = "{}";
   tokenAnswer: [status: number, body: Json] = [500, {}];
   /** Answers wait for these, by path. */
   readonly #holds = new Map<string, Promise<void>>();
@@ -177,7 +178,7 @@ export class StandIn {
     const failure = headers.authorization === `Basic ${btoa("resource:s3cret")}` ? this.failures.get(path) : 401;
     const answer = JSON.stringify(this.#jsonAt(path, body));
     await this.#holds.get(path);
-    if (failure) response.writeHead(failure).end("{}");
+    if (failure) response.writeHead(failure).end(this.failureBody);
     else if (method === "DELETE") response.writeHead(204).end();
     else if (path === "/revocations/stream") this.#openStream(response);
     else if (path === "/oauth/token") response.writeHead(this.tokenAnswer[0]).end(JSON.stringify(this.tokenAnswer[1]));

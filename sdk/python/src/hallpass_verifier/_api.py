@@ -5,8 +5,13 @@ from urllib.parse import quote, urlsplit
 
 import httpx2
 
+from ._members import Members
+
 _TIMEOUT_SECONDS = 5
 _MAX_ANSWER_BYTES = 1024 * 1024
+# A resource with its rules may take 2 MB.
+_MAX_EVENT_BYTES = 4 * 1024 * 1024
+_MAX_DESCRIPTION_CHARACTERS = 500
 
 
 async def _body_of(response: httpx2.Response) -> bytes:
@@ -16,6 +21,20 @@ async def _body_of(response: httpx2.Response) -> bytes:
         if len(body) > _MAX_ANSWER_BYTES:
             raise ValueError("the answer is too large")
     return bytes(body)
+
+
+async def _advice_on(response: httpx2.Response) -> str:
+    """What to tell the operator about a 401."""
+    try:
+        answer = Members.parse(await _body_of(response)).all
+    except (ValueError, httpx2.HTTPError):
+        answer = {}
+    if answer.get("error") != "unsupported_subscriber":
+        return "check the resource's client id and secret"
+    description = answer.get("error_description")
+    bounded = description[:_MAX_DESCRIPTION_CHARACTERS] if isinstance(description, str) else ""
+    printable = "".join(character if character.isprintable() else " " for character in bounded).strip()
+    return printable.removesuffix(".") or "unsupported_subscriber"
 
 
 class Api:
@@ -39,8 +58,8 @@ class Api:
 
     @asynccontextmanager
     async def events(self, path: str, headers: Mapping[str, str]) -> AsyncIterator[httpx2.EventSource]:
-        async with self._client.sse(path, headers=headers, max_event_size=_MAX_ANSWER_BYTES) as source:
-            self._check_status(source.response)
+        async with self._client.sse(path, headers=headers, max_event_size=_MAX_EVENT_BYTES) as source:
+            await self._check_status(source.response)
             yield source
 
     async def call(
@@ -50,7 +69,7 @@ class Api:
             asyncio.timeout(_TIMEOUT_SECONDS),
             self._client.stream(method, path, json=json, data=form) as response,
         ):
-            self._check_status(response)
+            await self._check_status(response)
             return await _body_of(response)
 
     async def answer(self, path: str, form: Mapping[str, str]) -> tuple[int, bytes]:
@@ -61,9 +80,10 @@ class Api:
     async def close(self) -> None:
         await self._client.aclose()
 
-    def _check_status(self, response: httpx2.Response) -> None:
+    async def _check_status(self, response: httpx2.Response) -> None:
         if response.status_code == httpx2.codes.UNAUTHORIZED:
+            # Before the body is read, which may take long.
             self._on_unauthorized()
-            raise ConnectionError("Hallpass answered 401; check the resource's client id and secret")
+            raise ConnectionError(f"Hallpass answered 401; {await _advice_on(response)}")
         if not response.is_success:
             raise ConnectionError(f"Hallpass answered {response.status_code}")

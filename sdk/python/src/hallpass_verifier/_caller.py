@@ -21,6 +21,12 @@ class Caller:
     """The id of the user, or of the client if it acts for no user."""
     tenant: str
     scopes: tuple[str, ...]
+    groups: tuple[str, ...] = ()
+    """The caller's groups that the resource mentions.
+
+    Each is `NAME` in the default tenant and `TENANT/NAME` in another. `/`, `%` and spaces in a name are
+    percent-encoded.
+    """
     issuer: str
     audience: str
     expires_at: int
@@ -50,6 +56,7 @@ def _shared_claims(claims: Members, vouched_until: float) -> Caller:
         subject=claims.get("sub", str),
         tenant=claims.get("tenant", str),
         scopes=tuple(claims.get("scope", str).split()),
+        groups=claims.texts("groups"),
         issuer=claims.get("iss", str),
         audience=claims.get("aud", str),
         expires_at=claims.get("exp", int),

@@ -9,6 +9,7 @@ _MAX_ENTRIES = 1_000_000
 # An entry outlives every cached answer about an API key that predates it.
 _KEEP_EXPIRED_SECONDS = 60
 
+# Entries of other kinds, such as `resource`, refuse nothing and are not kept.
 _SUBJECT_BY_KIND: dict[str, Callable[[Caller], tuple[str | None, int | None]]] = {
     "token": lambda caller: (caller.token_id, None),
     "grant": lambda caller: (caller.grant_id, None),

@@ -26,6 +26,8 @@ class Feed:
     steady: Clock
     failures: Failures
     on_connect: Callable[[], object]
+    on_resource: Callable[[], None]
+    """Runs at every `resource` event, even one that changes nothing."""
     on_change: Callable[[bool], None]
     """Is told whether the feed started over. Runs before the acknowledgement, so receipts cover open streams."""
 
@@ -83,6 +85,7 @@ class Feed:
                 self._advance(Members.parse(data).get("seq", int), acknowledge=False)
             case "resource":
                 self.resource = self._read_resource(Members.parse(data))
+                self.on_resource()
                 self.on_change(False)
 
     @property

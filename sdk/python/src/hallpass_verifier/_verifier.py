@@ -72,6 +72,7 @@ class Verifier:
             steady=steady,
             failures=failures,
             on_connect=self._signing_keys.refresh,
+            on_resource=self._api_keys.distrust_answers,
             on_change=self._enforce,
         )
         self._watches: dict[asyncio.Future[Refusal], Caller] = {}

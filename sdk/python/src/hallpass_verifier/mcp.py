@@ -67,5 +67,5 @@ class McpAuth:
             expires_at=caller.expires_at,
             resource=caller.audience,
             subject=caller.subject,
-            claims=dict(caller.claims),
+            claims={**caller.claims, "groups": list(caller.groups)},
         )
