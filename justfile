@@ -29,6 +29,7 @@ sdk:
 # Build, then run the interop suite or some of its files
 interop *files:
     cargo build --locked --bins --examples
+    .ci/released
     HALLPASS_BIN="${HALLPASS_BIN:-${CARGO_TARGET_DIR:-target}/debug/hallpass}" tests/interop/run "$@"
 
 # Run the benchmark or some of its parts

@@ -33,6 +33,8 @@ mod backup;
 mod cli;
 #[cfg(feature = "server")]
 mod data_dir;
+#[cfg(feature = "server")]
+mod directory;
 #[cfg(all(feature = "server", any(fuzzing, test)))]
 pub mod fuzzing;
 #[cfg(feature = "server")]

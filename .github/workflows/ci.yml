@@ -28,6 +28,8 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+          # The last release is built from history.
+          fetch-depth: 0
       - uses: actions/setup-node@v5
         with:
           node-version: 20

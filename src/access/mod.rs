@@ -5,7 +5,6 @@ pub(crate) mod condition;
 pub(crate) mod downstream;
 pub(crate) mod dpop;
 pub(crate) mod entitlements;
-pub(crate) mod federation;
 pub(crate) mod grants;
 pub(crate) mod policy;
 pub(crate) mod principal;

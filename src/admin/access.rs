@@ -5,7 +5,7 @@ use super::names::Account;
 use crate::access::entitlements::groups_of;
 use crate::access::grants::usable_tenant;
 use crate::access::principal::Principal;
-use crate::api::access::{AccessQuery, AccessView};
+use crate::api::access::AccessView;
 use crate::api::groups::SubjectKind;
 use crate::app::Catalog;
 use crate::protocol::error::{Code, Result};
@@ -19,27 +19,28 @@ use crate::store::{Db, Page, Paged};
 /// The most services and machine clients that a resource's list shows, on its first page.
 const MAX_MACHINES: usize = 1000;
 
-pub(crate) async fn list(
+/// `resource` is an id or a URI.
+pub(crate) async fn to_resource(
     admin: Admin,
-    query: AccessQuery,
+    resource: String,
     page: Page,
 ) -> Result<Paged<AccessView>> {
     let catalog = admin.app.catalog().await?;
-    let list = async move |admin: Admin, db: &mut Db| match (&query.resource, &query.user) {
-        (Some(resource), None) => {
-            let resource = admin.find_resource(&catalog, resource)?;
-            admin.access_to(db, &catalog, resource, &page).await
-        }
-        (None, Some(user)) => {
-            let account = admin.find_account(db, user).await?;
-            admin
-                .access_of(db, &catalog, &account)
-                .await
-                .map(Paged::whole)
-        }
-        _ => Err(Code::InvalidRequest.because("Give either `resource` or `user`.")),
+    let list = async move |admin: Admin, db: &mut Db| {
+        let resource = admin.find_resource(&catalog, &resource)?;
+        admin.access_to(db, &catalog, resource, &page).await
     };
     admin.read(list).await
+}
+
+/// `user` is the id or the name of a user or a service.
+pub(crate) async fn of_user(admin: Admin, user: String) -> Result<Paged<AccessView>> {
+    let catalog = admin.app.catalog().await?;
+    let list = async move |admin: Admin, db: &mut Db| {
+        let account = admin.find_account(db, &user).await?;
+        admin.access_of(db, &catalog, &account).await
+    };
+    admin.read(list).await.map(Paged::whole)
 }
 
 impl Admin {

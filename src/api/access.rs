@@ -60,17 +60,6 @@ pub(crate) struct AccessView {
     pub(crate) groups: Vec<String>,
 }
 
-/// Names either a resource or a user.
-#[derive(Clone, Default, Deserialize, IntoParams)]
-#[serde(default)]
-#[into_params(parameter_in = Query)]
-pub(crate) struct AccessQuery {
-    /// A resource's id or URI, to list everyone who has access to it.
-    pub(crate) resource: Option<String>,
-    /// The id or the name of a user or a service, to list everything that they can reach.
-    pub(crate) user: Option<String>,
-}
-
 impl Record for AccessView {
     const PATH: &str = "/access";
     const PLURAL: &str = "access";

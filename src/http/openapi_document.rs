@@ -4,6 +4,7 @@ use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
 use utoipa::openapi::{
     ComponentsBuilder, InfoBuilder, LicenseBuilder, OpenApi, OpenApiBuilder, Paths, Server,
 };
+use utoipa::openapi::{RefOr, Schema};
 
 use super::openapi::Components;
 use super::routes::Routes;
@@ -51,6 +52,7 @@ pub(super) fn build(routes: &Routes, issuer: &Issuer) -> Result<OpenApi> {
             );
         }
     }
+    schemas.values_mut().for_each(open_parts);
     let mut components = ComponentsBuilder::new().schemas_from_iter(schemas);
     for (name, scheme, description) in SECURITY_SCHEMES {
         let scheme = HttpBuilder::new()
@@ -74,4 +76,16 @@ pub(super) fn build(routes: &Routes, issuer: &Issuer) -> Result<OpenApi> {
         .paths(paths)
         .components(Some(components.build()))
         .build())
+}
+
+/// A flattened struct that refuses unknown fields would otherwise refuse the fields beside it.
+fn open_parts(schema: &mut RefOr<Schema>) {
+    let RefOr::T(Schema::AllOf(whole)) = schema else {
+        return;
+    };
+    for part in &mut whole.items {
+        if let RefOr::T(Schema::Object(object)) = part {
+            object.additional_properties = None;
+        }
+    }
 }

@@ -3,7 +3,6 @@
 
 pub(crate) mod access_change;
 mod entry_writer;
-pub(crate) mod membership;
 pub(crate) mod signals;
 
 use serde_json::json;

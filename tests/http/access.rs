@@ -186,7 +186,7 @@ async fn an_entry_with_clients_admits_only_those_and_no_persons_api_key() {
         true
     );
     assert_eq!(
-        world.read("/access?user=alice").await["access"][0]["clients"],
+        world.read("/users/alice/access").await["access"][0]["clients"],
         json!([known.id()])
     );
 }
@@ -217,7 +217,7 @@ async fn a_machine_needs_an_entry_for_its_client_or_its_services_group() {
     assert_eq!(wide["scope"], "mcp api");
     let key = json!({"service_id": service["id"], "resource": RESOURCE, "scope": "api"});
     let key = &world.create("/api-keys", key).await["key"];
-    let listed = world.read(&format!("/access?resource={RESOURCE}")).await;
+    let listed = world.read(&world.resource_path("/access")).await;
     assert_eq!(
         (&listed["count"], &listed["access"][0]["kind"]),
         (&json!(2), &json!("service"))

@@ -115,6 +115,8 @@ async fn a_tenants_admin_neither_sees_nor_changes_another_tenants_records() {
     "services": [service["id"], {"name": "x", "tenant": "default"}, {"name": "x"}],
     "api-keys": [world.create("/api-keys", key.clone()).await["id"], key, {"name": "x"}],
     "admin-tokens": [world.create("/admin-tokens", json!({"name": "x"})).await["id"], {"name": "x"}, {"name": "x"}],
+    "groups": [world.add_group("ops", &["alice"]).await["id"], {"name": "x", "tenant": "default"}, {"name": "x"}],
+    "applications": [world.create("/applications", json!({"name": "app"})).await["name"], {"name": "x"}, {"blocked": false}],
     "grants": [claims(&world.token().await)["sid"]],
     "keys": [world.read("/keys").await["keys"][0]["id"]],
     "subscribers": ["a-guard"],
@@ -153,6 +155,9 @@ async fn a_tenants_admin_neither_sees_nor_changes_another_tenants_records() {
             ("POST", 1) => target[1].clone(),
             ("PATCH", _) => target[2].clone(),
             ("PUT", _) if path.ends_with("/sso") => json!({"issuer": world.base, "client_id": "x"}),
+            ("PUT", _) if path.ends_with("/sso/groups") => {
+                json!({"claim": "groups", "groups": {"a": "ops"}})
+            }
             ("PUT", _) => json!({"password": "a new password"}),
             _ => json!({}),
         };
@@ -160,7 +165,9 @@ async fn a_tenants_admin_neither_sees_nor_changes_another_tenants_records() {
             .admin_as(
                 &token,
                 &method,
-                &path.replace("{id}", text(&target[0])),
+                &path
+                    .replace("{id}", text(&target[0]))
+                    .replace("{member_id}", "alice"),
                 body,
             )
             .await;

@@ -80,6 +80,7 @@ async fn a_condition_reads_the_arguments_and_any_doubt_denies() {
         {"tools": ["call_tool"], "when": "args.name in ['search'] && args['arguments'].limit < 9", "effect": "allow"},
         {"tools": ["diff"], "when": "args.a.exists(x, x in args.b)", "effect": "deny"},
         {"tools": ["rm", "diff"], "effect": "allow"},
+        {"tools": ["deep"], "when": format!("{}args.n{} == 1", "int(".repeat(20), ")".repeat(20)), "effect": "allow"},
     ]))
     .await;
     let many = Vec::from_iter(0..5000);
@@ -130,6 +131,7 @@ async fn a_condition_reads_the_arguments_and_any_doubt_denies() {
             json!({"name": "rm", "arguments": {"limit": 1}}),
             false,
         ),
+        ("deep", json!({"n": 1}), true),
         ("diff", json!({"a": [1, 2], "b": [3]}), true),
         ("diff", json!({"a": many, "b": vec![-1; 5000]}), false),
     ] {

@@ -23,6 +23,11 @@ fn snapshots(file: &str) -> Vec<String> {
 
 /// The places in `released` that `today` lacks or has changed.
 fn losses(released: &Value, today: &Value, place: &str) -> Vec<String> {
+    // A response may gain fields beside those of its released schema.
+    let mut parts = today["allOf"].as_array().into_iter().flatten();
+    if place.contains("/responses/") && parts.any(|part| part == released) {
+        return Vec::new();
+    }
     let is_kept = match (released, today) {
         (Value::Object(fields), Value::Object(_)) => {
             let is_prose = |name: &str, value: &Value| PROSE.contains(&name) && value.is_string();

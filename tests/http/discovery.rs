@@ -24,6 +24,7 @@ async fn every_advertised_endpoint_exists() {
             "profile",
             "email",
             "offline_access",
+            "groups",
             "mcp",
             "mcp:full",
             "api"

@@ -251,6 +251,8 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_holds_nobody_up() {
     let rules: Value = (0..1000)
         .map(|tool| (format!("{tool:0>200}"), "mcp"))
         .collect();
+    world.change_resource(json!({"tool_scopes": rules})).await;
+    while reader.next().await.unwrap().name != "revoked" {}
     for round in 0..40 {
         world
             .change_resource(json!({"name": format!("round {round}"), "tool_scopes": rules}))
@@ -266,7 +268,7 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_holds_nobody_up() {
     }
     let mut rest = Vec::new();
     soon(stalled.read_to_end(&mut rest)).await.unwrap();
-    assert!(!String::from_utf8_lossy(&rest).contains("id: 1100\n"));
+    assert!(!String::from_utf8_lossy(&rest).contains("id: 1101\n"));
 }
 
 #[tokio::test]

@@ -142,7 +142,7 @@ async fn a_tenants_group_is_its_own_whatever_its_name() {
         ("PUT", member_path(text(&ours["id"]), "carol")),
         ("PUT", member_path("ops", "alice")),
         ("GET", world.resource_path("/explain?user=alice")),
-        ("GET", "/access?user=alice".to_owned()),
+        ("GET", "/users/alice/access".to_owned()),
     ] {
         theirs(method, &path, Value::Null).await.expect(404);
     }
@@ -154,7 +154,7 @@ async fn a_tenants_group_is_its_own_whatever_its_name() {
         claims(&world.token_of("carol").await)["groups"],
         json!(["acme/ops"])
     );
-    let listed = theirs("GET", &format!("/access?resource={RESOURCE}"), Value::Null)
+    let listed = theirs("GET", &world.resource_path("/access"), Value::Null)
         .await
         .ok();
     assert_eq!(names(&listed["access"]), ["carol"]);

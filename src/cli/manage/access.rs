@@ -5,7 +5,7 @@ use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::kinds::{ACCESS, APPLICATIONS, CLIENTS, GROUPS, MEMBERS, RESOURCES};
+use super::kinds::{ACCESS, APPLICATIONS, CLIENTS, GROUPS, MEMBERS, RESOURCES, USERS};
 use super::session::Session;
 use super::words::{Browse, Common, Listing};
 use crate::api::access::Explanation;
@@ -131,16 +131,18 @@ pub(in crate::cli) struct Question {
 }
 
 pub(super) async fn access(session: Session, verb: Access) -> Outcome {
-    let (filter, listing) = match verb {
+    let (owner, listing) = match verb {
         Access::Explain(question) => return explain(&session, question).await,
-        Access::Users { resource, listing } => (
-            ("resource", session.id_of(&RESOURCES, &resource).await?),
-            listing,
-        ),
-        Access::Resources { user, listing } => (("user", user), listing),
+        Access::Users { resource, listing } => {
+            (session.path_of(&RESOURCES, &resource).await?, listing)
+        }
+        Access::Resources { user, listing } => {
+            (format!("{}/{}", USERS.path, params::encode(&user)), listing)
+        }
     };
-    let path = params::append(ACCESS.path, [(filter.0, filter.1.as_str())]);
-    session.list_at(&path, &ACCESS, &listing).await
+    session
+        .list_at(&format!("{owner}{}", ACCESS.path), &ACCESS, &listing)
+        .await
 }
 
 async fn explain(session: &Session, question: Question) -> Outcome {

@@ -8,7 +8,7 @@ use super::collection::editable;
 use crate::admin::groups::Groups;
 use crate::admin::tenants::Tenants;
 use crate::admin::{Admin, access, explain};
-use crate::api::access::{AccessQuery, AccessView, ExplainQuery, Explanation};
+use crate::api::access::{AccessView, ExplainQuery, Explanation};
 use crate::api::groups::{MemberView, Membership};
 use crate::api::record::Record;
 use crate::api::tenants::TenantView;
@@ -54,10 +54,19 @@ pub(super) fn routes(routes: &mut Routes) {
         .typed_query::<ExplainQuery>()
         .answers::<Explanation>(200);
     routes
-        .admin(Method::GET, AccessView::PATH, list_access)
-        .describe("List everyone who has access to a resource, or all that a user can reach")
+        .admin(
+            Method::GET,
+            "/resources/{id}/access",
+            list_access_to_resource,
+        )
+        .describe("List everyone who has access to a resource")
         .query(&["limit", "cursor"])
-        .typed_query::<AccessQuery>()
+        .answers_with(200, |components| {
+            list_schema::<AccessView>(AccessView::PLURAL, components)
+        });
+    routes
+        .admin(Method::GET, "/users/{id}/access", list_access_of_user)
+        .describe("List everything that a user or a service can reach")
         .answers_with(200, |components| {
             list_schema::<AccessView>(AccessView::PLURAL, components)
         });
@@ -96,8 +105,14 @@ async fn explain_call(admin: Admin, call: Call) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok().json(explain::explain(admin, call.id()?, call.query()?.read()?).await?))
 }
 
-async fn list_access(admin: Admin, call: Call) -> Result<HttpResponse> {
-    let query = call.query()?;
-    let access = access::list(admin, query.read()?, Page::read(&query)?).await?;
+async fn list_access_to_resource(admin: Admin, call: Call) -> Result<HttpResponse> {
+    let access = access::to_resource(admin, call.id()?, Page::read(&call.query()?)?).await?;
     Ok(list(AccessView::PLURAL, access))
+}
+
+async fn list_access_of_user(admin: Admin, call: Call) -> Result<HttpResponse> {
+    Ok(list(
+        AccessView::PLURAL,
+        access::of_user(admin, call.id()?).await?,
+    ))
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::{provider_of, remote};
-use crate::access::federation::{session_digest, sub_digest};
 use crate::app::AppState;
 use crate::crypto::secret::sha256;
+use crate::directory::federation::{session_digest, sub_digest};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::id::TenantId;
 use crate::protocol::reason::Reason;

@@ -11,11 +11,11 @@ use serde_json::Value;
 
 use super::flow::{LoginFlow, LoginResult};
 use super::sessions::{self, Visitor};
-use crate::access::federation::{self, FederatedIdentity};
 use crate::actors::Actors;
 use crate::actors::rate_limiter::{Charge, Rule};
 use crate::app::{AppState, Catalog};
 use crate::crypto::secret::{Purpose, Secret, sha256};
+use crate::directory::federation::{self, FederatedIdentity};
 use crate::outbound::issuers::{ClientProof, RemoteIssuer};
 use crate::protocol::assertion::unverified_part;
 use crate::protocol::error::{Code, Error, Result, require};

@@ -6,9 +6,10 @@ use super::common::{HISTORY, NAME, TENANT};
 use crate::admin::applications::Applications;
 use crate::admin::groups::Groups;
 use crate::admin::{Editable, access};
-use crate::api::access::{AccessQuery, AccessView};
+use crate::api::access::AccessView;
 use crate::http::console::fields::{Field, Kind, field, plain};
 use crate::http::console::section::{Action, Section, is, listed, revoking};
+use crate::protocol::error::Code;
 use crate::store::Paged;
 
 const MEMBER: Field = field(Kind::Text, "member", "User or service")
@@ -73,12 +74,11 @@ pub(super) const ACCESS: Section = Section {
         "Name a user to see what they can reach, or a resource to see who has access to it.",
         |admin, params, page| {
             listed(async move {
-                match params.read()? {
-                    AccessQuery {
-                        user: None,
-                        resource: None,
-                    } => Ok(Paged::whole(Vec::new())),
-                    query => access::list(admin, query, page).await,
+                match (params.owned("user")?, params.owned("resource")?) {
+                    (None, None) => Ok(Paged::whole(Vec::new())),
+                    (Some(user), None) => access::of_user(admin, user).await,
+                    (None, Some(resource)) => access::to_resource(admin, resource, page).await,
+                    _ => Err(Code::InvalidRequest.because("Name a user or a resource, not both.")),
                 }
             })
         },

@@ -8,13 +8,13 @@ use serde_json::json;
 
 use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
+use crate::directory::membership::{Edit, Join, Member};
 use crate::protocol::error::Result;
 use crate::protocol::id::TenantId;
 use crate::protocol::network::ChosenBy;
 use crate::protocol::sso::Profile;
 use crate::protocol::text::name_key;
 use crate::protocol::time::Timestamp;
-use crate::revocation::membership::{Edit, Join, Member};
 use crate::store::Db;
 use crate::store::audit::Author;
 use crate::store::groups::MemberSource;

@@ -2,12 +2,12 @@
 
 use serde_json::json;
 
-use super::Revoked;
-use super::access_change::{AccessChange, Holder};
 use crate::app::AppState;
 use crate::crypto::secret::uuid;
 use crate::protocol::claims::Kind;
 use crate::protocol::error::{Result, require};
+use crate::revocation::Revoked;
+use crate::revocation::access_change::{AccessChange, Holder};
 use crate::store::audit::Author;
 use crate::store::groups::{Group, GroupMember, MemberSource};
 use crate::store::{Db, Json};
