@@ -3,13 +3,14 @@
 import { writeFileSync } from "node:fs";
 import { cpus, totalmem } from "node:os";
 import { join } from "node:path";
+import { access } from "./parts/access.js";
 import { memory } from "./parts/memory.js";
 import { peers } from "./parts/peers.js";
 import { revocation } from "./parts/revocation.js";
 import { scale } from "./parts/scale.js";
 import { OUTPUT, stopAll } from "./servers/process.js";
 
-const PARTS = { peers, revocation, scale, memory };
+const PARTS = { peers, revocation, scale, access, memory };
 const asked = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 if (!asked.every((name) => Object.hasOwn(PARTS, name))) {
   console.error(`Name some of these parts, or none for all: ${Object.keys(PARTS).join(", ")}`);

@@ -1,10 +1,9 @@
 // From a revoking request to its delivery and to its receipt, on one node and on two.
 
 import { execFile } from "node:child_process";
-import { randomBytes } from "node:crypto";
 import { promisify } from "node:util";
-import { Postgres } from "../../tests/interop/support/daemons.js";
 import { table } from "../report/table.js";
+import { startCluster, withPostgres } from "../servers/cluster.js";
 import { ADMIN_TOKEN, Hallpass } from "../servers/hallpass.js";
 import { built, stopAll } from "../servers/process.js";
 
@@ -17,12 +16,8 @@ const CASES = [
   ["receipt", 1000, 100],
 ];
 
-export async function revocation() {
-  const cleanups = [];
-  try {
-    const postgres = await Postgres.start({ after: (cleanup) => cleanups.push(cleanup) });
-    await postgres.query("ALTER SYSTEM SET fsync = on");
-    await postgres.query("SELECT pg_reload_conf()");
+export function revocation() {
+  return withPostgres(async (postgres) => {
     const installations = {
       "one, SQLite": async () => [await (await Hallpass.create()).start()],
       "two, PostgreSQL": async () => startCluster(await postgres.createDatabase()),
@@ -34,18 +29,7 @@ export async function revocation() {
     return {
       text: table(["nodes", "until", "subscribers", "samples", "p50 ms", "p99 ms", "max ms", "MB of a node"], rows),
     };
-  } finally {
-    for (const cleanup of cleanups) await cleanup();
-  }
-}
-
-async function startCluster(database) {
-  const env = { HALLPASS_SERVER__DATABASE: database, HALLPASS_MASTER_KEY: randomBytes(32).toString("base64") };
-  const first = await (await Hallpass.create("first node", env)).start();
-  return [
-    first,
-    await (await Hallpass.create("second node", { ...env, HALLPASS_SERVER__ISSUER: first.origin })).start(),
-  ];
+  });
 }
 
 async function time(nodes, [until, subscribers, revocations]) {

@@ -1,5 +1,6 @@
 // The release binary with its default settings, and the loads that it is given.
 
+import assert from "node:assert/strict";
 import { createHash, randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { lastingPort } from "../../tests/interop/support/loopback.js";
@@ -16,7 +17,7 @@ const MACHINE = { grant_types: ["client_credentials"], resources: [RESOURCE], sc
 const CALLBACK = "http://127.0.0.1/callback";
 const VERIFIER = randomBytes(32).toString("base64url");
 
-const tokenRequest = ({ client_id, client_secret }) =>
+export const tokenRequest = ({ client_id, client_secret }) =>
   form("/oauth/token", {
     grant_type: "client_credentials",
     resource: RESOURCE,
@@ -24,6 +25,16 @@ const tokenRequest = ({ client_id, client_secret }) =>
     client_id,
     client_secret,
   });
+
+export const toolCall = (token, name = "echo") => ({
+  path: "/mcp",
+  type: "application/json",
+  authorization: `Bearer ${token}`,
+  body: JSON.stringify({ jsonrpc: "2.0", id: 1, method: "tools/call", params: { name, arguments: {} } }),
+});
+
+/** Only the upstream says this. A guard's denial is also a result, with HTTP 200. */
+export const UPSTREAM_TEXT = '"text":"hello"';
 
 export class Hallpass extends Server {
   /** `env` is for a node of a cluster. */
@@ -40,25 +51,30 @@ export class Hallpass extends Server {
   /** Started anew on a database of this size. See `multiply`. */
   static async holding(size, name) {
     const hallpass = await (await Hallpass.create(name)).start();
-    await hallpass.#makeOneOfEach();
+    await hallpass.makeOneOfEach();
     await hallpass.stop();
     const samples = { machineId: hallpass.machine.client_id, resource: RESOURCE };
-    Object.assign(hallpass, multiply(join(hallpass.cwd, "data", "hallpass.db"), samples, size));
+    Object.assign(hallpass, multiply(hallpass.database, samples, size));
     return hallpass.start();
   }
 
-  #create(path, body) {
-    return this.send({
-      path: `/admin${path}`,
-      type: "application/json",
-      authorization: ADMIN,
-      body: JSON.stringify(body),
-    });
+  get database() {
+    return join(this.cwd, "data", "hallpass.db");
   }
 
-  async #makeOneOfEach() {
+  admin(method, path, body) {
+    const json = body && { type: "application/json", body: JSON.stringify(body) };
+    return this.send({ method, path: `/admin${path}`, authorization: ADMIN, ...json });
+  }
+
+  #create(path, body) {
+    return this.admin("POST", path, body);
+  }
+
+  /** A user, a resource, a machine client, and an agent with its grant. */
+  async makeOneOfEach() {
     const alice = { username: "alice", password: randomBytes(16).toString("hex") };
-    await this.#create("/users", alice);
+    this.user = await this.#create("/users", alice);
     this.resource = await this.#create("/resources", { uri: RESOURCE });
     this.machine = await this.#create("/clients", MACHINE);
     const { client_id } = await this.#create("/clients", {
@@ -75,9 +91,10 @@ export class Hallpass extends Server {
       code_challenge,
       code_challenge_method: "S256",
     };
-    await new Person(alice).approve(
+    const callback = await new Person(alice).approve(
       `${this.origin}/oauth/authorize?${new URLSearchParams({ ...request, redirect_uri: CALLBACK })}`,
     );
+    assert.ok(callback.searchParams.has("code"), `the consent ended at ${callback}`);
   }
 
   #tokenRequests() {
@@ -101,11 +118,16 @@ export class Hallpass extends Server {
     return new Load(this, '"access_token":"', () => this.#tokenRequests());
   }
 
+  /** The first tokens of a copied grant. */
+  redeem(id) {
+    const redemption = { grant_type: "authorization_code", client_id: id, code: id, code_verifier: VERIFIER };
+    return this.send(form("/oauth/token", redemption));
+  }
+
   refreshes(grants) {
     const redeem = async () => {
       const id = this.unredeemed.pop();
-      const redemption = { grant_type: "authorization_code", client_id: id, code: id, code_verifier: VERIFIER };
-      const { refresh_token } = await this.send(form("/oauth/token", redemption));
+      const { refresh_token } = await this.redeem(id);
       return form("/oauth/token", { grant_type: "refresh_token", client_id: id, refresh_token });
     };
     return Load.ofRefreshes(this, grants, (count) => several(count, redeem));
@@ -158,13 +180,7 @@ export class Hallpass extends Server {
 
   /** To a guard of this server, or to any other proxy. */
   toolCalls(proxy, tokens) {
-    const body = JSON.stringify({
-      jsonrpc: "2.0",
-      id: 1,
-      method: "tools/call",
-      params: { name: "echo", arguments: {} },
-    });
-    const call = (token) => ({ path: "/mcp", type: "application/json", authorization: `Bearer ${token}`, body });
-    return new Load(proxy, '"result":', async () => (await this.accessTokens(tokens)).map(call));
+    const calls = async () => (await this.accessTokens(tokens)).map((token) => toolCall(token));
+    return new Load(proxy, UPSTREAM_TEXT, calls);
   }
 }
