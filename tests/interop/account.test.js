@@ -126,6 +126,30 @@ test("the guard refuses an agent that its person disconnects, and a key that the
   await other.assertServed();
 });
 
+test("a person sees their groups, and only the servers that they can use", async (t) => {
+  const { hallpass, user, tab } = await setUp(t);
+  const staff = await hallpass.addGroup("staff", user);
+  await hallpass.addGroup(hostile("group", 60), user);
+  await hallpass.addGroup("finance");
+  const servers = { Calendar: null, "Team Wiki": [{ groups: ["staff"] }], Payroll: [{ groups: ["finance"] }] };
+  for (const [name, access] of Object.entries(servers)) {
+    // Only a name on the page: nothing calls it.
+    const uri = `https://mcp.example.com/${name.toLowerCase().replace(" ", "-")}`;
+    await hallpass.admin("POST", "/resources", { uri, name, access });
+  }
+  await tab.signIn(user);
+  await tab.unfold();
+  await tab.inspect("account-servers", /Your groups:.*staff.*Calendar/s);
+  await tab.shows("Team Wiki");
+  await tab.shows(hostile("group", 60));
+  assert.doesNotMatch(await tab.page.content(), /Payroll|finance/);
+
+  await hallpass.leaveGroup(staff, user);
+  await tab.visit("/account");
+  await tab.shows("Calendar");
+  assert.doesNotMatch(await tab.page.content(), /Team Wiki/);
+});
+
 test("a member of several tenants picks one at consent, where such accounts may connect agents", async (t) => {
   const hallpass = await Hallpass.start(t, { HALLPASS_AGENTS__ALLOW_PRIVILEGED_ACCOUNTS: "true" });
   const { uri } = await hallpass.guard(await upstreamV2(t));

@@ -13,7 +13,7 @@ async function setUp(t, { clientName = "Notes Assistant", settings, tab } = {}) 
   const hallpass = await Hallpass.start(t, settings);
   const alice = await hallpass.addUser("alice");
   // Only a name on the page: nothing calls it.
-  await hallpass.addResource("https://mcp.example.com/mcp", "--name", "Team Wiki");
+  const wiki = await hallpass.addResource("https://mcp.example.com/mcp", "--name", "Team Wiki");
   const application = await serveHttp(t, (_, response) => response.end("Back in the application"));
   const callback = `${application}/callback`;
   const { client_id } = await hallpass.register({ client_name: clientName, redirect_uris: [callback] });
@@ -33,13 +33,16 @@ async function setUp(t, { clientName = "Notes Assistant", settings, tab } = {}) 
     return parameters;
   }
 
+  /** Returns the scopes that the code is good for. */
   async function assertArrivesWithGoodCode() {
     const code = (await arrival()).get("code");
     const body = new URLSearchParams({ grant_type: "authorization_code", client_id, code, code_verifier: VERIFIER });
-    assert.equal((await fetch(`${hallpass.issuer}/oauth/token`, { method: "POST", body })).status, 200);
+    const answer = await fetch(`${hallpass.issuer}/oauth/token`, { method: "POST", body });
+    assert.equal(answer.status, 200);
+    return (await answer.json()).scope.split(" ").sort();
   }
 
-  return { hallpass, alice, page, origins, violations, authorizeUrl, arrival, assertArrivesWithGoodCode };
+  return { hallpass, alice, wiki, page, origins, violations, authorizeUrl, arrival, assertArrivesWithGoodCode };
 }
 
 async function signIn(page, { username, password }) {
@@ -47,6 +50,15 @@ async function signIn(page, { username, password }) {
   await page.getByLabel("Password").fill(password);
   await Promise.all([page.waitForEvent("load"), page.getByRole("button", { name: "Sign in" }).click()]);
 }
+
+/** Whether each checkbox is ticked, by its scope. */
+const choicesOn = (page) =>
+  page
+    .getByRole("group", { name: "It will be able to" })
+    .getByRole("checkbox")
+    .evaluateAll((boxes) => Object.fromEntries(boxes.map((box) => [box.value, box.checked])));
+
+const checkboxOf = (page, scope) => page.getByRole("checkbox", { name: new RegExp(`\\s${scope}$`) });
 
 test("a person signs in and allows, without JavaScript", async (t) => {
   const { alice, page, authorizeUrl, assertArrivesWithGoodCode } = await setUp(t, {
@@ -59,22 +71,44 @@ test("a person signs in and allows, without JavaScript", async (t) => {
   await assertArrivesWithGoodCode();
 });
 
-test("a person signs in and allows by keyboard alone", async (t) => {
+test("a person signs in, chooses scopes and allows by keyboard alone", async (t) => {
   const { alice, page, authorizeUrl, assertArrivesWithGoodCode } = await setUp(t);
-  await page.goto(authorizeUrl());
+  await page.goto(authorizeUrl({ scope: "mcp api" }));
   await page.locator("#username:focus").waitFor();
   await page.keyboard.type(alice.username);
   await page.keyboard.press("Tab");
   await page.keyboard.type(alice.password);
   await Promise.all([page.waitForEvent("load"), page.keyboard.press("Enter")]);
-  for (const stop of ["Not you?", "Deny", "Allow"]) {
+  const offered = await choicesOn(page);
+  assert.deepEqual(offered, { api: true, mcp: true, "mcp:full": false });
+  for (const stop of ["Not you?", ...Object.keys(offered), "Deny", "Allow"]) {
     await page.keyboard.press("Tab");
     const focused = page.locator(":focus");
-    assert.equal(await focused.innerText(), stop);
+    assert.equal((await focused.innerText()) || (await focused.getAttribute("value")), stop);
     assert.notEqual(await focused.evaluate((element) => getComputedStyle(element).outlineStyle), "none");
+    if (stop === "api" || stop === "mcp:full") await page.keyboard.press("Space");
   }
   await page.keyboard.press("Enter");
-  await assertArrivesWithGoodCode();
+  assert.deepEqual(await assertArrivesWithGoodCode(), ["mcp", "mcp:full"]);
+});
+
+test("consent offers only what the person may hold, and nothing ticked is a denial", async (t) => {
+  const { hallpass, alice, wiki, page, authorizeUrl, arrival, assertArrivesWithGoodCode } = await setUp(t);
+  await hallpass.addGroup("staff", alice);
+  await hallpass.changeResource(wiki, { access: [{ groups: ["staff"], scopes: ["mcp", "api"] }] });
+  const request = authorizeUrl({ scope: "mcp mcp:full" });
+  await page.goto(request);
+  await signIn(page, alice);
+  assert.deepEqual(await choicesOn(page), { api: false, mcp: true });
+  await checkboxOf(page, "mcp").uncheck();
+  await page.getByRole("button", { name: "Allow" }).click();
+  const parameters = await arrival();
+  assert.deepEqual([parameters.get("error"), parameters.has("code")], ["access_denied", false]);
+
+  await page.goto(request);
+  await checkboxOf(page, "api").check();
+  await page.getByRole("button", { name: "Allow" }).click();
+  assert.deepEqual(await assertArrivesWithGoodCode(), ["api", "mcp"]);
 });
 
 test("a hostile client name stays text, and denying it gives it no code", async (t) => {
@@ -119,7 +153,9 @@ test("every page is accessible, fits its screen and loads nothing from elsewhere
   const siteCallback = "https://assistant.example.com/callback";
   const site = { client_name: "Research Assistant", redirect_uris: [siteCallback], token_endpoint_auth_method: "none" };
   const published = await publishClient(t, { ...site, redirect_uris: [siteCallback, "http://127.0.0.1/"] });
-  const { hallpass, alice, page, origins, violations, authorizeUrl } = await setUp(t, { settings: published.settings });
+  const { hallpass, alice, wiki, page, origins, violations, authorizeUrl } = await setUp(t, {
+    settings: published.settings,
+  });
   const findings = [];
 
   async function inspect(name, expectedText) {
@@ -136,6 +172,8 @@ test("every page is accessible, fits its screen and loads nothing from elsewhere
   await inspect("sign-in-failed", /Sign in/);
   await signIn(page, alice);
   await inspect("consent-loopback", /A program on this computer/);
+  await checkboxOf(page, "mcp:full").check();
+  await inspect("consent-choices", /It will be able to.*mcp:full/s);
   const { client_id } = await hallpass.register(site);
   await page.goto(authorizeUrl({ client_id, redirect_uri: siteCallback, scope: "openid email mcp" }));
   await inspect("consent-site", /Returns you to\s+assistant\.example\.com/);
@@ -153,6 +191,10 @@ test("every page is accessible, fits its screen and loads nothing from elsewhere
   await hallpass.cli(["api-key", "add", "Nightly export", "--user", "alice"]);
   await page.goto(`${hallpass.issuer}/account`);
   await inspect("account", /Research Assistant.*Nightly export.*This browser/s);
+  await hallpass.changeResource(wiki, { access: [], contact: "the help desk (help@example.com)" });
+  await page.goto(authorizeUrl());
+  await inspect("no-access", /does not have access to Team Wiki.*Ask the help desk \(help@example\.com\)/s);
+  assert.equal(await page.getByRole("button", { name: "Allow" }).count(), 0);
   await hallpass.cli(["user", "set", "alice", "agent_access=false"]);
   await page.goto(authorizeUrl());
   await signIn(page, alice);

@@ -3,26 +3,16 @@ import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { parse } from "csv-parse/sync";
 import { connectAgent } from "./support/connected-agent.js";
+import { ADMIN, goTo, namesListed, setUp } from "./support/console.js";
 import { Hallpass } from "./support/hallpass.js";
 import { hostile, RIGHT_TO_LEFT_OVERRIDE } from "./support/hostile.js";
 import { freePort } from "./support/loopback.js";
 import { Tab } from "./support/tab.js";
 import { upstreamV2 } from "./support/upstreams.js";
 
-const ADMIN = { Username: hostile("admin"), Password: "the password of the admin" };
 // Only a name on the page: nothing calls it.
 const WIKI = `https://mcp.example.com/${"long".repeat(40)}`;
 
-async function setUp(t) {
-  const hallpass = await Hallpass.start(t);
-  const admin = await Tab.open(t, hallpass);
-  await admin.visit(hallpass.setUpLink);
-  await admin.submit("Create admin", ADMIN);
-  return { hallpass, admin };
-}
-
-const goTo = (tab, section) => tab.follow(section, tab.page.getByRole("navigation"));
-const namesListed = (tab) => tab.page.getByRole("rowheader").locator("bdi").allInnerTexts();
 const secretShown = (tab) => tab.page.getByRole("status").locator("code").first().innerText();
 
 async function download(tab, link) {
@@ -124,6 +114,7 @@ test("the request id on an error page finds what was sent and what was expected"
 const SECTIONS = {
   Tenants: { slug: "tenants", create: "Add a tenant", fields: { Id: "acme" } },
   Users: { slug: "users", create: "Invite a person", naming: "Username", hasSecret: true },
+  Groups: { slug: "groups", create: "Add a group" },
   Resources: { slug: "resources", create: "Add a resource", fields: { URL: `${WIKI}/2` }, hasSecret: true },
   Clients: {
     slug: "clients",
@@ -184,7 +175,7 @@ test("each section creates, lists, searches, edits and ends a record with a host
       }
       await admin.follow(name);
       if (secret) assert.ok(!(await admin.page.content()).includes(secret), "the secret is shown again");
-      await admin.submit("Save", { [naming]: newName });
+      await admin.submit("Save", { [naming]: newName }, "Edit");
       await admin.shows("Saved.", "status");
       assert.ok((await admin.heading()).startsWith(newName));
       await admin.unfold();
@@ -211,7 +202,7 @@ test("a tenant's admin sees their tenants one at a time, and no other", async (t
   await admin.submit("Set password", { Password: "a few unrelated words" });
   await admin.inspect("console-tenant-admin", "Ask a server admin");
   assert.doesNotMatch(await admin.text(), /Subscribers/);
-  assert.doesNotMatch(await admin.text("navigation"), /Admin tokens|Signal streams/);
+  assert.doesNotMatch(await admin.text("navigation"), /Admin tokens|Signal streams|Applications/);
   for (const section of await admin.page.getByRole("navigation").getByRole("link").allInnerTexts()) {
     await goTo(admin, section);
     assert.equal(await admin.heading(), section);

@@ -44,9 +44,13 @@ async function populate(hallpass, name) {
   const { id, uri } = await hallpass.addResource(`https://${name}.example.com/mcp`);
   // The key and the grant have an owner of their own, whom no generated call revokes.
   const owner = await hallpass.addUser(`${name}-owner`);
+  const user = await hallpass.addUser(name);
+  await hallpass.register({ client_name: `${name}-application`, redirect_uris: ["http://127.0.0.1/callback"] });
   return {
     resources: id,
-    users: (await hallpass.addUser(name)).id,
+    users: user.id,
+    groups: (await hallpass.addGroup(name, user)).id,
+    applications: `${name}-application`,
     grants: await grantId(hallpass, owner, uri),
     "api-keys": (await add("api-key", name, "--user", owner.username, "--resource", uri)).id,
     clients: (await add("client", name, "--resource", uri)).client_id,
@@ -79,7 +83,13 @@ test("schemathesis provokes no 5xx and no answer outside /openapi.json", async (
     .flatMap(([path, methods]) => Object.keys(methods).map((method) => `${method.toUpperCase()} ${path}`));
   for (const name of MAY_FETCH_TOO) assert.ok(operations.includes(name), `${name} has a new name`);
   const config = join(temporaryDirectory(t), "schemathesis.toml");
+  const member = await hallpass.addUser("member");
   const overrides = [
+    // The first match counts.
+    `[[operations]]
+include-path = "/admin/groups/{id}/members/{member_id}"
+parameters = { "path.id" = "${kept.groups}", "path.member_id" = "${member.id}" }
+`,
     ...useIds("GET|POST|PUT|PATCH", "", kept),
     ...useIds("DELETE", "/", kept),
     ...useIds("DELETE", "$", deleted),

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { decodeJwt } from "jose";
 import { connectAgent, holding } from "./support/connected-agent.js";
 import { Hallpass } from "./support/hallpass.js";
 import { hostile, RIGHT_TO_LEFT_OVERRIDE } from "./support/hostile.js";
@@ -79,6 +80,29 @@ test("single sign-on makes an account, finds it again, and ends its agents at lo
   for (const holder of [agent, second, script]) await holder.untilRefused();
   await elsewhere.visit("/account");
   assert.equal(await elsewhere.heading(), "Sign in");
+});
+
+test("each sign-in takes the groups from the provider's userinfo, and access follows them", async (t) => {
+  const people = { "subject-1": { preferred_username: "sam", groups: ["Everyone", "/finance", "ops"] } };
+  const { hallpass, provider, users, tab } = await setUp(t, people);
+  const registration = { ...provider.registration, name: PROVIDER, scope: "openid profile groups" };
+  await hallpass.admin("PUT", "/tenants/default/sso", registration);
+  for (const name of ["staff", "payroll", "ops"]) await hallpass.addGroup(name);
+  await hallpass.cli(["tenant", "map-groups", "default", "Everyone=staff", "/finance=payroll"]);
+  const resource = await hallpass.guard(await upstreamV2(t));
+  await hallpass.changeResource(resource, { access: [{ groups: ["payroll"] }] });
+
+  const agent = await connectAgent(t, tab, resource.uri, "An agent", () => signInAs(tab, "subject-1"));
+  assert.equal(decodeJwt(provider.idTokens[0]).groups, undefined);
+  assert.deepEqual((await users())[0].groups, ["payroll", "staff"], "a value counts only if it is mapped");
+  await agent.assertServed();
+
+  people["subject-1"].groups = ["Everyone"];
+  const elsewhere = await Tab.open(t, hallpass);
+  await elsewhere.visit("/account");
+  await signInAs(elsewhere, "subject-1");
+  await elsewhere.shows(/Your groups: staff\.\s+You have access to none/);
+  await agent.untilRefused();
 });
 
 test("a provider's word for a name or an email does not open someone else's account", async (t) => {

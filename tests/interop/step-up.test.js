@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { decodeJwt } from "jose";
 import { PYTHON_SDK, TYPESCRIPT_V1, TYPESCRIPT_V2 } from "./support/agents.js";
 import { Hallpass } from "./support/hallpass.js";
-import { Person } from "./support/person.js";
+import { Person, tickedScopes } from "./support/person.js";
 import { until } from "./support/processes.js";
 import { bearer, postMcp } from "./support/requests.js";
 import { CLIENT_METADATA } from "./support/typescript-agent.js";
@@ -37,7 +37,7 @@ for (const [sdk, identity] of [[TYPESCRIPT_V1, WITHOUT_REFRESH], [TYPESCRIPT_V2]
     const scopes = (await agent.call("erase")).split(" ");
     assert.ok(scopes.includes("mcp") && scopes.includes("mcp:full"), `the tool saw ${scopes}`);
     assert.deepEqual(
-      person.consents.map((page) => page.includes("mcp:full")),
+      person.consents.map((page) => tickedScopes(page).includes("mcp:full")),
       [false, true],
     );
   });

@@ -1,18 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { fastmcp } from "./support/fastmcp.js";
 import { Hallpass } from "./support/hallpass.js";
 import { freePort } from "./support/loopback.js";
-import { inSuite, PYTHON } from "./support/paths.js";
-import { Program } from "./support/processes.js";
 import { bearer, postMcp } from "./support/requests.js";
 
 const PROTOCOL = "2026-07-28";
 const REPORT = "a private report on salaries";
-
-const fastmcp = (t, args, env) =>
-  new Program(t, PYTHON, [inSuite("support/fastmcp_peer.py"), ...args], {
-    env: { FASTMCP_CHECK_FOR_UPDATES: "off", ...env },
-  });
 
 async function askAbout(uri, key, method, taskId) {
   const headers = { ...bearer(key), "mcp-protocol-version": PROTOCOL, "mcp-method": method, "mcp-name": taskId };

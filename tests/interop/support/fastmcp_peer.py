@@ -1,7 +1,8 @@
-"""A fastmcp server with a background task and no authentication of its own, or a fastmcp client of it.
+"""A fastmcp server with no authentication of its own, or a fastmcp client of it.
 
-fastmcp_peer.py serve PORT
-fastmcp_peer.py call URL    starts a task, prints its id, and follows it after a line of input
+fastmcp_peer.py serve PORT       has a background task
+fastmcp_peer.py dispatch PORT    offers its tools through `search_tools` and `call_tool`
+fastmcp_peer.py call URL         starts a task, prints its id, and follows it after a line of input
 """
 
 import asyncio
@@ -10,6 +11,7 @@ import os
 import sys
 
 from fastmcp import Client, FastMCP
+from fastmcp.server.transforms.search import RegexSearchTransform
 from fastmcp_tasks import TasksExtension, call_tool_task
 
 
@@ -26,6 +28,20 @@ def serve(port):
     @server.tool
     async def release() -> None:
         released.set()
+
+    server.run("http", host="127.0.0.1", port=int(port), show_banner=False)
+
+
+def dispatch(port):
+    server = FastMCP("upstream", transforms=[RegexSearchTransform()])
+
+    @server.tool
+    def search(query: str) -> str:
+        return f"found {query}"
+
+    @server.tool
+    def delete_file(path: str) -> str:
+        return f"deleted {path}"
 
     server.run("http", host="127.0.0.1", port=int(port), show_banner=False)
 
@@ -47,5 +63,7 @@ if __name__ == "__main__":
     role, target = sys.argv[1:]
     if role == "serve":
         serve(target)
+    elif role == "dispatch":
+        dispatch(target)
     else:
         asyncio.run(call(target))

@@ -76,6 +76,22 @@ export class Hallpass {
     return { ...(await this.cli(["user", "add", username, ...flags], password)), password };
   }
 
+  async addGroup(name, ...members) {
+    const group = await this.admin("POST", "/groups", { name });
+    for (const { id } of members) await this.admin("PUT", `/groups/${group.id}/members/${id}`);
+    return group;
+  }
+
+  /** Returns the receipt. */
+  async leaveGroup(group, member) {
+    return (await this.admin("DELETE", `/groups/${group.id}/members/${member.id}?wait=30`)).revocation;
+  }
+
+  /** Returns the receipt, if the change has one. */
+  async changeResource(resource, changes, wait = 30) {
+    return (await this.admin("PATCH", `/resources/${resource.id}?wait=${wait}`, changes)).revocation;
+  }
+
   /** Returns the receipt. */
   async changePassword(user) {
     user.password += ", changed";
@@ -86,11 +102,12 @@ export class Hallpass {
     return this.cli(["resource", "add", uri, ...flags]);
   }
 
-  /** Adds a resource, and runs the guard command that this prints. */
-  async guard(upstream, path = "/mcp") {
+  /** Adds a resource, and runs the guard command that this prints, or the same with another `binary`. */
+  async guard(upstream, path = "/mcp", binary) {
     const origin = `http://127.0.0.1:${await freePort()}`;
     const resource = await this.addResource(origin + path, "--upstream", upstream);
-    await this.runGuard(resource.guard_command, resource.uri);
+    const printed = resource.guard_command;
+    await this.runGuard(binary ? printed.replace(/\S+(?= guard )/, `'${binary}'`) : printed, resource.uri);
     return resource;
   }
 

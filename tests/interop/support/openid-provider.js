@@ -24,7 +24,12 @@ export async function startProvider(t, tenant, people) {
     cookies: { keys: ["only for this test"] },
     pkce: { required: () => true },
     ttl: LIFETIMES,
-    claims: { openid: ["sub"], email: ["email", "email_verified"], profile: ["name", "preferred_username"] },
+    claims: {
+      openid: ["sub"],
+      email: ["email", "email_verified"],
+      profile: ["name", "preferred_username"],
+      groups: ["groups"],
+    },
     findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ sub, ...people[sub] }) }),
     // Its default refuses loopback, where the test's Hallpass is.
     fetch: (url, options) =>
@@ -49,7 +54,7 @@ export async function startProvider(t, tenant, people) {
     if (form.has("cancel")) return provider.interactionFinished(request, response, { error: "access_denied" });
     const accountId = form.get("subject");
     const grant = new provider.Grant({ accountId, clientId: CLIENT.client_id });
-    grant.addOIDCScope("openid profile email");
+    grant.addOIDCScope("openid profile email groups");
     const result = { login: { accountId }, consent: { grantId: await grant.save() } };
     return provider.interactionFinished(request, response, result);
   }
@@ -61,5 +66,7 @@ export async function startProvider(t, tenant, people) {
   const logouts = [];
   provider.on("backchannel.success", () => logouts.push("delivered"));
   provider.on("backchannel.error", (_, error) => logouts.push(error.message));
-  return { registration: { issuer, ...CLIENT }, logoutPage: `${issuer}/session/end`, logouts };
+  const idTokens = [];
+  provider.on("grant.success", ({ body }) => idTokens.push(body.id_token));
+  return { registration: { issuer, ...CLIENT }, logoutPage: `${issuer}/session/end`, logouts, idTokens };
 }

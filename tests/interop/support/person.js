@@ -56,6 +56,14 @@ export class Person {
     }
     if (!page.includes('name="decision"')) return new URLSearchParams({ ...fields, user_code });
     this.consents.push(page);
-    return new URLSearchParams({ ...fields, decision });
+    const form = new URLSearchParams({ ...fields, decision });
+    for (const scope of tickedScopes(page)) form.append("scope", scope);
+    return form;
   }
+}
+
+/** The scopes that a consent page ticks by itself. */
+export function tickedScopes(page) {
+  const boxes = page.matchAll(/<input type="checkbox" name="scope" value="([^"]+)" checked>/g);
+  return [...boxes].map(([, scope]) => scope);
 }

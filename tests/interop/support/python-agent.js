@@ -17,6 +17,14 @@ export class PythonAgent {
     return this.#ask(`call ${tool}`);
   }
 
+  send(method, params = {}) {
+    return this.#ask(`send ${method} ${JSON.stringify(params)}`);
+  }
+
+  protocol() {
+    return this.#ask("protocol");
+  }
+
   refresh() {
     return this.#ask("refresh");
   }
@@ -29,8 +37,9 @@ export class PythonAgent {
     this.#program.tell(command);
     for (;;) {
       const nextLine = () => this.#program.stdout.split("\n").slice(0, -1)[this.#linesRead];
-      const { open, result } = JSON.parse(await this.#program.until(`answering "${command}"`, nextLine));
+      const { open, result, error } = JSON.parse(await this.#program.until(`answering "${command}"`, nextLine));
       this.#linesRead++;
+      if (error) throw Object.assign(new Error(error.message), error);
       if (!open) return result;
       // The SDK opens a page of its own, which redirects to Hallpass.
       const authorizationUrl = (await fetch(open, { redirect: "manual" })).headers.get("location");

@@ -3,8 +3,9 @@
 import asyncio
 import json
 import sys
+from contextlib import AsyncExitStack
 
-from mcp import Client
+from mcp import Client, MCPError
 from mcp.client.oauth import BrowserAuth
 
 
@@ -16,15 +17,40 @@ async def open_url(url: str) -> None:
     say(open=url)
 
 
-async def main(server_url: str, client_metadata_url: str | None = None) -> None:
+async def send(client: Client, method: str, params: dict) -> None:
+    function = {
+        "tools/list": client.list_tools,
+        "tools/call": client.call_tool,
+        "prompts/list": client.list_prompts,
+        "prompts/get": client.get_prompt,
+        "resources/list": client.list_resources,
+        "resources/templates/list": client.list_resource_templates,
+        "resources/read": client.read_resource,
+    }[method]
+    try:
+        result = await function(**params)
+    except MCPError as error:
+        say(error={"code": error.code, "message": error.message})
+    else:
+        say(result=result.model_dump(mode="json", by_alias=True, exclude_none=True))
+
+
+async def obey(stack: AsyncExitStack, server_url: str, client_metadata_url: str | None = None) -> None:
     auth = BrowserAuth("Python agent", open_url=open_url, client_metadata_url=client_metadata_url)
     user = auth.for_server(server_url)
+    # `send` keeps one connection, whereas each `call` makes its own.
+    connection = None
     while line := await asyncio.to_thread(sys.stdin.readline):
-        match line.split():
+        match line.strip().split(maxsplit=2):
             case ["call", tool]:
                 async with Client(server_url, auth=auth) as client:
                     result = await client.call_tool(tool)
                 say(result=result.content[0].text)
+            case ["send", method, params]:
+                connection = connection or await stack.enter_async_context(Client(server_url, auth=auth))
+                await send(connection, method, json.loads(params))
+            case ["protocol"]:
+                say(result=connection.protocol_version)
             case ["refresh"]:
                 await user.refresh()
                 say(result=None)
@@ -35,4 +61,9 @@ async def main(server_url: str, client_metadata_url: str | None = None) -> None:
                 sys.exit(f"unknown command: {line}")
 
 
-asyncio.run(main(*sys.argv[1:]))
+async def main() -> None:
+    async with AsyncExitStack() as stack:
+        await obey(stack, *sys.argv[1:])
+
+
+asyncio.run(main())

@@ -37,12 +37,17 @@ export class Tab {
     return this.#leaveBy(within.getByRole("link", { name, exact: true }).first());
   }
 
-  /** Fills in the form that has this button, by label, and sends it. A folded form is opened first. */
-  async submit(button, fields = {}) {
+  /**
+   * Fills in the form that has this button, by label, and sends it. A folded form is opened first.
+   * `title` picks one of several folded forms with the same button.
+   */
+  async submit(button, fields = {}, title) {
     const has = this.page.getByRole("button", { name: button, exact: true, includeHidden: true });
-    const folded = this.page.locator("details:not([open])", { has });
+    const summary = title && this.page.locator("summary").getByText(title, { exact: true });
+    const within = title ? this.page.locator("details", { has: summary }) : this.page.locator("html");
+    const folded = this.page.locator("details:not([open])", { has }).filter({ has: summary });
     if (await folded.count()) await folded.locator("summary").click();
-    const form = this.page.locator("form", { has });
+    const form = within.locator("form", { has });
     for (const [label, value] of Object.entries(fields)) {
       const field = form.getByLabel(label, { exact: true });
       if (typeof value === "boolean") await field.setChecked(value);

@@ -22,6 +22,16 @@ export const CLIENT_METADATA = {
   token_endpoint_auth_method: "none",
 };
 
+const CLIENT_METHODS = {
+  "tools/list": "listTools",
+  "tools/call": "callTool",
+  "prompts/list": "listPrompts",
+  "prompts/get": "getPrompt",
+  "resources/list": "listResources",
+  "resources/templates/list": "listResourceTemplates",
+  "resources/read": "readResource",
+};
+
 /** The storage that the SDKs leave to an application. */
 function memoryProvider(kept, { clientMetadata = CLIENT_METADATA, clientMetadataUrl }) {
   return {
@@ -52,6 +62,7 @@ export class TypeScriptAgent {
   #provider;
   #client;
   #transport;
+  #protocol;
 
   constructor(t, url, person, { sdk, ...identity }) {
     [this.#sdk, this.#url, this.#person] = [sdk, new URL(url), person];
@@ -59,9 +70,14 @@ export class TypeScriptAgent {
     defer(t, () => this.#client?.close());
   }
 
-  async call(tool) {
+  async call(name) {
+    return (await this.send("tools/call", { name, arguments: {} })).content[0].text;
+  }
+
+  /** Returns the result of the SDK's own function for `method`. A JSON-RPC error is thrown, with its `code`. */
+  async send(method, params) {
     try {
-      return await this.#call(tool);
+      return await this.#send(method, params);
     } catch (error) {
       if (!(error instanceof this.#sdk.UnauthorizedError)) throw error;
     }
@@ -69,7 +85,12 @@ export class TypeScriptAgent {
     this.#client = undefined;
     const callback = await this.#person.approve(this.#kept.authorizationUrl);
     await this.#newTransport().finishAuth(this.#sdk.callbackArgument(callback));
-    return this.#call(tool);
+    return this.#send(method, params);
+  }
+
+  /** The protocol version that the SDK named in its last request. */
+  async protocol() {
+    return this.#protocol;
   }
 
   async refresh() {
@@ -84,17 +105,18 @@ export class TypeScriptAgent {
     return this.#transport.sessionId;
   }
 
-  async #call(name) {
+  async #send(method, params) {
     if (!this.#client) {
       this.#client = new this.#sdk.Client({ name: "agent", version: "1.0.0" }, this.#sdk.clientOptions);
       this.#transport = this.#newTransport();
       await this.#client.connect(this.#transport);
     }
-    return (await this.#client.callTool({ name, arguments: {} })).content[0].text;
+    return this.#client[CLIENT_METHODS[method]](params);
   }
 
   #newTransport() {
     const recordingFetch = async (url, init) => {
+      this.#protocol = new Headers(init?.headers).get("mcp-protocol-version");
       const answer = await fetch(url, init);
       this.requests.push({ method: init?.method ?? "GET", url: new URL(url), status: answer.status });
       return answer;
