@@ -20,6 +20,8 @@ pub(crate) enum Target<'a> {
     Uri(&'a str),
     /// Any of the URIs that a template (RFC 6570) stands for.
     UriTemplate(&'a str),
+    /// All of them. A completion could reveal any, so it needs this.
+    WholeTemplate(&'a str),
     /// A method or a path that rules cannot name.
     Other,
 }
@@ -130,11 +132,18 @@ impl RuleSet {
 }
 
 impl CallerRules<'_> {
+    pub(crate) fn within(self, budget: Budget) -> Self {
+        Self { budget, ..self }
+    }
+
     pub(crate) fn decide(&mut self, target: Target<'_>, arguments: Arguments<'_>) -> Verdict {
         let readings = match target {
             Target::Tool(name) | Target::Prompt(name) => vec![folded(name)],
-            Target::Uri(uri) if has_dot_segments(uri) => return Verdict::AmbiguousUri,
+            Target::Uri(uri) | Target::WholeTemplate(uri) if has_dot_segments(uri) => {
+                return Verdict::AmbiguousUri;
+            }
             Target::Uri(uri) | Target::UriTemplate(uri) => uri_readings(uri),
+            Target::WholeTemplate(template) => uri_readings(&template_as_pattern(template)),
             Target::Other => Vec::new(),
         };
         // Only tools and prompts have arguments, so for the rest a list can be exact.
@@ -194,9 +203,15 @@ impl Compiled {
                 let mut patterns = rule.uris.iter().flatten();
                 return patterns.any(|own| pattern::overlap(own, &wanted));
             }
+            Target::WholeTemplate(_) if rule.effect == Effect::Deny => {
+                let overlaps = |own: &String| readings.iter().any(|it| pattern::overlap(own, it));
+                return self.folded_uris.iter().any(overlaps);
+            }
             Target::Tool(name) => (&rule.tools, &self.folded_tools, name),
             Target::Prompt(name) => (&rule.prompts, &self.folded_prompts, name),
-            Target::Uri(uri) | Target::UriTemplate(uri) => (&rule.uris, &self.folded_uris, uri),
+            Target::Uri(uri) | Target::UriTemplate(uri) | Target::WholeTemplate(uri) => {
+                (&rule.uris, &self.folded_uris, uri)
+            }
         };
         let matches_reading = |own: &String| readings.iter().any(|it| pattern::matches(own, it));
         let mut patterns = patterns.iter().flatten();
@@ -239,12 +254,21 @@ fn folded_uri(uri: &str) -> String {
     characters.into_iter().collect()
 }
 
-/// Many upstreams ignore a query, a fragment and a last slash.
+/// Many upstreams normalize a URI as a browser would, and ignore a query, a fragment and a last
+/// slash.
 fn uri_readings(uri: &str) -> Vec<String> {
-    let whole = folded_uri(uri);
-    let path = whole.split(['?', '#']).next().unwrap_or_default();
-    let bare = path.trim_end_matches('/').to_owned();
-    vec![format!("{bare}/"), bare, whole]
+    let normalized = url::Url::parse(uri).map(|mut url| {
+        url.set_username("").and(url.set_password(None)).ok();
+        String::from(url)
+    });
+    let mut readings = Vec::new();
+    for spelling in normalized.as_deref().into_iter().chain([uri]) {
+        let whole = folded_uri(spelling);
+        let path = whole.split(['?', '#']).next().unwrap_or_default();
+        let bare = path.trim_end_matches('/').to_owned();
+        readings.extend([format!("{bare}/"), bare, whole]);
+    }
+    readings
 }
 
 fn template_as_pattern(template: &str) -> String {

@@ -10,6 +10,7 @@ use crate::api::groups::SubjectKind;
 use crate::app::Catalog;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::id::TenantId;
+use crate::protocol::scope::Scopes;
 use crate::protocol::text::quoted;
 use crate::store::clients::{Client, Origin};
 use crate::store::resources::Resource;
@@ -72,7 +73,10 @@ impl Admin {
     ) -> Result<Paged<AccessView>> {
         let mut items = Vec::new();
         if page.last_id().is_none() {
-            for client in db.machines_at(&resource.spec.uri, MAX_MACHINES).await? {
+            let mut machines = db.machines_at(&resource.spec.uri, MAX_MACHINES).await?;
+            machines.retain(|client| *client.origin != Origin::Service);
+            machines.extend(db.service_clients(MAX_MACHINES).await?);
+            for client in machines {
                 let Some(mut view) = self.machine_view(catalog, resource, &client) else {
                     continue;
                 };
@@ -157,8 +161,11 @@ impl Admin {
             ..Principal::without_client(&client.id, catalog.groups_of_service(&client.id))
         };
         let name = client.name().unwrap_or_default();
-        let view = self.access_view(catalog, resource, who, &client.machine_tenant(), name)?;
-        Some(AccessView {
+        let mut view = self.access_view(catalog, resource, who, &client.machine_tenant(), name)?;
+        if let Some(ceiling) = machine_ceiling(resource, client) {
+            view.scopes.retain(|scope| ceiling.contains(scope));
+        }
+        (!view.scopes.is_empty()).then(|| AccessView {
             kind: match *client.origin {
                 Origin::Service => SubjectKind::Service,
                 _ => SubjectKind::Client,
@@ -211,6 +218,11 @@ pub(super) fn check_machine(resource: &Resource, client: &Client) -> Result<(), 
     } else {
         Ok(())
     }
+}
+
+/// Returns the scopes to which a machine client is limited. A service's API keys have no such limit.
+pub(super) fn machine_ceiling(resource: &Resource, client: &Client) -> Option<Scopes> {
+    (*client.origin != Origin::Service).then(|| client.scope_ceiling(&resource.spec))
 }
 
 /// Returns the groups and the users that `access` names, or `None` if it lets anyone in.

@@ -141,6 +141,12 @@ impl Collection for Applications {
     /// Revokes every installation. People can authorize them again.
     async fn delete(admin: Admin, name: String, _: NoOptions) -> Result<(Removal, Revoked)> {
         let application = Self::get(admin.clone(), name).await?;
+        let event = admin.audit_event("application.revoke", &application.name, None);
+        let event = event.with(json!({"installations": application.installations}));
+        admin
+            .clone()
+            .change(async move |_, db| db.audit(event).await)
+            .await?;
         let revoked = revoke_all(&admin, &application.name, Reason::Requested).await?;
         Ok((Removal::REVOKED, revoked))
     }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Admin;
-use super::access::check_machine;
+use super::access::{check_machine, machine_ceiling};
 use super::names::Account;
 use crate::access::entitlements::Holder;
 use crate::access::grants::usable_tenant;
@@ -16,6 +16,7 @@ use crate::app::Catalog;
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::id::TenantId;
 use crate::protocol::resource::ResourceSpec;
+use crate::protocol::scope::Scopes;
 use crate::protocol::text::quoted;
 use crate::protocol::{json, metadata_document};
 use crate::store::Db;
@@ -31,6 +32,8 @@ struct Caller {
     /// Whether the client may hold restricted scopes.
     is_trusted: bool,
     entitlement: Entitlement,
+    /// The scopes to which an admin has limited a machine client.
+    ceiling: Option<Scopes>,
     /// Why they get no credential, whatever `access` says.
     obstacle: Option<String>,
 }
@@ -100,7 +103,14 @@ impl Admin {
                 return self.person(db, catalog, resource, &user, query).await;
             }
             Ok(Account::Service(service)) => db.client(&service.client_id).await?,
-            Err(error) => Some(self.client_in_sight(db, named).await?.ok_or(error)?),
+            Err(error) => {
+                let client = db.client(&named.into()).await?;
+                Some(
+                    client
+                        .filter(|it| self.sees(it.machine_tenant().as_str()))
+                        .ok_or(error)?,
+                )
+            }
         };
         let client = client.ok_or_else(|| super::not_found("service", named))?;
         require!(
@@ -114,6 +124,7 @@ impl Admin {
                 .entitlement(db, resource, Holder::machine(&client, &tenant))
                 .await?,
             obstacle: check_machine(resource, &client).err().map(str::to_owned),
+            ceiling: machine_ceiling(resource, &client),
             subject: client.id.to_string(),
             client: Some(client.id.into()),
             is_trusted: true,
@@ -153,6 +164,7 @@ impl Admin {
         Ok(Caller {
             entitlement: catalog.entitlement(db, resource, holder).await?,
             obstacle: obstacle.map(|error| error.description.to_string()),
+            ceiling: None,
             subject: user.id.to_string(),
             client: query.client.clone(),
             is_trusted,
@@ -194,8 +206,11 @@ impl Caller {
                 ..Explanation::default()
             };
         }
-        let may_hold =
-            |scope: &&String| entitlement.allows(scope) && spec.offers(scope, self.is_trusted);
+        let may_hold = |scope: &&String| {
+            entitlement.allows(scope)
+                && spec.offers(scope, self.is_trusted)
+                && self.ceiling.as_ref().is_none_or(|it| it.contains(scope))
+        };
         let mut answer = Explanation {
             scopes: spec.scopes.iter().filter(may_hold).cloned().collect(),
             groups: entitlement.groups().unwrap_or_default().to_vec(),
@@ -232,14 +247,14 @@ impl Caller {
         let names_clients = || spec.access.iter().flatten().any(|it| it.clients.is_some());
         match numbers.as_slice() {
             _ if answer.scopes.is_empty() && !self.entitlement.is_empty() => {
-                "All the scopes that they could hold are restricted to clients that an admin trusts."
-                    .to_owned()
+                "This client may hold none of the scopes that they could have.".to_owned()
             }
             _ if spec.access.is_none() => {
                 "The resource has no `access`, so everyone may hold its scopes.".to_owned()
             }
             [] if self.client.is_none() && names_clients() => {
-                "No entry of `access` matches. Give `client` to try those with `clients`.".to_owned()
+                "No entry of `access` matches. Give `client` to try those with `clients`."
+                    .to_owned()
             }
             [] => "No entry of `access` matches.".to_owned(),
             [only] => format!("Entry {only} of `access` matches."),

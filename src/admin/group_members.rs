@@ -97,7 +97,8 @@ impl Groups {
 
 impl Admin {
     /// Returns the edit that puts a locked user into exactly the `wanted` groups, or leaves them in
-    /// those that they have. Either way they leave the groups of tenants that they have left.
+    /// those that they have. Either way they leave the groups of tenants that they have left, and
+    /// those that came from an identity to which they are no longer linked.
     pub(super) async fn edit_of_groups(
         &self,
         db: &mut Db,
@@ -120,9 +121,14 @@ impl Admin {
         let wanted = wanted.map(|_| Vec::from_iter(missing.keys().cloned()));
         let mut edit = Edit::default();
         for (row, group) in db.memberships_of(&[&user.id]).await? {
-            missing.remove(&group.id);
             let is_unwanted = wanted.as_ref().is_some_and(|ids| !ids.contains(&group.id));
-            if !user.belongs_to(&group.tenant_id) || (is_unwanted && is_local(&row)) {
+            let has_source = user
+                .membership(&group.tenant_id)
+                .is_some_and(|it| is_local(&row) || it.groups_stated_at.is_some());
+            if has_source {
+                missing.remove(&group.id);
+            }
+            if !has_source || (is_unwanted && is_local(&row)) {
                 edit.leave.push((row, group));
             } else if is_unwanted {
                 return Err(managed_elsewhere(&group));
@@ -228,7 +234,7 @@ fn local(group: Group) -> Join {
 fn managed_elsewhere(group: &Group) -> Error {
     Code::Conflict.because(format!(
         "The membership of {} comes from single sign-on, and the next sign-in would bring it back. \
-         Remove it at the provider and revoke the user, or change the tenant's mapping.",
+         Remove it at the provider, change the tenant's mapping, or unlink the user's identity.",
         quoted(&group.name)
     ))
 }

@@ -57,6 +57,11 @@ async fn full_view(admin: &Admin, db: &mut Db, group: Group) -> Result<GroupView
 async fn set_name(db: &mut Db, group: &mut Group, name: &str) -> Result<()> {
     group.name = label("name", name, 120)?;
     group.name_key = name_key(&group.name);
+    require!(
+        !matches!(group.name_key.as_str(), "." | ".."),
+        InvalidRequest,
+        "A URL cannot name a group `.` or `..`. Choose another name."
+    );
     let other = db.group_by_name(&group.tenant_id, &group.name_key).await?;
     require!(
         other.is_none_or(|other| other.id == group.id),

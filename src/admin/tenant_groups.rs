@@ -1,5 +1,7 @@
 //! Which groups of a tenant's single-sign-on provider stand for which of its own.
 
+use std::collections::BTreeSet;
+
 use super::Admin;
 use super::tenants::{Tenants, view, visible};
 use crate::api::tenants::TenantView;
@@ -98,10 +100,21 @@ pub(super) async fn replace_mapping(
         let same_claim = after.as_ref().filter(|after| after.claim == claim);
         same_claim.is_none_or(|after| after.groups.get(value) != Some(group))
     });
-    let ids: Vec<String> = groups.values().cloned().collect();
+    let ids = Vec::from_iter(BTreeSet::from_iter(groups.into_values()));
     let change = AccessChange::of_groups(db, &tenant.id, &ids).await?;
-    for (value, group) in &groups {
-        db.delete_mapped_members(group, value).await?;
+    let resources = db.resources_mentioning(&ids).await?;
+    for group in &ids {
+        let mapped = after.iter().flat_map(|after| &after.groups);
+        let mut kept: Vec<&String> = mapped
+            .filter(|(_, id)| *id == group)
+            .map(|(value, _)| value)
+            .collect();
+        // Its members may still qualify by another value, and must not be freed from a denial.
+        if !kept.is_empty() && resources.iter().any(|it| it.spec.denies_group(group)) {
+            continue;
+        }
+        kept.retain(|_| after.as_ref().is_some_and(|after| after.claim == claim));
+        db.delete_mapped_members(group, &kept).await?;
     }
     change.finish(&admin.app, db, event("access.change")).await
 }

@@ -192,6 +192,7 @@ impl Admin {
         membership.sso_issuer = None;
         membership.sso_subject = None;
         membership.vouched_at = None;
+        membership.groups_stated_at = None;
         let Some(subject) = subject
             .map(|subject| label("sso_subjects", subject, 255))
             .transpose()?

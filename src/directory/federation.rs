@@ -10,7 +10,7 @@ use crate::app::AppState;
 use crate::crypto::secret::{sha256, uuid};
 use crate::directory::membership::{Edit, Join, Member};
 use crate::protocol::error::Result;
-use crate::protocol::id::TenantId;
+use crate::protocol::id::{ClientId, TenantId};
 use crate::protocol::network::ChosenBy;
 use crate::protocol::sso::Profile;
 use crate::protocol::text::name_key;
@@ -35,6 +35,8 @@ pub(crate) struct FederatedIdentity {
     pub(crate) profile: Profile,
     /// The values of the tenant's groups claim. `None` leaves the person's groups as they are.
     pub(crate) groups: Option<Vec<String>>,
+    /// When the provider said all this.
+    pub(crate) stated_at: Timestamp,
 }
 
 pub(crate) fn session_digest(tenant: &str, issuer: &str, session_id: &str) -> [u8; 32] {
@@ -48,11 +50,13 @@ pub(crate) fn sub_digest(tenant: &str, issuer: &str, sub: &str) -> [u8; 32] {
 }
 
 /// Finds or creates the identity's user, and locks the row. Returns `None` if the user is disabled.
+/// Name a `client` that the transaction will lock, since a change of groups locks the log.
 pub(crate) async fn admit(
     app: &AppState,
     db: &mut Db,
     tenant: &Tenant,
     identity: &FederatedIdentity,
+    client: Option<&ClientId>,
     address: IpAddr,
 ) -> Result<Option<User>> {
     let by = Author::new("sso", &tenant.id, address, app.now());
@@ -107,12 +111,18 @@ pub(crate) async fn admit(
     if user.is_one_tenants_own() {
         update_profile(db, &by, tenant, &mut user, &identity.profile).await?;
     }
+    let mut groups = identity.groups.as_ref();
     for membership in user
         .memberships
         .iter_mut()
         .filter(|membership| membership.tenant_id == tenant.id)
     {
         membership.vouched_at = Some(now);
+        // An assertion can be presented after a later sign-in.
+        groups = groups.filter(|_| membership.groups_stated_at <= Some(identity.stated_at));
+        if groups.is_some() {
+            membership.groups_stated_at = Some(identity.stated_at);
+        }
     }
     db.save_user(&user).await?;
     db.save_memberships(&user).await?;
@@ -131,7 +141,10 @@ pub(crate) async fn admit(
         db.note_provider_session(&digest, &user.id, now + tenant.rules.vouch_ttl)
             .await?;
     }
-    if let Some(values) = &identity.groups {
+    if let Some(values) = groups {
+        if let Some(id) = client {
+            db.lock_client(id).await?;
+        }
         update_groups(app, db, &by, &tenant.id, &user, values).await?;
     }
     Ok(Some(user))
@@ -161,7 +174,7 @@ async fn update_groups(
         match row
             .claim_value
             .as_ref()
-            .is_some_and(|it| values.contains(it))
+            .is_some_and(|it| values.contains(it) && mapped.get(it) == Some(&group.id.0))
         {
             true => drop(kept.insert(group.id.0)),
             false => edit.leave.push((row, group)),

@@ -8,7 +8,7 @@ use super::call_rules::Denial;
 use super::gate::Gate;
 use super::request_body::RequestBody;
 use super::rules::Access;
-use super::sessions::path_mark;
+use super::sessions::{SESSION_HEADER, no_such_session, path_mark};
 use super::tasks::{CallerTasks, NotOpened, RequestKind};
 use super::{headers, mcp_body};
 use crate::protocol::error::{Error, require};
@@ -100,11 +100,20 @@ pub(super) async fn admit(
     tools.clone_from(&messages.tools);
     // Before the scopes, since asking the user for one would not help a call that is denied.
     if let Some(denial) = access.check_rules(profile, &messages)? {
+        if !is_mcp && gate.sessions.has_ended(request) {
+            return Err(no_such_session().into());
+        }
         return Err(Stop::Denied(denial));
     }
     check_scopes(&access, profile, caller)?;
     let headers = headers::to_upstream(request, caller, gate.sessions.admit(request, caller)?)?;
-    let has_method = messages.all.iter().any(|it| it.get("method").is_some());
+    // On another path, a field named `method` need not be that of JSON-RPC.
+    let is_mcp_method = |method: &str| is_mcp || method.contains('/');
+    let mut methods = messages
+        .all
+        .iter()
+        .filter_map(|it| it.get("method")?.as_str());
+    let has_method = methods.any(is_mcp_method);
     let filtering = match has_rules {
         false => Filtering::None,
         true if has_method || (is_mcp && accepts_events(request)) => Filtering::All,
@@ -160,7 +169,10 @@ fn is_mcp(
         .chain([&profile.uri])
         .any(is_own_path);
     match *request.method() {
-        Method::GET | Method::DELETE => is_endpoint && body.is_empty(),
+        Method::GET => is_endpoint && body.is_empty(),
+        Method::DELETE => {
+            is_endpoint && body.is_empty() && request.headers().contains_key(SESSION_HEADER)
+        }
         Method::POST if body.is_empty() => false,
         Method::POST => is_endpoint || gate.sessions.stream_for(request, caller).is_some(),
         _ => false,

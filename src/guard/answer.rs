@@ -11,14 +11,16 @@ use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use hyper::Response;
 use hyper::body::Incoming;
+use hyper::header::HeaderValue;
 use hyper::http::response::Parts;
 use tokio::sync::mpsc;
 
 use super::admission::Filtering;
 use super::endpoint_watch::EndpointWatch;
-use super::event_filter::{EventFilter, too_large};
-use super::list_filter::{ListFilter, may_be_list};
+use super::event_filter::{EventFilter, too_large, unfit};
+use super::list_filter::ListFilter;
 use super::request_body::MAX_BYTES;
+use super::result_keys::may_be_list;
 use super::tasks::{CallerTasks, EventRewriter, RequestKind, check_oversized};
 
 /// How many of the guard's own answers may wait for a client that does not read its stream.
@@ -74,9 +76,10 @@ impl Answer {
         }
         let mut encodings = self.head.headers.get_all("content-encoding").iter();
         if encodings.any(|encoding| encoding != "identity") {
-            return Err(io::Error::other(
-                "its answer is compressed, and cannot be filtered",
-            ));
+            return Err(unfit("is compressed"));
+        }
+        if let Some(directives) = self.head.headers.get_mut("cache-control") {
+            *directives = HeaderValue::from_static("no-store, no-transform");
         }
         if is_stream {
             return Ok(Some(self.filter_events(filter)));
@@ -94,11 +97,7 @@ impl Answer {
             Some(filtered) => self.set_body(filtered),
             // The status of an error still means something, as a 404 does for a session.
             None if !self.head.status.is_success() => self.set_body(Bytes::new()),
-            None => {
-                return Err(io::Error::other(
-                    "its answer is not JSON, and cannot be filtered",
-                ));
-            }
+            None => return Err(unfit("is not valid JSON")),
         }
         Ok(None)
     }

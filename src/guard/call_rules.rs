@@ -76,14 +76,16 @@ pub(super) fn judge(
     messages: &Messages,
     contact: Option<&str>,
 ) -> Result<Judgment> {
-    let advice = format!(
-        "Ask {} for access. Access that was just given arrives with the next token, or by \
-         reconnecting.",
-        contact.unwrap_or("an admin")
-    );
+    let advised = |why: String| {
+        format!(
+            "{why} Ask {} for access. Access that was just given arrives with the next token, or \
+             by reconnecting.",
+            contact.unwrap_or("an admin")
+        )
+    };
     let other = (!is_mcp).then(|| rules.decide(Target::Other, Arguments::Any));
     if let Some(verdict) = other.filter(|verdict| !verdict.is_allowed()) {
-        let reason = format!("This account may not use this path: {verdict}. {advice}");
+        let reason = advised(format!("This account may not use this path: {verdict}."));
         let answer = None;
         return Ok(Judgment::Denied(Denial { reason, answer }));
     }
@@ -100,7 +102,7 @@ pub(super) fn judge(
         for &(target, arguments) in &call.targets {
             let verdict = rules.decide(target, arguments);
             if !verdict.is_allowed() {
-                let reason = format!("{} {advice}", explain(target, &verdict));
+                let reason = advised(explain(target, &verdict));
                 let answer = answer(&calls, position, &reason, messages.is_batch);
                 return Ok(Judgment::Denied(Denial { reason, answer }));
             }
@@ -116,6 +118,7 @@ fn explain(target: Target<'_>, verdict: &Verdict) -> String {
         Target::Tool(name) => format!("make this call of the tool {}", quoted(name)),
         Target::Prompt(name) => format!("use the prompt {}", quoted(name)),
         Target::Uri(uri) | Target::UriTemplate(uri) => format!("use {}", quoted(uri)),
+        Target::WholeTemplate(uri) => format!("use all of {}", quoted(uri)),
         Target::Other => "use this method".to_owned(),
     };
     format!("Access denied. This account may not {action}: {verdict}.")
@@ -131,7 +134,7 @@ fn answer(calls: &[Call<'_>], denied: usize, reason: &str, is_batch: bool) -> Op
             false => format!("Nothing in this batch was done. {reason}"),
         };
         Some(match call.targets.as_slice() {
-            [(Target::Tool(_), _)] => {
+            [(Target::Tool(_), _)] if !call.wants_task => {
                 let content = json!([{"type": "text", "text": text}]);
                 let result = json!({"content": content, "isError": true, "resultType": "complete"});
                 json!({"jsonrpc": "2.0", "id": id, "result": result})

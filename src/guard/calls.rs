@@ -33,6 +33,8 @@ pub(super) struct Call<'a> {
     /// `None` for a notification or a response, which get no answer.
     pub(super) id: Option<&'a Value>,
     pub(super) is_list: bool,
+    /// Whether the client expects a task, and so cannot read a tool's result.
+    pub(super) wants_task: bool,
     /// The rules must allow all of these.
     pub(super) targets: Vec<(Target<'a>, Arguments<'a>)>,
 }
@@ -49,7 +51,8 @@ impl<'a> Call<'a> {
             InvalidRequest,
             "`id` must be a number, or a string of at most {MAX_ID_BYTES} bytes."
         );
-        let is_response = message.get("result").or(message.get("error")).is_some();
+        let has = |key| message.get(key).is_some();
+        let is_response = has("jsonrpc") && has("id") && (has("result") || has("error"));
         let targets = match method {
             None if is_response => Vec::new(),
             None => vec![(Target::Other, Arguments::Any)],
@@ -61,6 +64,9 @@ impl<'a> Call<'a> {
         };
         Ok(Self {
             id,
+            wants_task: message
+                .pointer("/params/task")
+                .is_some_and(Value::is_object),
             is_list: method.is_some_and(|method| LISTS.contains(&folded(method).as_str())),
             targets,
         })
@@ -101,7 +107,7 @@ fn required<'a>(object: &'a Value, key: &str) -> Result<&'a str> {
 fn completed(reference: &Value) -> Result<Vec<Target<'_>>> {
     check_spelling(reference, &["name", "uri"])?;
     let prompt = text_field(reference, "name")?.map(Target::Prompt);
-    let template = text_field(reference, "uri")?.map(Target::Uri);
+    let template = text_field(reference, "uri")?.map(Target::WholeTemplate);
     let targets: Vec<Target<'_>> = prompt.into_iter().chain(template).collect();
     require!(
         !targets.is_empty(),

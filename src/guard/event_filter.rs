@@ -4,8 +4,9 @@ use std::io;
 
 use bytes::Bytes;
 
-use super::list_filter::{BYTE_ORDER_MARK, may_be_list};
+use super::list_filter::BYTE_ORDER_MARK;
 use super::request_body::MAX_BYTES;
+use super::result_keys::{may_be_list, may_name_hidden_things};
 
 pub(super) struct EventFilter<F> {
     /// Returns an event's new data, or `None` to withhold it.
@@ -103,8 +104,8 @@ impl<F: Fn(Bytes) -> Option<Bytes>> EventFilter<F> {
                 }
             }
             // A comment keeps the connection alive, so it must not wait for the end of an event.
-            b"" if !value.contains(&b'{') => passed.extend([line, b"\n"].concat()),
-            b"event" | b"id" | b"retry" if !value.contains(&b'{') => {
+            b"" if !may_name_hidden_things(value) => passed.extend([line, b"\n"].concat()),
+            b"event" | b"id" | b"retry" if !may_name_hidden_things(value) => {
                 self.fields.extend([line, b"\n"].concat());
             }
             _ => {}
@@ -121,7 +122,12 @@ impl<F: Fn(Bytes) -> Option<Bytes>> EventFilter<F> {
 }
 
 pub(super) fn too_large() -> io::Error {
-    io::Error::other("it sent a list of over 4 MiB, which cannot be filtered; have it use pages")
+    unfit("is a list of over 4 MiB, and must come in pages")
+}
+
+/// The error for an answer that cannot be filtered. The caller is told `why`.
+pub(super) fn unfit(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
 }
 
 fn write_data(data: &[u8], into: &mut Vec<u8>) {

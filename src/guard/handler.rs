@@ -1,6 +1,7 @@
 //! Handles one request: authenticates the caller, authorizes the request, and streams the response
 //! back.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -125,7 +126,13 @@ async fn forward(
             caller: caller.clone(),
         };
         let filtered = answer.filter_lists(filtering, filter).await;
-        own_events = filtered.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
+        own_events = filtered.map_err(|error| match error.kind() {
+            ErrorKind::InvalidData => stop(Code::BadGateway.because(format!(
+                "The request was carried out, but the guard cannot apply the rules to the server's \
+         answer, which {error}."
+            ))),
+            _ => stop(upstream.failed(&error, &cutoff)),
+        })?;
     }
     let answer = answer.bind_tasks(tasks).await;
     let answer = answer.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;

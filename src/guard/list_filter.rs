@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 
 use super::call_rules::{RuleCache, rules_of};
 use super::json::{Edits, Object, items, text};
+use super::result_keys::may_name_hidden_things;
 use crate::access::rules::{Arguments, CallerRules, Target};
 use crate::protocol::text::folded;
 use crate::verifier::{Caller, Verifier};
@@ -50,7 +51,10 @@ impl ListFilter {
         let rules = self.cache.compiled(rules);
         let mut rules = rules_of(&rules, &self.caller);
         let mut edits = Edits::default();
-        for message in items(serde_json::from_slice(&document).ok()?) {
+        let Ok(whole) = serde_json::from_slice(&document) else {
+            return (!may_name_hidden_things(&document)).then_some(document);
+        };
+        for message in items(whole) {
             if message.get().starts_with('[') {
                 return None;
             }
@@ -119,27 +123,4 @@ fn filter_result(
             edits.replace(document, list, json);
         }
     }
-}
-
-/// Judges the start of a message that is too large to read whole. Within a JSON string a quote is
-/// escaped, so the text of a large tool result does not look like a list.
-pub(super) fn may_be_list(start: &[u8]) -> bool {
-    let start = String::from_utf8_lossy(start).to_ascii_lowercase();
-    let is_list_at = |(at, key): (usize, &str)| {
-        let rest = start.get(at + key.len()..).unwrap_or_default().trim_start();
-        let value = rest.strip_prefix(':').map(str::trim_start);
-        value.is_some_and(|value| value.starts_with('['))
-    };
-    // Only a tool's result, a prompt and a resource's contents are expected to be this large.
-    let has_key = |key: &str| start.match_indices(key).any(is_list_at);
-    let is_content = [r#""content""#, r#""contents""#, r#""messages""#];
-    !is_content.into_iter().any(has_key)
-        || [
-            r#""tools""#,
-            r#""prompts""#,
-            r#""resources""#,
-            r#"templates""#,
-        ]
-        .into_iter()
-        .any(has_key)
 }

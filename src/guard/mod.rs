@@ -18,6 +18,7 @@ mod metrics;
 pub(crate) mod normalize;
 mod own_routes;
 mod request_body;
+mod result_keys;
 pub(crate) mod rules;
 mod sessions;
 mod socket;

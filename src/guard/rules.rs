@@ -7,11 +7,13 @@ use std::sync::Arc;
 use actix_web::HttpRequest;
 use actix_web::http::header::{HeaderMap, ORIGIN};
 use bytes::Bytes;
+use serde_json::{Value, json};
 
 use super::call_rules::{Denial, Judgment, RuleCache, judge, rules_of};
 use super::mcp_body::{Messages, parse};
 use super::normalize::segments;
 use super::request_body::RequestBody;
+use crate::access::condition::Budget;
 use crate::access::tool_scopes::scopes_for_tools;
 use crate::protocol::error::{Result, require};
 use crate::protocol::feed::ResourceProfile;
@@ -31,7 +33,7 @@ pub(super) struct Access {
     origins: Vec<Vec<u8>>,
     /// The names of the tools that the request calls, if its body was read.
     tools: Option<Vec<String>>,
-    /// The body, if it is small enough to keep.
+    /// The body, if it is small enough to keep, if need be without its arguments.
     body: Option<Bytes>,
     cache: Arc<RuleCache>,
     /// Whether its method and path are those of MCP.
@@ -57,7 +59,7 @@ impl Access {
             tools: messages.map(|messages| messages.tools.clone()),
             body: match body {
                 RequestBody::Whole(bytes) if bytes.len() <= MAX_KEPT_BYTES => Some(bytes.clone()),
-                _ => None,
+                _ => messages.and_then(without_arguments),
             },
             cache: Arc::clone(cache),
             is_mcp,
@@ -72,20 +74,25 @@ impl Access {
         messages: &Messages,
     ) -> Result<Option<Denial>> {
         self.admitted_by.clone_from(&profile.rules);
-        Ok(match self.judge(profile, messages)? {
+        Ok(match self.judge(profile, messages, Budget::default())? {
             Judgment::Allowed { .. } => None,
             Judgment::Denied(denial) => Some(denial),
         })
     }
 
-    fn judge(&self, profile: &ResourceProfile, messages: &Messages) -> Result<Judgment> {
+    fn judge(
+        &self,
+        profile: &ResourceProfile,
+        messages: &Messages,
+        budget: Budget,
+    ) -> Result<Judgment> {
         let Some(rules) = &profile.rules else {
             return Ok(Judgment::Allowed { has_list: false });
         };
         let rules = self.cache.compiled(rules);
         let contact = profile.contact.as_deref();
         judge(
-            rules_of(&rules, &self.caller),
+            rules_of(&rules, &self.caller).within(budget),
             self.is_mcp,
             messages,
             contact,
@@ -102,7 +109,8 @@ impl Access {
             (_, _, Some(body)) => body,
         };
         // A list may already have been filtered by the earlier rules.
-        let judgment = parse(&HeaderMap::new(), body).and_then(|it| self.judge(profile, &it));
+        let messages = parse(&HeaderMap::new(), body);
+        let judgment = messages.and_then(|it| self.judge(profile, &it, Budget::small()));
         matches!(judgment, Ok(Judgment::Allowed { has_list: false }))
     }
 
@@ -127,6 +135,26 @@ impl Access {
                 .is_ok_and(|needed| needed.iter().all(holds))
             && self.is_still_within_rules(profile)
     }
+}
+
+/// Writes the messages with `false` for their arguments, on which every condition fails.
+fn without_arguments(messages: &Messages) -> Option<Bytes> {
+    let shorten = |message: &Value| {
+        let Some(params) = message.get("params") else {
+            return json!({"jsonrpc": "2.0", "id": 0, "result": {}});
+        };
+        let mut params = params.clone();
+        if let Some(arguments) = params.get_mut("arguments") {
+            *arguments = false.into();
+        }
+        json!({"id": message.get("id"), "method": message.get("method"), "params": params})
+    };
+    let is_call_or_response = |it: &Value| it.get("params").is_some() || it.get("method").is_none();
+    if !messages.all.iter().all(is_call_or_response) {
+        return None;
+    }
+    let text = Value::from_iter(messages.all.iter().map(shorten)).to_string();
+    (text.len() <= MAX_KEPT_BYTES).then(|| text.into())
 }
 
 /// Checks the `Origin` header, as MCP requires of a server. The upstream cannot, since it does not

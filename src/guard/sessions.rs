@@ -45,7 +45,7 @@ pub(super) fn owner_of(caller: &Caller) -> String {
 }
 
 /// The error for an unknown session. MCP specifies 404, after which a client starts a new session.
-fn no_such_session() -> Error {
+pub(super) fn no_such_session() -> Error {
     Code::NotFound.because("There is no such MCP session for this caller. Start a new one.")
 }
 
@@ -118,6 +118,16 @@ impl Sessions {
         let endpoint = format!("{}?{}", request.path(), request.query_string());
         let legacy = self.legacy.read();
         legacy.streams.get(&(owner_of(caller), endpoint)).cloned()
+    }
+
+    /// Whether the query names a session of the older transport that has ended.
+    pub(super) fn has_ended(&self, request: &HttpRequest) -> bool {
+        let legacy = self.legacy.read();
+        url::form_urlencoded::parse(request.query_string().as_bytes()).any(|(name, value)| {
+            let name = parameter_name(&name);
+            legacy.parameter_names.contains(&name)
+                && !legacy.marks.contains_key(&format!("{name}={value}"))
+        })
     }
 
     fn admit_legacy(&self, request: &HttpRequest, caller: &Caller) -> Result<()> {

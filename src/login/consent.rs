@@ -1,6 +1,7 @@
 //! Asks a signed-in user whether a client may act for them, and applies their decision.
 
 use super::consent_scopes::Offer;
+use super::consent_scopes::keep_accessible;
 use super::pending_authorization::{
     AuthenticatedUser, Delivery, PendingAuthorization, display_name,
 };
@@ -115,6 +116,7 @@ pub(crate) async fn proceed(
     if decision.is_none() && app.settings.tokens.token_exchange {
         let ids: Vec<&str> = tenants.iter().map(|tenant| tenant.id.as_str()).collect();
         pending.downstream = catalog.downstream_of(resource, *found.client.origin, &ids);
+        keep_accessible(app, &catalog, user, &ids, &mut pending.downstream).await?;
     }
     let requested = offer.requested(&pending.scope);
     let preapproved =

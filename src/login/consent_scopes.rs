@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::step::Choice;
 use crate::access::entitlements::Holder;
+use crate::access::entitlements::groups_of;
 use crate::access::policy::no_access;
+use crate::access::principal::Principal;
 use crate::app::{AppState, Catalog};
 use crate::protocol::error::Result;
 use crate::protocol::resource::ResourceSpec;
@@ -12,6 +14,7 @@ use crate::protocol::scope::Scopes;
 use crate::protocol::scope_policy;
 use crate::store::Db;
 use crate::store::clients::Client;
+use crate::store::grants::DownstreamAccess;
 use crate::store::resources::Resource;
 use crate::store::tenants::Tenant;
 use crate::store::users::User;
@@ -115,6 +118,28 @@ impl<'a> Offer<'a> {
             _ => Ok(granted),
         }
     }
+}
+
+/// Drops the downstream resources to which the user has no access in any of these tenants.
+pub(super) async fn keep_accessible(
+    app: &AppState,
+    catalog: &Catalog,
+    user: &User,
+    tenants: &[&str],
+    downstream: &mut Vec<DownstreamAccess>,
+) -> Result<()> {
+    if downstream.is_empty() {
+        return Ok(());
+    }
+    let id = user.id.clone();
+    let (groups, _) = app
+        .store
+        .read(async move |db| groups_of(db, &id).await)
+        .await?;
+    let who = Principal::without_client(&user.id, &groups);
+    let open: Vec<&Resource> = catalog.resources_open_to(who, tenants).collect();
+    downstream.retain(|further| open.iter().any(|it| it.id == further.resource_id));
+    Ok(())
 }
 
 async fn scopes_in(

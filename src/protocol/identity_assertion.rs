@@ -21,7 +21,7 @@ const MAX_LIFETIME: Seconds = Seconds::hours(1);
 pub(crate) struct IdentityAssertion {
     aud: Audience,
     client_id: String,
-    iat: f64,
+    pub(crate) iat: f64,
     exp: f64,
     nbf: Option<f64>,
     pub(crate) sub: String,

@@ -44,6 +44,10 @@ impl ResourceSpec {
         }
     }
 
+    pub(crate) fn denies_group(&self, id: &String) -> bool {
+        self.group_mentions().contains(&(id, Some(true)))
+    }
+
     fn gives_more_access_than(&self, next: &Self) -> bool {
         next.access.as_ref().is_some_and(|entries| {
             let before = self.access.as_ref();

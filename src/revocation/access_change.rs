@@ -78,7 +78,12 @@ impl AccessChange {
             false => Holders::These(Vec::new()),
         };
         let may_shrink = before.spec.may_allow_more_than(after);
-        Self::begin(db, vec![Before::new(before, policy, holders, may_shrink)]).await
+        let mut resources = vec![Before::new(before, policy, holders, may_shrink)];
+        let closed = closed_tenants(db, &before.spec, after).await?;
+        if !closed.is_empty() {
+            resources.push(Before::new(before, None, Holders::Crowd(closed), false));
+        }
+        Self::begin(db, resources).await
     }
 
     /// For a new resource with a policy. A deleted one with the same URI may have tokens out.
@@ -153,27 +158,29 @@ impl AccessChange {
             stamps.extend(raised.into_iter().map(|(id, stamp)| ((kind, id), stamp)));
         }
 
-        let mut log = EntryWriter::new(app, db).await?;
-        for Before { resource, .. } in self.resources.iter().filter(|it| it.needs_entry) {
-            let entry = log.entry(db, Kind::Resource, &resource.id).await?;
-            log.append(db, &entry, vec![resource.spec.uri.clone()])
-                .await?;
+        let changed = self.resources.iter().filter(|it| it.needs_entry);
+        let count = changed.clone().count() + stamps.len();
+        if count == 0 {
+            return Ok(Revoked::default());
+        }
+        let mut log = EntryWriter::new(app, db, count).await?;
+        for Before { resource, .. } in changed {
+            let entry = log.entry(Kind::Resource, &resource.id);
+            log.append(entry, vec![resource.spec.uri.clone()]);
         }
         for (subject, stamp) in &stamps {
             let entry = Entry {
                 stamp: Some(*stamp),
-                ..log.entry(db, subject.0, &subject.1).await?
+                ..log.entry(subject.0, &subject.1)
             };
             if let Some(groups_by_uri) = outdated.get(subject) {
-                log.append_for_claims(app, db, &entry, groups_by_uri)
-                    .await?;
+                log.append_for_claims(app, db, entry, groups_by_uri).await?;
             }
         }
-        if let Some(seq) = log.revoked.seq() {
-            let detail = json!({"seq": seq, "entries": stamps.len()});
-            db.audit(event.with(detail)).await?;
-        }
-        Ok(log.revoked)
+        let revoked = log.finish(db).await?;
+        let detail = json!({"seq": revoked.seq(), "entries": stamps.len()});
+        db.audit(event.with(detail)).await?;
+        Ok(revoked)
     }
 
     async fn compare(&self, db: &mut Db) -> Result<Outdated> {
@@ -185,7 +192,6 @@ impl AccessChange {
                 continue;
             };
             let uri = &resource.spec.uri;
-            let policy = load_policy(db, &resource).await?;
             let holders = match &before.holders {
                 Holders::These(holders) => holders.as_slice(),
                 Holders::Crowd(tenants) => {
@@ -199,6 +205,7 @@ impl AccessChange {
                     continue;
                 }
             };
+            let policy = load_policy(db, &resource).await?;
             for holder in holders {
                 let then = holder.with(&self.groups);
                 let now = holder.with(&groups_now);
@@ -249,6 +256,27 @@ impl Holder {
         let own = groups.get(&self.subject);
         Principal::without_client(&self.subject, own.map_or(&[], Vec::as_slice))
     }
+}
+
+/// Finds the tenants that lose a resource whose tokens may have been exchanged. Its own verifiers
+/// follow `tenants`, but those downstream need an entry.
+async fn closed_tenants(
+    db: &mut Db,
+    before: &ResourceSpec,
+    after: &ResourceSpec,
+) -> Result<Vec<TenantId>> {
+    if before.tenants == after.tenants
+        || downstream::with_downstream(db, vec![before.uri.clone()])
+            .await?
+            .len()
+            == 1
+    {
+        return Ok(Vec::new());
+    }
+    let tenants = db.all_tenants().await?.into_iter().map(|tenant| tenant.id);
+    Ok(tenants
+        .filter(|id| before.serves_tenant(id) && !after.serves_tenant(id))
+        .collect())
 }
 
 /// Finds everyone who has ever had access at the resource, directly or by exchange. An expired

@@ -19,16 +19,18 @@ pub(super) struct EntryWriter {
     streams: Vec<SignalStream>,
     /// For each URI, itself and the resources to which its tokens may have been exchanged.
     audiences: HashMap<String, Vec<String>>,
-    pub(super) revoked: Revoked,
+    /// The entries so far, each with its audiences.
+    entries: Vec<(Entry, Vec<String>)>,
 }
 
 impl EntryWriter {
-    pub(super) async fn new(app: &AppState, db: &mut Db) -> Result<Self> {
+    /// Takes the log's lock, for exactly `count` entries.
+    pub(super) async fn new(app: &AppState, db: &mut Db, count: usize) -> Result<Self> {
         let mut streams = db.signal_streams(None).await?;
         streams.retain(|stream| stream.wants(TOKEN_CLAIMS_CHANGE));
         Ok(Self {
             template: Entry {
-                seq: 0,
+                seq: db.next_seqs(count as i64).await?,
                 kind: Kind::Resource,
                 id: String::new(),
                 stamp: None,
@@ -37,35 +39,39 @@ impl EntryWriter {
             },
             streams,
             audiences: HashMap::new(),
-            revoked: Revoked::default(),
+            entries: Vec::new(),
         })
     }
 
-    pub(super) async fn entry(&self, db: &mut Db, kind: Kind, id: &str) -> Result<Entry> {
-        Ok(Entry {
-            seq: db.next_seq().await?,
+    /// Begins the next entry.
+    pub(super) fn entry(&self, kind: Kind, id: &str) -> Entry {
+        Entry {
+            seq: self.template.seq + self.entries.len() as i64,
             kind,
             id: id.to_owned(),
             ..self.template.clone()
-        })
+        }
     }
 
-    pub(super) async fn append(
-        &mut self,
-        db: &mut Db,
-        entry: &Entry,
-        audiences: Vec<String>,
-    ) -> Result<()> {
-        db.append_entry(entry, &audiences).await?;
-        self.revoked.0.push((entry.seq, audiences));
-        Ok(())
+    pub(super) fn append(&mut self, entry: Entry, audiences: Vec<String>) {
+        self.entries.push((entry, audiences));
+    }
+
+    pub(super) async fn finish(self, db: &mut Db) -> Result<Revoked> {
+        let entries = self
+            .entries
+            .iter()
+            .map(|(entry, to)| (entry, to.as_slice()));
+        db.append_entries(&entries.collect::<Vec<_>>()).await?;
+        let positions = self.entries.into_iter().map(|(entry, to)| (entry.seq, to));
+        Ok(Revoked(positions.collect()))
     }
 
     pub(super) async fn append_for_claims(
         &mut self,
         app: &AppState,
         db: &mut Db,
-        entry: &Entry,
+        entry: Entry,
         groups_by_uri: &BTreeMap<String, Option<Vec<String>>>,
     ) -> Result<()> {
         let mut audiences = BTreeSet::new();
@@ -81,11 +87,11 @@ impl EntryWriter {
                 let groups = groups_by_uri
                     .get(&stream.audience)
                     .and_then(Option::as_deref);
-                let signal = Signal::claims_change(entry, groups, &app.issuer, app.now());
+                let signal = Signal::claims_change(&entry, groups, &app.issuer, app.now());
                 app.enqueue_signal(db, stream, &signal).await?;
             }
         }
-        self.append(db, entry, audiences.into_iter().collect())
-            .await
+        self.append(entry, audiences.into_iter().collect());
+        Ok(())
     }
 }

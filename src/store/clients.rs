@@ -320,6 +320,9 @@ impl Db {
         for uri in &client.machine_access.resources {
             self.record_audience(&client.id, uri).await?;
         }
+        if !client.machine_access.resources.is_empty() {
+            self.note_policies_of_client(&client.id).await?;
+        }
         Ok(())
     }
 

@@ -23,8 +23,12 @@ impl Db {
     /// Increments a counter and locks it until the commit, so that values are assigned in commit
     /// order.
     pub(super) async fn increment(&mut self, name: &str) -> Result<i64> {
-        let update =
-            diesel::update(counters::table.find(name)).set(counters::value.eq(counters::value + 1));
+        self.increment_by(name, 1).await
+    }
+
+    pub(super) async fn increment_by(&mut self, name: &str, count: i64) -> Result<i64> {
+        let update = diesel::update(counters::table.find(name))
+            .set(counters::value.eq(counters::value + count));
         query!(self, |conn| update
             .returning(counters::value)
             .get_result(conn)

@@ -221,11 +221,16 @@ impl Db {
         query!(self, |conn| delete.execute(conn).await).map(drop)
     }
 
-    /// Deletes the memberships that this value of a provider's claim gave.
-    pub(crate) async fn delete_mapped_members(&mut self, group: &str, value: &str) -> Result<()> {
+    /// Deletes the memberships that a provider's claim gave by another value than these.
+    pub(crate) async fn delete_mapped_members(
+        &mut self,
+        group: &str,
+        kept: &[&String],
+    ) -> Result<()> {
         let mapped = group_members::table
             .filter(group_members::group_id.eq(group))
-            .filter(group_members::claim_value.eq(value));
+            .filter(group_members::source.eq(Json(MemberSource::Sso)))
+            .filter(group_members::claim_value.ne_all(kept));
         query!(self, |conn| diesel::delete(mapped).execute(conn).await).map(drop)
     }
 }

@@ -42,6 +42,29 @@ impl Db {
         self.increment(ACCESS_VERSION).await
     }
 
+    /// Keeps a catalog that is older than `version` from deciding about the user. An earlier change
+    /// has missed them if they had not used its resource yet.
+    pub(crate) async fn note_policies_of_user(&mut self, id: &UserId, version: i64) -> Result<()> {
+        let update = diesel::update(users::table.find(id)).set(users::access_version.eq(version));
+        query!(self, |conn| update.execute(conn).await).map(drop)
+    }
+
+    /// Like [`Db::note_policies_of_user`], for a client and the current version.
+    pub(super) async fn note_policies_of_client(&mut self, id: &ClientId) -> Result<()> {
+        let version = self.access_version().await?;
+        let update =
+            diesel::update(clients::table.find(id)).set(clients::access_version.eq(version));
+        query!(self, |conn| update.execute(conn).await).map(drop)
+    }
+
+    pub(crate) async fn service_clients(&mut self, limit: usize) -> Result<Vec<Client>> {
+        let services = clients::table
+            .filter(clients::origin.eq(Json(Origin::Service)))
+            .order(clients::id)
+            .limit(limit as i64);
+        query!(self, |conn| services.load(conn).await)
+    }
+
     /// Returns up to `limit` users who have had access at these resources, each with a tenant of
     /// theirs. With `groups`, it returns only their members.
     pub(crate) async fn users_at(

@@ -1,6 +1,7 @@
 //! The revocation log, and the audiences at which each subject has had access.
 
 use super::counters::LOG_HEAD;
+use super::db::{Link, failure};
 use super::prelude::*;
 use super::{Change, Json};
 use crate::protocol::claims::Credential;
@@ -8,6 +9,8 @@ use crate::protocol::denylist::{self, Denylist, Entry};
 
 /// The audience of an entry that concerns every resource.
 pub(crate) const EVERYONE: &str = "*";
+
+const ROWS_PER_INSERT: usize = 500;
 
 /// An entry, as it is addressed to one audience.
 #[derive(Queryable)]
@@ -29,20 +32,41 @@ impl Db {
         self.increment(LOG_HEAD).await
     }
 
+    /// Like [`Db::next_seq`], for `count` entries. Returns the first `seq`.
+    pub(crate) async fn next_seqs(&mut self, count: i64) -> Result<i64> {
+        Ok(self.increment_by(LOG_HEAD, count).await? - count + 1)
+    }
+
     pub(crate) async fn append_entry(&mut self, entry: &Entry, audiences: &[String]) -> Result<()> {
+        self.append_entries(&[(entry, audiences)]).await
+    }
+
+    /// Appends each entry for its audiences.
+    pub(crate) async fn append_entries(&mut self, entries: &[(&Entry, &[String])]) -> Result<()> {
         self.changed.push(Change::Log);
-        for audience in audiences {
-            let row = (
-                revocations::seq.eq(entry.seq),
-                revocations::audience.eq(audience),
-                revocations::subject.eq(&entry.id),
-                revocations::entry.eq(Json(entry)),
-                revocations::expires_at.eq(entry.expires_at.unwrap_or(Timestamp::MAX)),
-            );
-            query!(self, |conn| diesel::insert_into(revocations::table)
-                .values(row)
-                .execute(conn)
-                .await)?;
+        let mut rows = Vec::new();
+        for &(entry, audiences) in entries {
+            rows.extend(audiences.iter().map(|audience| {
+                (
+                    revocations::seq.eq(entry.seq),
+                    revocations::audience.eq(audience),
+                    revocations::subject.eq(&entry.id),
+                    revocations::entry.eq(Json(entry)),
+                    revocations::expires_at.eq(entry.expires_at.unwrap_or(Timestamp::MAX)),
+                )
+            }));
+        }
+        // Only PostgreSQL, where each statement is a round trip, takes many rows in one.
+        if let Link::Postgres(conn) = &mut self.link {
+            for some in rows.chunks(ROWS_PER_INSERT) {
+                let insert = diesel::insert_into(revocations::table).values(some);
+                insert.execute(&mut ***conn).await.map_err(failure)?;
+            }
+            return Ok(());
+        }
+        for row in &rows {
+            let insert = diesel::insert_into(revocations::table).values(row);
+            query!(self, |conn| insert.execute(conn).await)?;
         }
         Ok(())
     }

@@ -59,6 +59,7 @@ diesel::table! {
         sso_issuer -> Nullable<Text>,
         sso_subject -> Nullable<Text>,
         vouched_at -> Nullable<BigInt>,
+        groups_stated_at -> Nullable<BigInt>,
     }
 }
 

@@ -55,6 +55,8 @@ pub(crate) struct Membership {
     pub(crate) sso_subject: Option<String>,
     /// When the provider last confirmed the user's identity.
     pub(crate) vouched_at: Option<Timestamp>,
+    /// When the provider made its latest statement about the user's groups.
+    pub(crate) groups_stated_at: Option<Timestamp>,
 }
 
 impl Membership {

@@ -126,6 +126,15 @@ impl State {
         if (self.resource.as_ref()).is_some_and(|resource| *resource.profile() == profile) {
             return;
         }
+        // Open requests are judged again only if the rules are others than those that admitted them.
+        #[cfg(feature = "server")]
+        let profile = match self.resource.as_ref().map(Resource::profile) {
+            Some(earlier) if earlier.rules == profile.rules => ResourceProfile {
+                rules: earlier.rules.clone(),
+                ..profile
+            },
+            _ => profile,
+        };
         let earlier = self
             .resource
             .as_ref()

@@ -248,6 +248,52 @@ async fn a_machine_needs_an_entry_for_its_client_or_its_services_group() {
 }
 
 #[tokio::test]
+async fn explain_and_the_lists_know_a_machines_limits_and_its_tenant() {
+    let world = World::start().await;
+    world.create("/tenants", json!({"id": "acme"})).await;
+    world
+        .change_resource(json!({"tool_scopes": {"del": "mcp:full"}}))
+        .await;
+    let machine = world.machine(json!({"scope": "mcp"})).await;
+    world.create("/services", json!({"name": "Idle"})).await;
+    let explained = world
+        .explain(json!({"user": machine.id(), "tool": "del"}))
+        .await;
+    assert_eq!(explained["allowed"], false);
+    let listed = world.read(&world.resource_path("/access")).await;
+    assert_eq!(listed["access"][0]["scopes"], json!(["mcp"]));
+    assert_eq!(listed["access"][1]["name"], "Idle");
+
+    let token = world.admin_token(json!({"tenant": "acme"})).await;
+    let path = world.resource_path(&format!("/explain?user={}", machine.id()));
+    world
+        .admin_as(&token, "GET", &path, Value::Null)
+        .await
+        .refused(404, "not_found");
+}
+
+#[tokio::test]
+async fn consent_shows_only_accessible_servers_and_closing_a_tenant_reaches_exchanged_tokens() {
+    let world = World::start().await;
+    world.create("/tenants", json!({"id": "acme"})).await;
+    world.add_user("bob", json!({})).await;
+    let spec = json!({"uri": NEXT, "scopes": ["read"], "access": [{"users": ["alice"]}]});
+    let next = world.agent_of(world.create("/resources", spec).await);
+    let rule = json!([{"resource": NEXT, "scopes": ["read"]}]);
+    world.change_resource(json!({"may_exchange": rule})).await;
+    let url = world.agent().await.authorize_url(json!({}));
+    for (name, is_shown) in [("alice", true), ("bob", false)] {
+        let page = Browser::new(&world.base, name).open_signed_in(&url).await;
+        assert_eq!(page.body.contains(NEXT), is_shown, "{name}");
+    }
+
+    let child = exchange(&world, &world.token().await).await.ok();
+    world.tighten(json!({"tenants": ["acme"]})).await;
+    let at_next = next.post("/oauth/introspect", json!({"token": child["access_token"]}));
+    assert_eq!(at_next.await.ok()["active"], false);
+}
+
+#[tokio::test]
 async fn an_exchange_decides_anew_for_its_target_and_ends_with_access_at_either_end() {
     let world = with_access("").await;
     world.add_group("readers", &["alice"]).await;

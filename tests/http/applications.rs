@@ -65,6 +65,12 @@ async fn every_installation_is_revoked_or_blocked_and_no_other_client() {
         .register(with(public_client(), named("curSor")))
         .await
         .refused(400, "invalid_client_metadata");
+    let newcomer = world.agent().await;
+    let renamed = with(
+        public_client(),
+        json!({"client_id": newcomer.id(), "client_name": "Cursor"}),
+    );
+    newcomer.manage("PUT", renamed).await.expect(400);
     assert!(world.is_active(&other["access_token"]).await);
     admins.own_token(json!({})).await.ok();
 

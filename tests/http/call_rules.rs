@@ -79,7 +79,9 @@ async fn a_condition_reads_the_arguments_and_any_doubt_denies() {
         {"tools": ["mail"], "when": "args.to.all(x, x.lowerAscii().endsWith('@example.com'))", "effect": "allow"},
         {"tools": ["call_tool"], "when": "args.name in ['search'] && args['arguments'].limit < 9", "effect": "allow"},
         {"tools": ["diff"], "when": "args.a.exists(x, x in args.b)", "effect": "deny"},
-        {"tools": ["rm", "diff"], "effect": "allow"},
+        {"tools": ["drop"], "when": "args.force == true || args.account in [1, 2] || args.env != 'test'", "effect": "deny"},
+        {"tools": ["scan"], "when": format!("{:?}.exists(x, args.s.matches('a@x'))", [1; 20]), "effect": "deny"},
+        {"tools": ["rm", "diff", "drop", "scan"], "effect": "allow"},
         {"tools": ["deep"], "when": format!("{}args.n{} == 1", "int(".repeat(20), ")".repeat(20)), "effect": "allow"},
     ]))
     .await;
@@ -132,6 +134,38 @@ async fn a_condition_reads_the_arguments_and_any_doubt_denies() {
             false,
         ),
         ("deep", json!({"n": 1}), true),
+        (
+            "drop",
+            json!({"force": false, "account": 3.0, "env": "test"}),
+            true,
+        ),
+        (
+            "drop",
+            json!({"force": null, "account": 3, "env": "test"}),
+            true,
+        ),
+        (
+            "drop",
+            json!({"force": "true", "account": 3, "env": "test"}),
+            false,
+        ),
+        (
+            "drop",
+            json!({"force": 1, "account": 3, "env": "test"}),
+            false,
+        ),
+        (
+            "drop",
+            json!({"force": false, "account": "1", "env": "test"}),
+            false,
+        ),
+        (
+            "drop",
+            json!({"force": false, "account": 1.0, "env": "test"}),
+            false,
+        ),
+        ("scan", json!({"s": "a".repeat(100)}), true),
+        ("scan", json!({"s": "a".repeat(10_000)}), false),
         ("diff", json!({"a": [1, 2], "b": [3]}), true),
         ("diff", json!({"a": many, "b": vec![-1; 5000]}), false),
     ] {
@@ -227,8 +261,62 @@ async fn prompts_resources_subscriptions_and_completions_are_judged_by_their_tar
 }
 
 #[tokio::test]
+async fn a_denied_uri_is_denied_as_a_url_parser_reads_it_and_is_not_completed() {
+    let (_world, _upstream, guard, token) = guarded(json!([
+        {"uris": ["file:///secret/*", "https://wiki.example/hr/*"], "effect": "deny"},
+        {"effect": "allow"},
+    ]))
+    .await;
+    for uri in [
+        "file:secret/pay.txt",
+        "https://wiki.example:443/hr/pay",
+        "https:wiki.example/hr/pay",
+        "https://me@wiki.example/hr/pay",
+    ] {
+        assert!(
+            !guard
+                .passes(&token, &rpc("resources/read", json!({"uri": uri})))
+                .await,
+            "{uri}"
+        );
+    }
+    for (template, passes) in [("file:///{path}", false), ("file:///pub/{path}", true)] {
+        let completion = rpc("completion/complete", json!({"ref": {"uri": template}}));
+        assert_eq!(guard.passes(&token, &completion).await, passes);
+    }
+}
+
+#[tokio::test]
+async fn a_denied_call_that_asks_for_a_task_gets_an_error() {
+    let (_world, _upstream, guard, token) = guarded(json!([{"effect": "deny"}])).await;
+    let call = rpc("tools/call", json!({"name": "a", "task": {"ttl": 1000}}));
+    assert_eq!(guard.post(&token, &call).await.ok()["error"]["code"], 403);
+}
+
+#[tokio::test]
+async fn a_large_open_call_is_cut_only_if_new_rules_may_forbid_it() {
+    let allow = json!({"effect": "allow"});
+    let (world, upstream, guard, token) = guarded(json!([allow])).await;
+    let events = upstream.stream("/mcp");
+    let call = tool_call("write", json!({"text": "x".repeat(70_000)}));
+    let request = guard.request("POST", "/mcp", &token).json(&call);
+    let mut stream = request.send().await.unwrap().bytes_stream();
+    for change in [
+        json!({"name": "other", "path_scopes": {"/admin": "mcp:full"}}),
+        json!({"rules": [{"tools": ["pay"], "effect": "deny"}, allow]}),
+    ] {
+        world.tighten(change).await;
+        events.send("data: on\n\n".to_owned()).unwrap();
+        assert_eq!(soon(stream.next()).await.unwrap().unwrap(), "data: on\n\n");
+    }
+    let conditional = json!({"tools": ["write"], "when": "has(args.text)", "effect": "deny"});
+    world.tighten(json!({"rules": [conditional, allow]})).await;
+    assert!(soon(stream.next()).await.unwrap().is_err());
+}
+
+#[tokio::test]
 async fn only_mcps_own_traffic_passes_without_a_rule_for_everything() {
-    let (world, _upstream, guard, token) = guarded(json!([
+    let (world, upstream, guard, token) = guarded(json!([
         {"tools": ["*"], "effect": "allow"},
         {"when": "!has(args.x)", "effect": "allow"},
     ]))
@@ -266,12 +354,13 @@ async fn only_mcps_own_traffic_passes_without_a_rule_for_everything() {
             .await
     );
     guard
-        .post(&token, &json!({"action": "reset"}))
+        .post(&token, &json!({"action": "reset", "result": 1}))
         .await
         .refused(403, "access_denied");
     let others = [
         ("GET", "/api"),
         ("PUT", "/mcp"),
+        ("DELETE", "/mcp"),
         ("POST", "/mcp"),
         ("GET", "/mcp/x"),
         ("GET", "/MCP"),
@@ -281,7 +370,13 @@ async fn only_mcps_own_traffic_passes_without_a_rule_for_everything() {
             .await
             .refused(403, "access_denied");
     }
-    send(guard.request("DELETE", "/mcp", &token)).await.ok();
+    upstream.serve("/mcp", 200, &[("mcp-session-id", "1")], &json!({}));
+    let opened = guard.post(&token, &rpc("initialize", json!({}))).await;
+    let end = guard.request("DELETE", "/mcp", &token);
+    send(end.header("mcp-session-id", opened.header("mcp-session-id")))
+        .await
+        .ok();
+    upstream.serve("/mcp", 200, &[], &json!({"path": "/mcp"}));
 
     world
         .tighten(json!({"rules": [{"tools": ["pay"], "effect": "deny"}, {"effect": "allow"}]}))

@@ -96,6 +96,33 @@ async fn the_rules_of_signing_in_hold_and_a_deleted_user_does_not_come_back() {
 }
 
 #[tokio::test]
+async fn a_first_assertion_that_waits_for_its_key_gets_nothing_that_was_closed_meanwhile() {
+    let (world, provider, agent) = enterprise().await;
+    let keys = provider.key.jwks().to_string();
+    let (release, released) = tokio::sync::watch::channel(false);
+    provider.host.on("/jwks", move |_| {
+        let mut released = released.clone();
+        let keys = keys.clone();
+        async move {
+            released.wait_for(|is_released| *is_released).await.unwrap();
+            response(200, &[], keys)
+        }
+    });
+    let fetches = provider.host.requests("/jwks").len();
+    let jwt = assertion(&world, &provider, &agent, json!({}));
+    let close = async {
+        eventually("the key is asked for", async || {
+            provider.host.requests("/jwks").len() > fetches
+        })
+        .await;
+        world.tighten(json!({"access": []})).await;
+        release.send(true).unwrap();
+    };
+    let (answer, ()) = tokio::join!(present(&agent, &jwt, json!({})), close);
+    answer.refused(400, "invalid_grant");
+}
+
+#[tokio::test]
 async fn every_fault_of_an_assertion_is_refused() {
     let (world, provider, agent) = enterprise().await;
     let now = world.clock.now();

@@ -80,6 +80,7 @@ async fn what_cannot_be_a_group_or_a_member_is_refused() {
     for (body, status) in [
         (json!({"name": "OPS"}), 409),
         (json!({"name": " "}), 400),
+        (json!({"name": ".."}), 400),
         (json!({"name": "a\nb"}), 400),
         (json!({"name": "x", "tenant": "nowhere"}), 400),
     ] {

@@ -189,6 +189,30 @@ async fn plain_text_and_a_large_result_pass() {
         )
         .await;
     assert!(passed == format!(": hi\ndata: {large}\n\ndata: {FILTERED}\n\n"));
+    let structured = json!({"resources": ["x".repeat(5 << 20)]});
+    for (media_type, body) in [
+        (
+            JSON,
+            json!({"id": 7, "result": {"structuredContent": structured}}).to_string(),
+        ),
+        (
+            JSON,
+            r#"{"id":7,"result":{"content":[],"structuredContent":{"n":NaN}}}"#.to_owned(),
+        ),
+        (EVENTS, "id: {1}\ndata: function f() {\n\n".to_owned()),
+    ] {
+        assert!(
+            setting.through(200, media_type, body.clone()).await.1 == body,
+            "{body:.80}"
+        );
+    }
+    let (status, refusal) = setting
+        .through(200, JSON, LIST.replace("1.10", "NaN"))
+        .await;
+    assert!(
+        status == 502 && refusal.contains("was carried out"),
+        "{refusal}"
+    );
 }
 
 #[tokio::test]

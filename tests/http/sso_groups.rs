@@ -175,6 +175,39 @@ async fn a_changed_mapping_ends_the_memberships_that_it_no_longer_gives() {
 }
 
 #[tokio::test]
+async fn a_changed_mapping_frees_nobody_from_a_denial_and_unlinking_ends_the_memberships() {
+    let (world, provider) = mapped("groups").await;
+    world
+        .change_resource(json!({"rules": [{"groups": ["ops"], "effect": "deny"}]}))
+        .await;
+    sign_in(
+        &world,
+        &provider,
+        json!({"groups": ["Everyone", "/ops", "42"]}),
+    )
+    .await;
+    let mapping = json!({"claim": "roles", "groups": {"Everyone": "staff", "operators": "ops"}});
+    world.admin("PUT", MAPPING, mapping).await.ok();
+    assert_eq!(groups_of_sam(&world).await, json!(["ops"]));
+    sign_in(
+        &world,
+        &provider,
+        json!({"roles": ["Everyone", "/ops", "42"]}),
+    )
+    .await;
+    assert_eq!(groups_of_sam(&world).await, json!(["staff"]));
+
+    let sam = world.read("/users?username=sam").await["users"][0]["id"].clone();
+    world
+        .patch(
+            &format!("/users/{}", text(&sam)),
+            json!({"sso_subjects": {}}),
+        )
+        .await;
+    assert_eq!(groups_of_sam(&world).await, json!([]));
+}
+
+#[tokio::test]
 async fn an_identity_assertion_is_within_access_and_can_bring_groups() {
     const GRANT: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
     let (world, provider) = mapped("groups").await;
@@ -217,4 +250,25 @@ async fn an_identity_assertion_is_within_access_and_can_bring_groups() {
     // The refusal does not undo what the provider said.
     assert!(!world.is_active(&earlier["access_token"]).await);
     present(json!({})).await.refused(400, "invalid_grant");
+    // Nor does an assertion that the provider made before.
+    let before = provider.claims(&world, json!({}))["iat"].as_i64().unwrap() - 20;
+    present(json!({"groups": ["/ops"], "iat": before}))
+        .await
+        .refused(400, "invalid_grant");
+
+    world
+        .change_resource(json!({"access": [{"scopes": ["mcp"]}, {"groups": ["ops"]}]}))
+        .await;
+    present(json!({"groups": ["/ops"]})).await.ok();
+    let claims = json!({"groups": [], "aud": world.base, "client_id": agent.id(), "resource": RESOURCE, "scope": "mcp api", "jti": "last"});
+    let assertion = provider.key.sign(
+        json!({"typ": "oauth-id-jag+jwt"}),
+        &provider.claims(&world, claims),
+    );
+    let form = json!({"grant_type": GRANT, "assertion": assertion, "scope": "api"});
+    agent
+        .post("/oauth/token", form)
+        .await
+        .refused(400, "invalid_scope");
+    assert_eq!(world.read("/groups/ops").await["member_count"], 0);
 }

@@ -40,6 +40,8 @@ ALTER TABLE clients ADD COLUMN claims_changes BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE clients ADD COLUMN access_version BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE tenants ADD COLUMN claims_changes BIGINT NOT NULL DEFAULT 0;
 
+ALTER TABLE memberships ADD COLUMN groups_stated_at BIGINT;
+
 ALTER TABLE subscribers ADD COLUMN enforces TEXT NOT NULL DEFAULT '[]';
 
 CREATE INDEX reach_by_audience ON reach (audience, subject);

@@ -1,6 +1,7 @@
 //! A rule's `when`: a CEL expression over a call's arguments, with a bound on its cost.
 
 mod arguments;
+mod comparison;
 mod usage;
 
 use std::collections::HashMap;
@@ -40,6 +41,13 @@ impl Default for Budget {
     }
 }
 
+impl Budget {
+    /// For judging an open request again when the rules change, which holds up the whole guard.
+    pub(crate) fn small() -> Self {
+        Self(REQUEST_BUDGET / 50)
+    }
+}
+
 impl Condition {
     pub(crate) fn compile(source: &str) -> Result<Self> {
         require!(
@@ -64,8 +72,11 @@ impl Condition {
             .parser()
             .enable_optional_syntax(false)
             .max_recursion_depth(MAX_DEPTH);
-        let expression = parser.parse(source).map_err(|errors| {
+        let mut expression = parser.parse(source).map_err(|errors| {
             let first = errors.errors.first();
+            if first.is_some_and(|error| error.msg.starts_with("OtherError")) {
+                return refused("is nested too deeply. Split the rule");
+            }
             let fault = first.map(|error| format!("at column {}: {}", error.pos.1, error.msg));
             refused(&format!("is not CEL, {}", fault.unwrap_or_default()))
         })?;
@@ -81,6 +92,7 @@ impl Condition {
             InvalidRequest,
             "`when` must be true or false, as in `args.amount <= 100`."
         );
+        comparison::make_strict(&mut expression);
         Ok(Self { expression, usage })
     }
 
@@ -102,12 +114,13 @@ impl Condition {
         budget.0 = budget
             .0
             .checked_sub(usage.cost(&measure))
-            .ok_or("the arguments are too large to check")?;
+            .ok_or("the rules and the arguments together are too large to check")?;
 
         let mut context = Context::with_env(Arc::clone(&ENVIRONMENT));
         context
             .add_function("matches", matches)
             .map_err(|error| error.to_string())?;
+        comparison::add_functions(&mut context)?;
         context.add_variable_from_value("args", read);
         match context.resolve(&self.expression) {
             Ok(cel::Value::Bool(holds)) => Ok(holds),

@@ -14,6 +14,8 @@ pub(super) const MAX_DEPTH: u16 = 24;
 const MAX_REGEX_BYTES: usize = 16 * 1024;
 /// A regular expression can visit each byte once for each of its states.
 const REGEX_STEPS: u64 = 500;
+/// The cost of setting an evaluation up, whatever it reads.
+const BASE_COST: u64 = 2000;
 
 const FUNCTIONS: [&str; 13] = [
     "contains",
@@ -52,6 +54,8 @@ pub(super) struct Usage {
     pub(super) keys: BTreeSet<String>,
     steps: u64,
     has_loop: bool,
+    /// How many items its own lists and maps have in all. A loop may run over them.
+    literal_items: u64,
     reads_arguments_in_loop: bool,
 }
 
@@ -71,12 +75,16 @@ pub(super) fn may_be_boolean(expression: &Expr) -> bool {
     match expression {
         Expr::Call(call) => match call.func_name.as_str() {
             ADD | DIVIDE | MODULO | MULTIPLY | NEGATE | SUBSTRACT => false,
-            "contains" | "endsWith" | "matches" | "startsWith" => true,
-            name => !FUNCTIONS.contains(&name),
+            name => is_test(name) || !FUNCTIONS.contains(&name),
         },
         Expr::Select(_) | Expr::Comprehension(_) => true,
         _ => false,
     }
+}
+
+/// Whether the function tests one string against another.
+fn is_test(name: &str) -> bool {
+    matches!(name, "contains" | "endsWith" | "matches" | "startsWith")
 }
 
 fn is_args(expression: &IdedExpr) -> bool {
@@ -127,12 +135,13 @@ impl Usage {
             }
             Expr::Select(select) => self.visit_key(&select.operand, &select.field, variable, depth),
             Expr::Call(call) => self.visit_call(call, variable, depth),
-            Expr::List(list) => list
-                .elements
-                .iter()
-                .try_for_each(|item| self.visit(item, variable, depth)),
+            Expr::List(list) => list.elements.iter().try_for_each(|item| {
+                self.literal_items += 1;
+                self.visit(item, variable, depth)
+            }),
             Expr::Map(map) => map.entries.iter().try_for_each(|entry| match &entry.expr {
                 EntryExpr::MapEntry(entry) => {
+                    self.literal_items += 1;
                     self.visit(&entry.key, variable, depth)?;
                     self.visit(&entry.value, variable, depth)
                 }
@@ -174,7 +183,9 @@ impl Usage {
         depth: u16,
     ) -> Result<()> {
         let name = call.func_name.as_str();
-        if name.starts_with(char::is_alphabetic) && !FUNCTIONS.contains(&name) {
+        let operands = usize::from(call.target.is_some()) + call.args.len();
+        let is_known = FUNCTIONS.contains(&name) && operands == 1 + usize::from(is_test(name));
+        if name.starts_with(char::is_alphabetic) && !is_known {
             return Err(refused(&format!(
                 "has no function `{name}` with these arguments. It has: {}",
                 FUNCTIONS.join(", ")
@@ -204,7 +215,11 @@ impl Usage {
 
     /// An upper bound: each step may read all of the input, and a loop repeats its steps.
     pub(super) fn cost(&self, input: &Measure) -> u64 {
-        let rounds = if self.has_loop { input.longest } else { 0 };
+        let rounds = if self.has_loop {
+            input.longest + self.literal_items
+        } else {
+            0
+        };
         let each_round = if self.reads_arguments_in_loop {
             input.size
         } else {
@@ -212,6 +227,8 @@ impl Usage {
             VALUE_COST + rounds
         };
         let each_step = input.size.saturating_add(rounds.saturating_mul(each_round));
-        self.steps.saturating_mul(each_step)
+        self.steps
+            .saturating_mul(each_step)
+            .saturating_add(BASE_COST)
     }
 }

@@ -108,6 +108,7 @@ impl Registry {
                 let before = client.audited();
                 keep_original_name(&mut client, &metadata);
                 let (secret, _) = replace_metadata(&app, db, &by, &mut client, metadata).await?;
+                client.check_not_among(&db.blocked_applications().await?)?;
                 let event = by
                     .audit_event("client.update", &id)
                     .in_tenant(client.tenant_id.as_deref());

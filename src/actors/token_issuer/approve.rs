@@ -95,7 +95,13 @@ pub(super) async fn record(
         .lock_user(&approval.user_id)
         .await?
         .filter(|user| user.stamp == approval.user_stamp);
-    let user = user.ok_or_else(|| changed("Your access was revoked while you were deciding"))?;
+    let mut user =
+        user.ok_or_else(|| changed("Your access was revoked while you were deciding"))?;
+    let version = db.access_version().await?;
+    if version > user.access_version {
+        user.access_version = version;
+        db.note_policies_of_user(&user.id, version).await?;
+    }
     app.check_may_delegate(&user)?;
     let mut client = stored_client(db, &approval)
         .await?

@@ -110,6 +110,7 @@ async fn check(app: &AppState, request: &Request, params: &JwtBearerRequest) -> 
                 Timestamp::from_claim(at).clamp(Timestamp::EPOCH, request.now)
             }),
             session_id: None,
+            stated_at: Timestamp::from_claim(assertion.iat).min(request.now),
             profile: Profile::read(&said),
             // An assertion need not repeat the claim. Without it, the groups stay as they are.
             groups: match &tenant.rules.sso_groups {
@@ -211,13 +212,29 @@ async fn present(
         },
         false => db.lock_grant_by_code(&asserted.digest).await?,
     };
-    let Some(mut grant) = grant.filter(|grant| {
+    let Some(grant) = grant.filter(|grant| {
         grant.client_id == request.client.id && grant.tenant_id == asserted.tenant.id
     }) else {
         return Ok(Outcome::Refused(Code::InvalidGrant.because(
             "The user is disabled, or the access that this assertion gave was revoked.",
         )));
     };
+    match give(app, db, request, params, grant, asserted.ends).await {
+        Err(error) if error.code.status() < 500 && asserted.person.groups.is_some() => {
+            Ok(Outcome::Refused(error))
+        }
+        outcome => outcome,
+    }
+}
+
+async fn give(
+    app: &AppState,
+    db: &mut Db,
+    request: Request,
+    params: &JwtBearerRequest,
+    mut grant: Grant,
+    assertion_ends: Timestamp,
+) -> Result<Outcome> {
     let mut valid = app
         .validate_grant(db, &request.catalog, &grant, &request.client)
         .await?;
@@ -226,7 +243,7 @@ async fn present(
     valid.scope = scope_policy::narrow(&params.scope, &valid.scope, &valid.scope, |scope| {
         !identity_scopes::is_identity(scope)
     })?;
-    let expires_at = mint::grant_expiry(app, &request, &grant).max(asserted.ends);
+    let expires_at = mint::grant_expiry(app, &request, &grant).max(assertion_ends);
     db.advance_grant(&mut grant, request.now, expires_at)
         .await?;
     Ok(Outcome::granted(request, grant, valid, None))
@@ -241,7 +258,9 @@ async fn first_grant(
 ) -> Result<Option<Grant>> {
     let client = &request.client;
     let tenant = &asserted.tenant;
-    let Some(user) = federation::admit(app, db, tenant, &asserted.person, request.caller).await?
+    let person = &asserted.person;
+    let Some(user) =
+        federation::admit(app, db, tenant, person, Some(&client.id), request.caller).await?
     else {
         return Ok(None);
     };

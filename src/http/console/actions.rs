@@ -69,6 +69,10 @@ impl Outcome {
         Some(format!("{verdict}. {}", plain(self.answer.get("reason")?)))
     }
 
+    pub(super) fn is_denial(&self) -> bool {
+        self.answer.get("allowed") == Some(&false.into())
+    }
+
     pub(super) fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }

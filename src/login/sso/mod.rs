@@ -195,7 +195,7 @@ pub(crate) async fn come_back(
     let browser = visitor.clone();
     let tenant = tenant.clone();
     let started = app.write(async move |app, db| {
-        let user = federation::admit(&app, db, &tenant, &identity, browser.address).await?;
+        let user = federation::admit(&app, db, &tenant, &identity, None, browser.address).await?;
         let Some(user) = user else { return Ok(None) };
         let proof = Proof::Provider {
             tenant: tenant.id.into(),
@@ -320,6 +320,7 @@ async fn redeem(
         sub: sub.to_owned(),
         auth_time: claims.auth_time(provider, app.now()),
         session_id: claims.sid,
+        stated_at: app.now(),
         profile,
         groups: groups.map(Option::unwrap_or_default),
     })
