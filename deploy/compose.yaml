@@ -20,7 +20,8 @@ x-node: &node
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  stop_grace_period: 30s
+  # Above `guard.drain` and the 8 s that a stop may take after it.
+  stop_grace_period: 45s
   environment:
     HALLPASS_SERVER__ISSUER: ${ISSUER:?set ISSUER to the URL at which clients reach nginx}
     HALLPASS_SERVER__TRUSTED_PROXIES: '["172.30.84.10/32"]'
