@@ -8,9 +8,10 @@ import { memory } from "./parts/memory.js";
 import { peers } from "./parts/peers.js";
 import { revocation } from "./parts/revocation.js";
 import { scale } from "./parts/scale.js";
+import { stdio } from "./parts/stdio.js";
 import { OUTPUT, stopAll } from "./servers/process.js";
 
-const PARTS = { peers, revocation, scale, access, memory };
+const PARTS = { peers, revocation, scale, access, stdio, memory };
 const asked = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 if (!asked.every((name) => Object.hasOwn(PARTS, name))) {
   console.error(`Name some of these parts, or none for all: ${Object.keys(PARTS).join(", ")}`);

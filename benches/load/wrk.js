@@ -23,6 +23,18 @@ export const median = (items, of = (item) => item) => items.toSorted((a, b) => o
 const line = ({ method = "POST", path, type = "", authorization = "", body = "" }) =>
   `${[method, path, type, authorization, body].join("\t")}\n`;
 
+/** One run of wrk, whose `script` prints a RESULT line. */
+export async function measure(server, seconds, { script, args, connections = CONNECTIONS }) {
+  const options = ["-t1", `-c${connections}`, `-d${seconds}s`, "--timeout", "10s", "-s", script, server.origin];
+  const cpuBefore = server.cpuSeconds();
+  const { stdout } = await promisify(execFile)("wrk", [...options, "--", ...args]);
+  const cpu = server.cpuSeconds() - cpuBefore;
+  const [answers, micros, p50, p99, failed, example] = stdout.match(/^RESULT\t(.*)$/m)[1].split("\t");
+  assert.ok(answers > 0 && failed === "0", `${server.name}: ${failed} of ${answers} requests failed. ${example}`);
+  const [perCpuSecond, perSecond] = [answers / cpu, answers / (micros / 1e6)];
+  return { answers: Number(answers), perCpuSecond, perSecond, p50: p50 / 1000, p99: p99 / 1000, ...server.memory() };
+}
+
 /** One kind of request to one server. */
 export class Load {
   #file = join(mkdtempSync(join(SCRATCH, "load-")), "requests");
@@ -50,15 +62,7 @@ export class Load {
 
   async run(seconds) {
     await this.prepare();
-    const { server } = this;
-    const options = ["-t1", `-c${CONNECTIONS}`, `-d${seconds}s`, "--timeout", "10s", "-s", SCRIPT, server.origin];
-    const cpuBefore = server.cpuSeconds();
-    const { stdout } = await promisify(execFile)("wrk", [...options, "--", this.#file, ...this.#terms]);
-    const cpu = server.cpuSeconds() - cpuBefore;
-    const [answers, micros, p50, p99, failed, example] = stdout.match(/^RESULT\t(.*)$/m)[1].split("\t");
-    assert.ok(answers > 0 && failed === "0", `${server.name}: ${failed} of ${answers} requests failed. ${example}`);
-    const [perCpuSecond, perSecond] = [answers / cpu, answers / (micros / 1e6)];
-    return { answers: Number(answers), perCpuSecond, perSecond, p50: p50 / 1000, p99: p99 / 1000, ...server.memory() };
+    return measure(this.server, seconds, { script: SCRIPT, args: [this.#file, ...this.#terms] });
   }
 }
 

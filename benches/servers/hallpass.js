@@ -154,6 +154,7 @@ export class Hallpass extends Server {
     });
   }
 
+  /** `upstream` is a server, or the command of a stdio server. */
   async startGuard(upstream, name = "Hallpass's guard") {
     const port = await lastingPort();
     return new Server(name, port, {
@@ -162,10 +163,9 @@ export class Hallpass extends Server {
         "guard",
         "--issuer",
         this.origin,
-        "--upstream",
-        upstream.origin,
         "--listen",
         `127.0.0.1:${port}`,
+        ...(Array.isArray(upstream) ? ["--", ...upstream] : ["--upstream", upstream.origin]),
       ],
       readyPath: "/.hallpass/readyz",
       env: { HALLPASS_CLIENT_ID: this.resource.client_id, HALLPASS_CLIENT_SECRET: this.resource.client_secret },

@@ -1,7 +1,9 @@
 // What Hallpass is measured beside.
 
+import assert from "node:assert/strict";
 import { randomBytes, randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
+import { networkInterfaces } from "node:os";
 import { join } from "node:path";
 import { exportJWK, generateKeyPair } from "jose";
 import { lastingPort } from "../../tests/interop/support/loopback.js";
@@ -59,6 +61,26 @@ export async function bareHandlerTokens() {
   const command = [built("bench-bare"), port, clientId, client_secret];
   const server = await new Server("bare handler", port, { command, readyPath: "/" }).start();
   return new Load(server, '"access_token":"', () => [tokenRequest(clientId, RESOURCE)]);
+}
+
+/** In front of the stdio server `command`, with no authentication. */
+export async function startSupergateway(command) {
+  const addresses = Object.values(networkInterfaces()).flat();
+  assert.ok(
+    addresses.every(({ internal }) => internal),
+    "supergateway listens on every interface, so there must be only loopback",
+  );
+  const port = await lastingPort();
+  const main = join(import.meta.dirname, "../node_modules/supergateway/dist/index.js");
+  const inShell = command.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ");
+  const flags = "--outputTransport streamableHttp --stateful --logLevel none --healthEndpoint /ready".split(" ");
+  const server = new Server("supergateway", port, {
+    command: [process.execPath, main, "--stdio", inShell, "--port", port, ...flags],
+    readyPath: "/ready",
+    env: { NODE_ENV: "production" },
+  });
+  server.warmUpSeconds = 15;
+  return server.start();
 }
 
 async function startNginx(name, core, { http = "", location }) {

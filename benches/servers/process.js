@@ -48,7 +48,8 @@ export class Server {
     const { args, readyPath, env } = this.#command;
     const [log, began] = [join(this.cwd, "log"), performance.now()];
     const output = openSync(log, "w");
-    this.#child = spawn("taskset", args, { cwd: this.cwd, env, stdio: ["ignore", output, output] });
+    // supergateway ends when its input does.
+    this.#child = spawn("taskset", args, { cwd: this.cwd, env, stdio: ["pipe", output, output] });
     closeSync(output);
     running.add(this);
     this.#child.on("exit", () => running.delete(this));
