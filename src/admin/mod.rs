@@ -13,6 +13,7 @@ mod client_spec;
 pub(crate) mod client_transfer;
 pub(crate) mod client_view;
 pub(crate) mod clients;
+pub(crate) mod configured_resources;
 pub(crate) mod document_rules;
 pub(crate) mod explain;
 pub(crate) mod first_admin;

@@ -9,8 +9,8 @@ use super::{Admin, Collection, Editable, apply, changed_fields, existing_tenant,
 use crate::access::downstream;
 use crate::api::common::{NoOptions, Removal};
 use crate::api::resources::{ResourcePatch, ResourceQuery, ResourceView};
-use crate::app::Catalog;
-use crate::crypto::secret::uuid;
+use crate::app::{AppState, Catalog};
+use crate::crypto::secret::{Secret, uuid};
 use crate::protocol::client_metadata::ClientMetadata;
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::protocol::id::{ResourceId, TenantId};
@@ -19,6 +19,7 @@ use crate::protocol::resource::{ExchangeRule, ResourceSpec};
 use crate::protocol::text::name_key;
 use crate::revocation::access_change::AccessChange;
 use crate::revocation::{Revoked, Subject};
+use crate::store::audit::Author;
 use crate::store::clients::{Client, Origin};
 use crate::store::grants::GrantFilter;
 use crate::store::holders::AccessLock;
@@ -127,7 +128,13 @@ impl Collection for Resources {
                     .lock_resource(&id)
                     .await?
                     .ok_or_else(|| not_found("resource", &id))?;
-                db.delete_grants(&GrantFilter {
+require!(
+    !admin.app.guarded_clients.read().contains(&resource.client_id),
+    Conflict,
+    "This server is configured in `mcp_servers` or by `hallpass protect`. Remove it there first, \
+     or disable the resource."
+);
+db.delete_grants(&GrantFilter {
                     resource_id: Some(id.clone()),
                     ..GrantFilter::default()
                 })
@@ -155,7 +162,6 @@ impl Editable for Resources {
     async fn create(admin: Admin, spec: ResourceSpec) -> Result<(ResourceView, Revoked)> {
         admin.require_server()?;
         let spec = spec.completed(&admin.app.issuer)?;
-        let now = admin.by.now;
         let catalog = admin.app.catalog().await?;
         spec.check_new_rules(&ResourceSpec::default())?;
         check_conditions(Some(&json!(spec.rules))).await?;
@@ -165,20 +171,7 @@ impl Editable for Resources {
             Conflict,
             "The limit of {MAX_RESOURCES} resources is reached. Delete some."
         );
-        let mut client = Client::new(
-            uuid().into(),
-            Origin::Resource,
-            ClientMetadata::for_machine(&spec.name),
-            now,
-        );
-        let client_secret = admin.app.fit_secret(&mut client).await?;
-        let mut resource = Resource {
-            id: uuid().into(),
-            spec: Json(spec),
-            client_id: client.id.clone(),
-            disabled: false,
-            created_at: now,
-        };
+        let (mut resource, client, client_secret) = new_resource(&admin.app, spec).await?;
         admin
             .change(async move |admin, db| {
                 db.lock_access(AccessLock::Exclusive).await?;
@@ -188,17 +181,7 @@ impl Editable for Resources {
                 for tenant in &resource.spec.tenants {
                     existing_tenant(db, &tenant.as_str().into()).await?;
                 }
-                db.insert_client(&client).await?;
-                db.record_audience(&client.id, &resource.spec.uri).await?;
-                downstream::note_rules(db, &resource).await?;
-                db.put_resource(&resource).await?;
-                let event = admin.audit_event("resource.create", &resource.id, None);
-                db.audit(
-                    event
-                        .with(json!({"uri": resource.spec.uri}))
-                        .creating(&resource.audited()),
-                )
-                .await?;
+                insert_resource(db, &admin.by, &resource, &client).await?;
                 let mut revoked = Revoked::default();
                 if resource.spec.access.is_some() || resource.spec.rules.is_some() {
                     let change = AccessChange::of_new_resource(db, &resource).await?;
@@ -292,6 +275,43 @@ impl Editable for Resources {
             })
             .await
     }
+}
+
+/// Builds a resource with its client, and returns the client's secret too.
+pub(super) async fn new_resource(
+    app: &AppState,
+    spec: ResourceSpec,
+) -> Result<(Resource, Client, Option<Secret>)> {
+    let metadata = ClientMetadata::for_machine(&spec.name);
+    let mut client = Client::new(uuid().into(), Origin::Resource, metadata, app.now());
+    let secret = app.fit_secret(&mut client).await?;
+    let resource = Resource {
+        id: uuid().into(),
+        spec: Json(spec),
+        client_id: client.id.clone(),
+        disabled: false,
+        created_at: client.created_at,
+    };
+    Ok((resource, client, secret))
+}
+
+pub(super) async fn insert_resource(
+    db: &mut Db,
+    by: &Author,
+    resource: &Resource,
+    client: &Client,
+) -> Result<()> {
+    db.insert_client(client).await?;
+    db.record_audience(&client.id, &resource.spec.uri).await?;
+    downstream::note_rules(db, resource).await?;
+    db.put_resource(resource).await?;
+    let event = by.audit_event("resource.create", &resource.id);
+    db.audit(
+        event
+            .with(json!({"uri": resource.spec.uri}))
+            .creating(&resource.audited()),
+    )
+    .await
 }
 
 /// Validates new `may_exchange` rules, and normalizes each target to its `uri`. An existing rule

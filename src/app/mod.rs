@@ -10,11 +10,12 @@ pub(crate) mod statistics;
 pub(crate) mod token_cache;
 pub(crate) mod vaults;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::catalog::Catalog;
 use self::catalog::CatalogCache;
@@ -23,12 +24,14 @@ use self::vaults::{BROWSER_KEY, REFRESH_KEY, external_vault, stored_key};
 use crate::clock::Clock;
 use crate::crypto::hasher::{GENERATED_SECRET_COST, Hasher};
 use crate::crypto::mac::MacKey;
+use crate::crypto::secret::{Purpose, Secret};
 use crate::crypto::signing_key::SigningKey;
 use crate::crypto::vault::Vault;
 use crate::outbound::Outbound;
 use crate::outbound::kv::KeyValueStore;
 use crate::outbound::tls::Roots;
 use crate::protocol::error::Result;
+use crate::protocol::id::ClientId;
 use crate::protocol::issuer::Issuer;
 use crate::protocol::network::OutboundPolicy;
 use crate::protocol::stamp::Stamp;
@@ -41,6 +44,9 @@ use crate::store::{DbClosureWith, Mode, Store};
 
 /// How long a cache is trusted at most, in case another process changed the database.
 pub(crate) const CACHE_STALENESS: Seconds = Seconds(30);
+
+/// Stands for the hash of [`AppState::guard_secret`], which no rotation withdraws.
+pub(crate) const GUARD_SECRET_HASH: &str = "built-in guard";
 
 const MAX_BADGE_SIGNERS: std::num::NonZeroUsize = std::num::NonZeroUsize::new(1000).unwrap();
 
@@ -60,6 +66,10 @@ pub(crate) struct AppState {
     /// encryptions, so it does not use the master key.
     pub(crate) browser_vault: Vault,
     pub(crate) refresh_key: MacKey,
+    /// Lets this process's built-in guard authenticate as any resource. It is never stored.
+    pub(crate) guard_secret: Secret,
+    /// The clients of the resources that the built-in guard serves.
+    pub(crate) guarded_clients: RwLock<HashSet<ClientId>>,
     pub(crate) passwords: Hasher,
     /// The hasher for client secrets. It is separate from `passwords`, so that a flood of sign-ins
     /// does not delay token requests.
@@ -94,6 +104,8 @@ impl AppState {
             id: crate::crypto::secret::random_id(),
             metrics: metrics::Metrics::default(),
             large_bodies: tokio::sync::Semaphore::new(32),
+            guard_secret: Secret::generate(Purpose::ClientSecret),
+            guarded_clients: RwLock::default(),
             refresh_key,
             browser_vault: browser_vault
                 .ok_or_else(|| StartError::new("the ticket key in the database is damaged"))?,

@@ -3,11 +3,15 @@
 mod api;
 mod doctor;
 mod failure;
+mod guard;
 mod maintain;
 mod manage;
 mod output;
+mod protect;
 mod run;
+mod signals;
 mod transfer;
+mod upstream_flags;
 
 use std::process::ExitCode;
 
@@ -35,10 +39,13 @@ struct Cli {
 enum Command {
     /// Run the server (the default)
     Serve(Flags),
-    /// Protect an MCP server or an API that has no authentication of its own
+    /// Run the server with one MCP server behind it, at ISSUER/mcp
+    Protect(protect::ProtectFlags),
+    /// Run only the guard, in front of MCP servers or an API
     ///
-    /// Reads the resource's credentials from HALLPASS_CLIENT_ID and HALLPASS_CLIENT_SECRET.
-    Guard(run::GuardFlags),
+    /// Without --config, it reads the resource's credentials from HALLPASS_CLIENT_ID and
+    /// HALLPASS_CLIENT_SECRET.
+    Guard(guard::GuardFlags),
     #[command(flatten)]
     Manage(manage::Command),
     /// Walk an MCP server's discovery chain as a client would, and say what is broken
@@ -90,7 +97,8 @@ pub fn main() -> ExitCode {
 async fn execute(command: Command) -> Outcome {
     match command {
         Command::Serve(flags) => run::serve(&flags).await,
-        Command::Guard(flags) => run::guard(flags).await,
+        Command::Protect(flags) => protect::run(flags).await,
+        Command::Guard(flags) => guard::run(flags).await,
         Command::Manage(command) => command.run().await,
         Command::Backup(flags) => maintain::backup(flags).await,
         Command::Restore(flags) => maintain::restore(flags).await,

@@ -1,6 +1,5 @@
-//! The commands that run until they are told to stop.
+//! `hallpass serve`, and what the commands that run until they are stopped have in common.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -8,126 +7,129 @@ use tracing_subscriber::prelude::*;
 
 use super::failure::{Failure, Outcome};
 use super::output::{program, say};
+use super::signals::Signals;
+use crate::guard::ServerSpec;
 use crate::outbound::tls::Roots;
+use crate::protocol::client_setup;
+use crate::protocol::issuer::Issuer;
 use crate::protocol::text::shell_word;
-use crate::protocol::time::Seconds;
-use crate::settings::{Flags, HumanDuration, LogFormat, LogLevel, Settings, environment_secret};
+use crate::server::{configured_servers, url_of};
+use crate::settings::{Flags, LogFormat, LogLevel, Settings};
+use crate::startup::StartError;
 use crate::store::Location;
-use crate::{Clock, Guard, GuardSettings, Server};
-
-#[derive(clap::Args)]
-pub(super) struct GuardFlags {
-    /// The Hallpass server's issuer URL
-    #[arg(long, value_name = "URL", env = "HALLPASS_ISSUER")]
-    issuer: String,
-    /// The server to protect, such as http://127.0.0.1:3000
-    #[arg(long, value_name = "ORIGIN")]
-    upstream: String,
-    /// Address to listen on
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8401")]
-    listen: SocketAddr,
-    /// How this guard appears in receipts [default: guard on ADDR]
-    #[arg(long)]
-    name: Option<String>,
-    /// Where to reach Hallpass, if not at its issuer URL
-    #[arg(long, value_name = "URL")]
-    server_url: Option<String>,
-    /// Additional root certificates, as PEM, for the issuer and the upstream
-    #[arg(long, value_name = "FILE", env = "HALLPASS_OUTBOUND__CA_FILE")]
-    ca_file: Option<PathBuf>,
-    /// How long the upstream may take to begin its response
-    #[arg(long, value_name = "DURATION", default_value = "5m")]
-    upstream_timeout: HumanDuration,
-    /// Exchange each caller's token for one at this resource, and send that to the upstream
-    #[arg(long, value_name = "URI")]
-    exchange: Option<String>,
-    #[arg(long, value_enum, default_value = "info", env = "HALLPASS_LOG__LEVEL")]
-    log_level: LogLevel,
-    #[arg(long, value_enum, default_value = "text", env = "HALLPASS_LOG__FORMAT")]
-    log_format: LogFormat,
-}
+use crate::{Clock, Server};
 
 pub(super) async fn serve(flags: &Flags) -> Outcome {
     let settings = Settings::load(flags)?;
     start_logging(settings.log.level, settings.log.format);
-    let stop = stop_signal()?;
+    serve_with(settings, flags, Signals::install()?, || {
+        Settings::load(flags)
+    })
+    .await
+}
+
+/// Runs the server. `load` reads the settings again, for a reload.
+pub(super) async fn serve_with(
+    settings: Settings,
+    flags: &Flags,
+    mut signals: Signals,
+    load: impl Fn() -> Result<Settings, StartError>,
+) -> Outcome {
     let database = Location::parse(
         settings.server.database.as_deref(),
         &settings.server.data_dir,
     )?;
     let limits = describe_limits(&settings, &database)?;
+    let servers = configured_servers(&settings, &settings.issuer_at(settings.server.listen)?)?;
+    raise_open_file_limit();
+    warn_of_children(&servers);
     let server = Server::start(settings, Clock::system()).await?;
+    let issuer = Issuer::parse(server.issuer()).map_err(Failure::refused)?;
+    let next = match servers.is_empty() {
+        true => next_without_servers(&server, flags),
+        false => next_with_servers(&server, &issuer, &servers, flags),
+    };
+    say(format_args!(
+        "Hallpass is listening on {}\n  issuer:   {issuer}\n  database: {database}\n  \
+         limits:   {limits}\n{next}",
+        server.address()
+    ));
+    signals.serve(async || server.reload(&load()?).await).await;
+    let stopped = signals.unless_stopped(server.stop()).await;
+    stopped.ok_or_else(|| Failure::refused("stopped before the open calls had finished"))
+}
 
+/// The flag with which another command finds this server.
+fn place_of(flags: &Flags) -> String {
     let path_flag = |flag: &str, path: &Option<PathBuf>| {
         path.as_ref()
             .map(|path| format!(" {flag} {}", shell_word(&path.to_string_lossy())))
     };
-    let place = path_flag("--data-dir", &flags.data_dir)
-        .or(path_flag("--config", &flags.config))
-        .unwrap_or_default();
-    let issuer = server.issuer();
-    let address = server.address();
+    let flag = path_flag("--data-dir", &flags.data_dir).or(path_flag("--config", &flags.config));
+    flag.unwrap_or_default()
+}
+
+fn next_without_servers(server: &Server, flags: &Flags) -> String {
     let program = program();
+    let place = place_of(flags);
     let console = match server.setup_link() {
         Some(link) => format!(
             "\nFor the console, create the first admin at this link. It works once, within a \
              day:\n  {link}"
         ),
-        None => format!("  console:  {issuer}/console"),
+        None => format!("  console:  {}/console", server.issuer()),
     };
-    say(format_args!(
-        "Hallpass is listening on {address}\n  issuer:   {issuer}\n  database: {database}\n  \
-         limits:   {limits}\n{console}\n\n\
-         Next, in another terminal in this directory:\n  {program} user add alice{place}\n  \
+    format!(
+        "{console}\n\nNext, in another terminal in this directory:\n  {program} user add alice{place}\n  \
          {program} resource add http://127.0.0.1:8401/mcp{place}\n"
-    ));
-    stop.await;
-    server.stop().await;
-    Ok(())
+    )
 }
 
-pub(super) async fn guard(flags: GuardFlags) -> Outcome {
-    start_logging(flags.log_level, flags.log_format);
-    let stop = stop_signal()?;
-    let (Some(id), Some(secret)) = (
-        environment_secret("HALLPASS_CLIENT_ID")?,
-        environment_secret("HALLPASS_CLIENT_SECRET")?,
-    ) else {
-        return Err(Failure::refused(
-            "set HALLPASS_CLIENT_ID and HALLPASS_CLIENT_SECRET, as `hallpass resource add` printed \
-             them",
-        ));
-    };
-    let mut settings = GuardSettings::new(
-        &flags.issuer,
-        (id.expose(), secret.expose()),
-        &flags.upstream,
-        flags.listen,
-    );
-    settings.name = flags.name;
-    settings.server_url = flags.server_url;
-    settings.ca_file = flags.ca_file;
-    settings.upstream_timeout = flags
-        .upstream_timeout
-        .0
-        .clamp(Seconds(1), Seconds::days(1))
-        .into();
-    settings.exchange = flags.exchange;
-    raise_open_file_limit();
-    let guard = Guard::start(settings).await?;
-    say(format_args!(
-        "The guard is listening on {}, in front of {}",
-        guard.address(),
-        flags.upstream
-    ));
-    stop.await;
-    guard.stop().await;
-    Ok(())
+fn next_with_servers(
+    server: &Server,
+    issuer: &Issuer,
+    servers: &[ServerSpec],
+    flags: &Flags,
+) -> String {
+    let mut text = format!("  console:  {issuer}/console\n");
+    for spec in servers {
+        text += &format!("\n{} is protected at {}", spec.name, url_of(spec, issuer));
+    }
+    if let [only] = servers {
+        text += "\n\nAdd it to a client:";
+        for setup in client_setup::for_server(&only.name, &url_of(only, issuer))
+            .iter()
+            .take(3)
+        {
+            text += &format!("\n  {:13}{}", format!("{}:", setup.client), setup.line);
+        }
+    }
+    text + &match server.setup_link() {
+        Some(link) => format!(
+            "\n\nFirst, create your account and the admin's at this link. It works once, within a \
+             day:\n  {link}\n"
+        ),
+        None => format!(
+            "\n\n{issuer}/account has the line for each client. To add a person:\n  {} user add NAME{}\n",
+            program(),
+            place_of(flags)
+        ),
+    }
+}
+
+pub(super) fn warn_of_children(servers: &[ServerSpec]) {
+    if servers.iter().any(ServerSpec::is_stdio) {
+        tracing::warn!(
+            "stdio servers run as the same user as this process. One that can read any file or run \
+             any command gives its callers this process's secrets; run it under a separate guard \
+             and account, as docs/stdio.md shows"
+        );
+    }
 }
 
 /// Raises the open-file limit. The guard uses four descriptors for each open request, and the usual
 /// soft limit is 1024.
-fn raise_open_file_limit() {
+pub(super) fn raise_open_file_limit() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -154,7 +156,8 @@ pub(super) fn check_settings(flags: &Flags) -> Outcome {
     )?;
     Roots::load(settings.outbound.ca_file.as_deref())?;
     crate::app::vaults::external_vault(&settings)?;
-    crate::server::tls::config(&settings)?;
+    settings.certificate()?;
+    configured_servers(&settings, &issuer)?;
     settings
         .master_key
         .as_ref()
@@ -213,26 +216,4 @@ pub(super) fn start_logging(level: LogLevel, format: LogFormat) {
         .with(targets)
         .try_init()
         .ok();
-}
-
-/// Installs the signal handlers immediately, so that a signal during startup is not lost.
-#[cfg(unix)]
-fn stop_signal() -> Outcome<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let listen = |kind| signal(kind).map_err(Failure::refused);
-    let mut terminate = listen(SignalKind::terminate())?;
-    let mut interrupt = listen(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-#[cfg(not(unix))]
-fn stop_signal() -> Outcome<impl Future<Output = ()>> {
-    Ok(async {
-        tokio::signal::ctrl_c().await.ok();
-    })
 }

@@ -5,6 +5,7 @@ use actix_web::{HttpRequest, web};
 use hyper::{HeaderMap, Uri};
 
 use super::call_rules::Denial;
+use super::forward::Route;
 use super::gate::Gate;
 use super::request_body::RequestBody;
 use super::rules::Access;
@@ -65,18 +66,20 @@ pub(super) struct Admitted {
 /// Checks a request against the rules. `tools` receives the names of the called tools, even if the
 /// request is refused.
 pub(super) async fn admit(
-    request: &HttpRequest,
+    route: &Route<'_>,
     payload: web::Payload,
-    gate: &Gate,
     caller: &Caller,
     tools: &mut Vec<String>,
 ) -> Result<Admitted, Stop> {
+    let Route { request, gate, .. } = *route;
     let resource = gate.verifier.resource().ok_or(Refusal::Unavailable)?;
     let profile = resource.profile();
     let has_rules = profile.rules.is_some();
     let checks_tools = has_rules || !profile.tool_scopes.is_empty();
-    let is_endpoint = is_endpoint(profile, request.path());
-    let must_be_read = checks_tools || (is_endpoint && gate.tasks.are_served());
+    let is_endpoint =
+        route.site.is_endpoint(request.path()) || is_endpoint(profile, request.path());
+    let must_be_read =
+        checks_tools || gate.spec.is_stdio() || (is_endpoint && gate.tasks.are_served());
     let body = match must_be_read {
         true => RequestBody::Whole(mcp_body::read(request, payload).await?),
         false => RequestBody::read_ahead(request, payload).await?,
@@ -106,7 +109,7 @@ pub(super) async fn admit(
         return Err(Stop::Denied(denial));
     }
     check_scopes(&access, profile, caller)?;
-    let headers = headers::to_upstream(request, caller, gate.sessions.admit(request, caller)?)?;
+    let headers = headers::to_upstream(route, Some(caller), gate.sessions.admit(request, caller)?)?;
     // On another path, a field named `method` need not be that of JSON-RPC.
     let is_mcp_method = |method: &str| is_mcp || method.contains('/');
     let mut methods = messages
@@ -126,7 +129,8 @@ pub(super) async fn admit(
         body,
         tasks: gate.tasks.of(caller, is_endpoint),
     };
-    admitted.open_task_ids(must_be_read)?;
+    // The bridge to a stdio server refuses what is not JSON itself, in JSON-RPC.
+    admitted.open_task_ids(must_be_read && !gate.spec.is_stdio())?;
     if filtering == Filtering::All
         || admitted.tasks.request != RequestKind::Other
         || accepts_events(request)
@@ -138,7 +142,7 @@ pub(super) async fn admit(
 }
 
 /// Whether the upstream could interpret `path` as the path of the resource's own URI.
-fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
+pub(super) fn is_endpoint(profile: &ResourceProfile, path: &str) -> bool {
     let mut own = profile
         .aliases
         .iter()
@@ -220,7 +224,7 @@ impl Admitted {
     }
 }
 
-fn accepts_events(request: &HttpRequest) -> bool {
+pub(super) fn accepts_events(request: &HttpRequest) -> bool {
     let mut accepted = request
         .headers()
         .get_all(header::ACCEPT)

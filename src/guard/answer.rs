@@ -9,14 +9,14 @@ use bytes::{Bytes, BytesMut};
 use futures_util::stream::{self, LocalBoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
-use hyper::Response;
 use hyper::body::Incoming;
 use hyper::header::HeaderValue;
 use hyper::http::response::Parts;
+use hyper::{Response, StatusCode};
 use tokio::sync::mpsc;
 
 use super::admission::Filtering;
-use super::endpoint_watch::EndpointWatch;
+
 use super::event_filter::{EventFilter, too_large, unfit};
 use super::list_filter::ListFilter;
 use super::request_body::MAX_BYTES;
@@ -52,7 +52,57 @@ impl Answer {
         }
     }
 
-    fn has_type(&self, media_type: &str) -> bool {
+    /// An answer of the guard's own, with a JSON body or none.
+    pub(super) fn whole(status: StatusCode, json: Option<Bytes>) -> Self {
+        let mut answer = Self::own(status, json.as_ref().map(|_| "application/json"));
+        answer.set_body(json.unwrap_or_default());
+        answer
+    }
+
+    pub(super) fn events(chunks: LocalBoxStream<'static, io::Result<Bytes>>) -> Self {
+        let mut answer = Self {
+            chunks,
+            ..Self::own(StatusCode::OK, Some("text/event-stream"))
+        };
+        // nginx would otherwise hold events back in its buffer.
+        answer
+            .head
+            .headers
+            .insert("x-accel-buffering", HeaderValue::from_static("no"));
+        answer
+    }
+
+    fn own(status: StatusCode, media_type: Option<&'static str>) -> Self {
+        let (mut head, ()) = Response::new(()).into_parts();
+        head.status = status;
+        if let Some(media_type) = media_type {
+            head.headers
+                .insert("content-type", HeaderValue::from_static(media_type));
+        }
+        Self {
+            head,
+            length: None,
+            chunks: stream::empty().boxed_local(),
+        }
+    }
+
+    pub(super) fn is_event_stream(&self) -> bool {
+        self.has_type("text/event-stream")
+    }
+
+    pub(super) fn edit_chunks(&mut self, edit: impl FnMut(Bytes) -> Bytes + 'static) {
+        self.chunks = self.take_chunks().map_ok(edit).boxed_local();
+    }
+
+    pub(super) fn end_at(&mut self, moment: impl Future<Output = ()> + 'static) {
+        self.chunks = self.take_chunks().take_until(moment).boxed_local();
+    }
+
+    fn take_chunks(&mut self) -> LocalBoxStream<'static, io::Result<Bytes>> {
+        std::mem::replace(&mut self.chunks, stream::empty().boxed_local())
+    }
+
+    pub(super) fn has_type(&self, media_type: &str) -> bool {
         let header = self
             .head
             .headers
@@ -70,7 +120,7 @@ impl Answer {
         filtering: Filtering,
         filter: ListFilter,
     ) -> io::Result<Option<mpsc::Sender<Bytes>>> {
-        let is_stream = self.has_type("text/event-stream");
+        let is_stream = self.is_event_stream();
         if !is_stream && filtering != Filtering::All {
             return Ok(None);
         }
@@ -105,7 +155,7 @@ impl Answer {
     fn filter_events(&mut self, filter: ListFilter) -> mpsc::Sender<Bytes> {
         let (sender, mut own_events) = mpsc::channel(MAX_OWN_EVENTS);
         let mut events = EventFilter::new(move |data| filter.apply(data));
-        let mut chunks = std::mem::replace(&mut self.chunks, stream::empty().boxed_local());
+        let mut chunks = self.take_chunks();
         let filtered = stream::poll_fn(move |context| {
             if events.is_between_events()
                 && let Poll::Ready(Some(event)) = own_events.poll_recv(context)
@@ -132,7 +182,7 @@ impl Answer {
             read.extend_from_slice(&chunk);
             if read.len() > MAX_BYTES {
                 check_start(&read)?;
-                let rest = std::mem::replace(&mut self.chunks, stream::empty().boxed_local());
+                let rest = self.take_chunks();
                 self.chunks = stream::iter([Ok(read.freeze())]).chain(rest).boxed_local();
                 return Ok(None);
             }
@@ -153,7 +203,7 @@ impl Answer {
             RequestKind::Unread => self.length.is_some(),
             RequestKind::Other => false,
         };
-        if self.has_type("text/event-stream") {
+        if self.is_event_stream() {
             let mut events = EventRewriter::new(move |message| tasks.bind(message));
             // `None` marks the end, where an incomplete event is forwarded unchanged.
             let chunks = self.chunks.map_ok(Some).chain(stream::iter([Ok(None)]));
@@ -178,14 +228,11 @@ impl Answer {
     pub(super) fn send(
         self,
         mut response: HttpResponseBuilder,
-        mut watch: Option<EndpointWatch>,
+
         held: impl Sized + 'static,
     ) -> HttpResponse {
-        let chunks = self.chunks.inspect_ok(move |chunk| {
+        let chunks = self.chunks.inspect_ok(move |_| {
             let _held = &held;
-            if let Some(watch) = &mut watch {
-                watch.read(chunk);
-            }
         });
         match self.length {
             _ if matches!(self.head.status.as_u16(), 204 | 304) => response.finish(),

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::json::as_read;
-use super::mcp_body::{check_spelling, text_field};
+use super::mcp_body::{check_spelling, is_plain, text_field};
 use crate::access::rules::{Arguments, Target};
 use crate::protocol::error::{Code, Result, require};
 use crate::protocol::text::folded;
@@ -130,7 +130,7 @@ fn subscribed(params: &Value) -> Result<Vec<&str>> {
             continue;
         }
         for uri in list.as_array().ok_or_else(malformed)? {
-            let uri = uri.as_str().filter(|uri| !uri.contains(char::is_control));
+            let uri = uri.as_str().filter(|uri| is_plain(uri));
             uris.push(uri.ok_or_else(malformed)?);
         }
     }

@@ -8,12 +8,15 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use actix_tls::accept::rustls_0_23::TlsStream;
 use actix_web::HttpRequest;
 use actix_web::dev::Extensions;
 use parking_lot::Mutex;
+use tokio::net::TcpStream;
 
 use super::rules::Access;
 use super::socket::Socket;
+use super::stdio::Process;
 use crate::protocol::feed::ResourceProfile;
 use crate::verifier::{AccessEnded, Caller, Refusal, Transfer, Verifier};
 
@@ -25,18 +28,25 @@ const MAX_UNREAD_ANSWERS: usize = 256;
 #[derive(Clone)]
 pub(super) struct Cutoff {
     request: Arc<Watched>,
-    _watch: Arc<AccessEnded>,
+    _watch: Option<Arc<AccessEnded>>,
+}
+
+/// What carries a request to its server.
+pub(super) enum Link {
+    Socket(Socket),
+    /// Nothing can be taken back from a pipe, so the child is killed.
+    Child(Arc<Process>),
 }
 
 struct Watched {
-    access: Access,
+    access: Option<Access>,
     sockets: Mutex<Sockets>,
 }
 
 #[derive(Default)]
 struct Sockets {
     ended: Option<Refusal>,
-    upstream: Option<Socket>,
+    upstream: Option<Link>,
     caller: Answer,
 }
 
@@ -54,12 +64,24 @@ enum Answer {
 impl Cutoff {
     pub(super) fn new(verifier: &Verifier, caller: &Caller, access: Access) -> Self {
         let request = Arc::new(Watched {
-            access,
+            access: Some(access),
             sockets: Mutex::default(),
         });
         Self {
-            _watch: Arc::new(verifier.watch(caller, request.clone())),
+            _watch: Some(Arc::new(verifier.watch(caller, request.clone()))),
             request,
+        }
+    }
+
+    /// For a request that has no caller.
+    pub(super) fn unwatched() -> Self {
+        let request = Watched {
+            access: None,
+            sockets: Mutex::default(),
+        };
+        Self {
+            request: Arc::new(request),
+            _watch: None,
         }
     }
 
@@ -68,7 +90,7 @@ impl Cutoff {
     }
 
     /// Registers the upstream socket. Call it before the first byte is written to `upstream`.
-    pub(super) fn hold_upstream(&self, upstream: Socket) -> Result<(), Refusal> {
+    pub(super) fn hold_upstream(&self, upstream: Link) -> Result<(), Refusal> {
         self.change(|sockets| sockets.upstream = Some(upstream))
     }
 
@@ -104,14 +126,18 @@ impl Cutoff {
 
 impl Transfer for Watched {
     fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {
-        self.access.is_allowed_by(profile)
+        self.access
+            .as_ref()
+            .is_none_or(|access| access.is_allowed_by(profile))
     }
 
     fn abort(&self, why: Refusal) {
         let mut sockets = self.sockets.lock();
         sockets.ended = Some(why);
-        if let Some(upstream) = sockets.upstream.take() {
-            upstream.reset();
+        match sockets.upstream.take() {
+            Some(Link::Socket(upstream)) => upstream.reset(),
+            Some(Link::Child(process)) => process.kill(),
+            None => {}
         }
         let caller = match std::mem::take(&mut sockets.caller) {
             Answer::Open(socket) => socket,
@@ -138,7 +164,7 @@ impl Drop for Answering {
 }
 
 /// A caller's connection, with the responses that may still have bytes in the kernel's buffer.
-pub(super) struct CallerConnection {
+pub(crate) struct CallerConnection {
     socket: Socket,
     answers: RefCell<Vec<Cutoff>>,
 }
@@ -146,8 +172,11 @@ pub(super) struct CallerConnection {
 impl CallerConnection {
     /// The `HttpServer::on_connect` callback. Requests on a connection that the guard would be
     /// unable to reset get 503.
-    pub(super) fn attach(stream: &dyn Any, data: &mut Extensions) {
-        match stream.downcast_ref().map(Socket::of) {
+    pub(crate) fn attach(stream: &dyn Any, data: &mut Extensions) {
+        let tls = stream
+            .downcast_ref::<TlsStream<TcpStream>>()
+            .map(|tls| tls.get_ref().0);
+        match tls.or(stream.downcast_ref()).map(Socket::of) {
             Some(Ok(socket)) => drop(data.insert(Self {
                 socket,
                 answers: RefCell::default(),
@@ -157,6 +186,11 @@ impl CallerConnection {
             }
             None => tracing::error!("cannot serve a connection that is not TCP"),
         }
+    }
+
+    /// A connection that was opened before a reload added the first server is not attached.
+    pub(super) fn is_attached(request: &HttpRequest) -> bool {
+        request.conn_data::<Self>().is_some()
     }
 
     fn remember(&self, answer: Cutoff) {

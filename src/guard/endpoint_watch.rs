@@ -1,24 +1,32 @@
-//! Records which caller owns each session of the older SSE transport.
+//! Follows the older SSE transport: records whose each session is, and rewrites the address to which
+//! its client is told to post.
+
+use std::sync::Arc;
 
 use actix_web::http::Method;
-use actix_web::{HttpRequest, web};
 use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt};
 use tokio::sync::mpsc;
 use url::Url;
 
+use super::answer::Answer;
+use super::forward::Route;
 use super::gate::Gate;
-use super::sessions::{owner_of, parameter_name, path_mark};
+use super::paths::Site;
+use super::sessions::{LegacyStream, owner_of, parameter_name, path_mark};
 use crate::verifier::Caller;
 
 /// How much of a stream is scanned. The `endpoint` event comes first, so this is enough.
-pub(super) const MAX_WATCHED_BYTES: usize = 8192;
+const MAX_WATCHED_BYTES: usize = 8192;
+/// How many of the upstream's parameter names, and of its paths, are remembered.
+const MAX_REMEMBERED: usize = 64;
 
-pub(super) const MAX_PARAMETER_NAMES: usize = 64;
-
-/// Scans the start of an event stream for the older transport's `endpoint` event, and keeps that
-/// session registered until it is dropped.
+/// Scans the start of an event stream for the `endpoint` event, and keeps that session registered
+/// until it is dropped.
 pub(super) struct EndpointWatch {
-    gate: web::Data<Gate>,
+    gate: Arc<Gate>,
+    site: Arc<Site>,
+    /// The stream's path at the upstream, against which the endpoint is resolved.
     stream_url: Url,
     owner: String,
     /// The bytes scanned so far, or `None` once scanning has ended.
@@ -26,74 +34,97 @@ pub(super) struct EndpointWatch {
     marks: Vec<String>,
     /// For the guard's own answers, if the stream is filtered.
     own_events: Option<mpsc::Sender<Bytes>>,
-    /// The path and the query that the stream announced.
-    endpoint: String,
+    /// The path and the query to which the client posts, and their entry.
+    registered: Option<(String, Arc<LegacyStream>)>,
 }
 
 impl EndpointWatch {
     pub(super) fn new(
-        gate: &web::Data<Gate>,
-        request: &HttpRequest,
-        head: &hyper::http::response::Parts,
+        route: &Route<'_>,
+        answer: &Answer,
         caller: &Caller,
         own_events: Option<mpsc::Sender<Bytes>>,
     ) -> Option<Self> {
-        head.headers.get("content-type").filter(|media| {
-            request.method() == Method::GET && media.as_bytes().starts_with(b"text/event-stream")
-        })?;
-        let stream_url = Url::parse(&format!("http://upstream{}", request.path())).ok()?;
+        if route.request.method() != Method::GET || !answer.is_event_stream() {
+            return None;
+        }
+        let path = route.site.to_upstream(route.request.path()).ok()??;
         Some(Self {
-            gate: gate.clone(),
-            stream_url,
+            gate: Arc::clone(route.gate),
+            site: Arc::clone(route.site),
+            stream_url: Url::parse(&format!("{}{path}", route.upstream?.origin())).ok()?,
             owner: owner_of(caller),
             seen: Some(Vec::new()),
             marks: Vec::new(),
             own_events,
-            endpoint: String::new(),
+            registered: None,
         })
     }
 
-    /// Scans a chunk. Call it before forwarding the chunk, so that the session is registered before
-    /// its id is revealed.
-    pub(super) fn read(&mut self, chunk: &[u8]) {
+    /// Returns the chunk to forward. An event's data arrives here in one chunk.
+    pub(super) fn read(&mut self, chunk: Bytes) -> Bytes {
         let Some(mut seen) = self.seen.take() else {
-            return;
+            return chunk;
         };
         seen.extend(chunk.iter().take(MAX_WATCHED_BYTES));
-        let stream = futures_util::stream::iter([Ok::<_, std::io::Error>(seen.as_slice())]);
-        let mut events = std::pin::pin!(sse_stream::SseByteStream::new(stream));
-        let mut events = std::iter::from_fn(|| {
-            futures_util::FutureExt::now_or_never(futures_util::StreamExt::next(&mut events))??.ok()
-        });
-        let endpoint = events
-            .find(|event| event.event.as_deref() == Some("endpoint"))
-            .and_then(|event| self.stream_url.join(&event.data?).ok());
-        match endpoint {
-            Some(endpoint) => self.hold(&endpoint),
-            None => self.seen = (seen.len() < MAX_WATCHED_BYTES).then(|| seen.clone()),
+        let Some(announced) = endpoint_in(&seen) else {
+            self.seen = (seen.len() < MAX_WATCHED_BYTES).then_some(seen);
+            return chunk;
+        };
+        let Ok(endpoint) = self.stream_url.join(&announced) else {
+            return chunk;
+        };
+        let public = self.hold(&endpoint);
+        let is_mapped = self.gate.http().is_some_and(|spec| spec.replaces_path);
+        if !is_mapped && Url::parse(&announced).is_err() {
+            return chunk;
+        }
+        let position = |prefix: &str| {
+            let line = format!("{prefix}{announced}");
+            let at = chunk
+                .windows(line.len())
+                .position(|it| it == line.as_bytes())?;
+            Some((
+                chunk.get(..at + prefix.len())?,
+                chunk.get(at + line.len()..)?,
+            ))
+        };
+        match position("data: ").or_else(|| position("data:")) {
+            Some((before, after)) => [before, public.as_bytes(), after].concat().into(),
+            None => chunk,
         }
     }
 
-    fn hold(&mut self, endpoint: &Url) {
+    /// Registers the session, and returns the path and the query under which its client reaches it.
+    fn hold(&mut self, endpoint: &Url) -> String {
+        let upstream_path = self.site.without_prefix(endpoint.path());
+        let path = self.site.make_public(upstream_path);
+        let query = endpoint
+            .query()
+            .map(|it| format!("?{it}"))
+            .unwrap_or_default();
+        let public = format!("{path}{query}");
+        let stream = Arc::new(LegacyStream {
+            target: format!("{upstream_path}{query}"),
+            own_events: self.own_events.take(),
+        });
         let mut legacy = self.gate.sessions.legacy.write();
-        self.endpoint = format!(
-            "{}?{}",
-            endpoint.path(),
-            endpoint.query().unwrap_or_default()
-        );
-        if let Some(sender) = self.own_events.clone() {
-            let key = (self.owner.clone(), self.endpoint.clone());
-            legacy.streams.insert(key, sender);
+        legacy
+            .streams
+            .insert((self.owner.clone(), public.clone()), Arc::clone(&stream));
+        self.registered = Some((public.clone(), stream));
+        if legacy.endpoint_paths.len() < MAX_REMEMBERED {
+            legacy.endpoint_paths.extend(path_mark(upstream_path));
         }
         for (name, value) in endpoint.query_pairs() {
             let name = parameter_name(&name);
             self.marks.push(format!("{name}={value}"));
-            if legacy.parameter_names.len() < MAX_PARAMETER_NAMES {
+            if legacy.parameter_names.len() < MAX_REMEMBERED {
                 legacy.parameter_names.insert(name);
             }
         }
         if self.marks.is_empty() {
-            self.marks.extend(path_mark(endpoint.path()));
+            self.marks.extend(path_mark(&path));
         }
         for mark in &self.marks {
             legacy
@@ -102,29 +133,42 @@ impl EndpointWatch {
                 .or_default()
                 .push(self.owner.clone());
         }
+        public
     }
+}
+
+fn endpoint_in(start: &[u8]) -> Option<String> {
+    let stream = futures_util::stream::iter([Ok::<_, std::io::Error>(start)]);
+    let mut events = std::pin::pin!(sse_stream::SseByteStream::new(stream));
+    let mut events = std::iter::from_fn(|| events.next().now_or_never()??.ok());
+    events
+        .find(|event| event.event.as_deref() == Some("endpoint"))?
+        .data
 }
 
 impl Drop for EndpointWatch {
     fn drop(&mut self) {
-        if let Some(own) = &self.own_events {
-            let streams = &mut self.gate.sessions.legacy.write().streams;
-            let key = (self.owner.clone(), std::mem::take(&mut self.endpoint));
-            if streams.get(&key).is_some_and(|it| it.same_channel(own)) {
-                streams.remove(&key);
-            }
+        let Some((public, own)) = self.registered.take() else {
+            return;
+        };
+        let mut legacy = self.gate.sessions.legacy.write();
+        let key = (self.owner.clone(), public);
+        if legacy
+            .streams
+            .get(&key)
+            .is_some_and(|it| Arc::ptr_eq(it, &own))
+        {
+            legacy.streams.remove(&key);
         }
         for mark in &self.marks {
-            let marks = &mut self.gate.sessions.legacy.write().marks;
-            let Some(owners) = marks.get_mut(mark) else {
+            let Some(owners) = legacy.marks.get_mut(mark) else {
                 continue;
             };
-            owners
-                .iter()
-                .position(|owner| *owner == self.owner)
-                .map(|position| owners.swap_remove(position));
+            if let Some(position) = owners.iter().position(|owner| *owner == self.owner) {
+                owners.swap_remove(position);
+            }
             if owners.is_empty() {
-                marks.remove(mark);
+                legacy.marks.remove(mark);
             }
         }
     }

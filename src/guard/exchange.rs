@@ -26,12 +26,27 @@ pub(super) struct Exchanges {
     tokens: Mutex<LruCache<[u8; 32], (HeaderValue, Timestamp)>>,
 }
 
+fn token_of(request: &HttpRequest) -> Option<&str> {
+    let authorization = request
+        .headers()
+        .get("authorization")
+        .and_then(|value| value.to_str().ok());
+    token_in("Bearer", authorization).or(token_in("DPoP", authorization))
+}
+
 impl Exchanges {
     pub(super) fn new(resource: String, clock: Clock) -> Self {
         Self {
             resource,
             clock,
             tokens: Mutex::new(LruCache::sparse(MAX_TOKENS)),
+        }
+    }
+
+    /// Drops the request's exchanged token, which the upstream has refused.
+    pub(super) fn forget(&self, request: &HttpRequest) {
+        if let Some(token) = token_of(request) {
+            self.tokens.lock().pop(&sha256(token));
         }
     }
 
@@ -42,18 +57,12 @@ impl Exchanges {
         verifier: &Verifier,
         request: &HttpRequest,
     ) -> Result<HeaderValue> {
-        let authorization = request
-            .headers()
-            .get("authorization")
-            .and_then(|value| value.to_str().ok());
-        let token = token_in("Bearer", authorization)
-            .or(token_in("DPoP", authorization))
-            .ok_or_else(|| {
-                Code::AccessDenied.because(
-                    "This server acts for a user at another, which an API key does not allow. Send \
+        let token = token_of(request).ok_or_else(|| {
+            Code::AccessDenied.because(
+                "This server acts for a user at another, which an API key does not allow. Send \
                      an access token.",
-                )
-            })?;
+            )
+        })?;
         let digest = sha256(token);
         let now = self.clock.timestamp();
         if let Some((header, _)) = self

@@ -1,44 +1,67 @@
-//! Handles one request: authenticates the caller, authorizes the request, and streams the response
-//! back.
+//! Handles one request: finds its server, authenticates the caller, and authorizes the request.
 
-use std::io::ErrorKind;
-use std::sync::Arc;
 use std::time::Instant;
 
 use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse, web};
 
-use super::admission::{Admitted, Filtering, Stop, admit};
-use super::answer::Answer;
+use super::admission::{Stop, admit, is_endpoint};
 use super::call_rules::Denial;
-use super::cutoff::Cutoff;
-use super::endpoint_watch::EndpointWatch;
+use super::cutoff::CallerConnection;
+use super::forward::Route;
 use super::gate::Gate;
-use super::list_filter::ListFilter;
-use super::upstream::Upstream;
+use super::gates::Gates;
+use super::sessions::path_mark;
+use super::upstreams::Upstreams;
 use super::{headers, rules};
-use crate::http::reply;
-use crate::protocol::error::Code;
+use crate::http::{connections, reply};
+use crate::protocol::error::{Code, Error, ErrorBody, Result, require};
+use crate::protocol::feed::ResourceProfile;
 use crate::protocol::scope::Scopes;
 use crate::protocol::text::printable;
-use crate::verifier::Caller;
+use crate::verifier::{Caller, Refusal};
 
 pub(super) async fn handle(
     request: HttpRequest,
     payload: web::Payload,
-    gate: web::Data<Gate>,
-    upstream: web::Data<Upstream>,
+    gates: web::Data<Gates>,
+    upstreams: web::Data<Upstreams>,
 ) -> HttpResponse {
     let started = Instant::now();
+    let found = connections::check(&request).and_then(|()| gates.find(&request, request.path()));
+    let gate = match found {
+        Ok(gate) => gate,
+        Err(error) => return reply::json_error(&error),
+    };
+    if !CallerConnection::is_attached(&request) {
+        let error = Error::unavailable("This connection cannot carry MCP. Send the request again.");
+        return reply::failing(&error)
+            .force_close()
+            .json(ErrorBody::from(&error));
+    }
     let mut caller = None;
     let mut tools = Vec::new();
     let outcome = async {
-        if let Some(resource) = gate.verifier.resource() {
-            rules::check_origin(resource.profile(), &request)?;
+        let resource = gate.verifier.resource().ok_or(Refusal::Unavailable)?;
+        let upstream = upstreams.of(&gate);
+        let route = Route {
+            request: &request,
+            gates: &gates,
+            gate: &gate,
+            site: &gate
+                .site(&request, request.path())
+                .ok_or(Refusal::Unavailable)?,
+            upstream: upstream.as_deref(),
+        };
+        rules::check_origin(resource.profile(), &request)?;
+        if let Some(path) = public_path(&route, resource.profile()) {
+            refuse_websocket(&request)?;
+            return Ok(Box::pin(route.forward_public(&path, payload)).await?);
         }
         let caller = caller.insert(gate.verifier.verify_actix_request(&request).await?);
-        let admitted = admit(&request, payload, &gate, caller, &mut tools).await?;
-        forward(&request, admitted, &gate, &upstream, caller).await
+        refuse_websocket(&request)?;
+        let admitted = admit(&route, payload, caller, &mut tools).await?;
+        route.forward(admitted, caller).await
     }
     .await;
     let (response, refused) = match outcome {
@@ -61,7 +84,7 @@ pub(super) async fn handle(
         ),
         Err(Stop::Failed(error)) => (reply::json_error(&error), Some(error.to_string())),
     };
-    gate.metrics.count(response.status(), started.elapsed());
+    gates.metrics.count(response.status(), started.elapsed());
     let text = |name| {
         request
             .headers()
@@ -87,65 +110,33 @@ pub(super) async fn handle(
     response
 }
 
-async fn forward(
-    request: &HttpRequest,
-    admitted: Admitted,
-    gate: &web::Data<Gate>,
-    upstream: &Upstream,
-    caller: &Caller,
-) -> Result<HttpResponse, Stop> {
-    let Admitted {
-        access,
-        mut headers,
-        body,
-        tasks,
-        filtering,
-    } = admitted;
-    if let Some(exchanges) = &gate.exchanges {
-        headers.insert(
-            "authorization",
-            Box::pin(exchanges.header_for(&gate.verifier, request)).await?,
-        );
-    }
-    let outgoing = upstream.request(request, headers, body.into_body())?;
-    let cutoff = Cutoff::new(&gate.verifier, caller, access);
-    // A request that was cut off fails like any other, but its caller must get the real reason.
-    let stop = |error| {
-        cutoff
-            .check()
-            .map_or_else(Stop::Refused, |()| Stop::Failed(error))
-    };
+/// Returns the upstream's path, if the request goes to one that needs no token. No MCP endpoint does.
+fn public_path(route: &Route<'_>, profile: &ResourceProfile) -> Option<String> {
+    let Route {
+        request,
+        gate,
+        site,
+        ..
+    } = route;
+    let spec = gate.http()?;
+    let target = site.public_target(&spec.public_paths, request.path())?;
+    let mark = path_mark(&target)?;
+    let is_mcp = is_endpoint(profile, request.path())
+        || (spec.replaces_path && path_mark(spec.url.path()).as_ref() == Some(&mark))
+        || gate.sessions.legacy.read().endpoint_paths.contains(&mark);
+    (!is_mcp && gate.verifier.is_ready()).then_some(target)
+}
 
-    let (response, connection) = upstream.send(outgoing, &cutoff).await.map_err(stop)?;
-    let mut answer = Answer::new(response);
-    let mut own_events = None;
-    if filtering != Filtering::None {
-        let filter = ListFilter {
-            verifier: gate.verifier.clone(),
-            cache: Arc::clone(&gate.rules),
-            caller: caller.clone(),
-        };
-        let filtered = answer.filter_lists(filtering, filter).await;
-        own_events = filtered.map_err(|error| match error.kind() {
-            ErrorKind::InvalidData => stop(Code::BadGateway.because(format!(
-                "The request was carried out, but the guard cannot apply the rules to the server's \
-         answer, which {error}."
-            ))),
-            _ => stop(upstream.failed(&error, &cutoff)),
-        })?;
-    }
-    let answer = answer.bind_tasks(tasks).await;
-    let answer = answer.map_err(|error| stop(upstream.failed(&error, &cutoff)))?;
-    let response = headers::to_client(&answer.head, upstream.origin(), |session| {
-        gate.sessions.bind(session, caller)
-    });
-    let watch = EndpointWatch::new(gate, request, &answer.head, caller, own_events);
-    let held = (
-        connection,
-        cutoff.begin_answer(request)?,
-        gate.metrics.open_answer(),
+fn refuse_websocket(request: &HttpRequest) -> Result<()> {
+    let mut upgrades = request.headers().get_all(header::UPGRADE);
+    require!(
+        !upgrades.any(|it| it
+            .to_str()
+            .is_ok_and(|it| it.to_ascii_lowercase().contains("websocket"))),
+        InvalidRequest,
+        "The guard does not carry WebSocket connections. Use the Streamable HTTP transport."
     );
-    Ok(answer.send(response, watch, held))
+    Ok(())
 }
 
 /// Answers a request that the rules deny.

@@ -3,12 +3,15 @@
 use std::borrow::Cow;
 
 use actix_web::http::StatusCode;
-use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder};
+use actix_web::{HttpResponse, HttpResponseBuilder};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
+use super::browser::Exposed;
+use super::forward::Route;
+use super::options::Placement;
 use super::sessions::SESSION_HEADER;
 use crate::protocol::error::{Code, Result};
 use crate::verifier::Caller;
@@ -43,6 +46,12 @@ const NOT_FOR_UPSTREAM: [&str; 11] = [
     "x-rewrite-url",
 ];
 
+const METHOD_OVERRIDES: [&str; 3] = [
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+];
+
 /// The hop-by-hop headers of one message: the fixed ones, and those that its `Connection` header
 /// lists.
 fn hop_by_hop<'a>(connection: impl Iterator<Item = &'a [u8]>) -> impl Fn(&str) -> bool {
@@ -69,6 +78,28 @@ fn as_cgi_reads(name: &str) -> Cow<'_, str> {
     }
 }
 
+/// Whether a configured header of this name would break the request or pass for the guard's word.
+pub(super) fn is_set_by_guard(name: &str) -> bool {
+    HOP_BY_HOP.contains(&name)
+        || name.starts_with("x-hallpass-")
+        || ["content-length", "host", SESSION_HEADER].contains(&name)
+}
+
+/// Adds the upstream's own credentials, and removes what could replace them or turn them to another use.
+pub(super) fn add_credentials(headers: &mut HeaderMap, own: &HeaderMap) {
+    let is_unwanted = |name: &&HeaderName| {
+        let name = as_cgi_reads(name.as_str());
+        METHOD_OVERRIDES.contains(&&*name) || own.keys().any(|it| as_cgi_reads(it.as_str()) == name)
+    };
+    let unwanted: Vec<HeaderName> = headers.keys().filter(is_unwanted).cloned().collect();
+    for name in unwanted {
+        headers.remove(name);
+    }
+    for (name, value) in own {
+        headers.try_insert(name, value.clone()).ok();
+    }
+}
+
 pub(super) fn client_name(caller: &Caller) -> String {
     caller.client_id().map_or_else(
         || format!("api-key:{}", caller.api_key_id().unwrap_or_default()),
@@ -78,10 +109,13 @@ pub(super) fn client_name(caller: &Caller) -> String {
 
 /// The headers to send upstream. `session` is the upstream's own id of the caller's MCP session.
 pub(super) fn to_upstream(
-    request: &HttpRequest,
-    caller: &Caller,
+    route: &Route<'_>,
+    caller: Option<&Caller>,
     session: Option<&[u8]>,
 ) -> Result<HeaderMap> {
+    let Route { request, site, .. } = route;
+    // Where servers share an origin, its cookies and the URLs of its pages are not theirs to see.
+    let shares_origin = route.gates.options.placement != Placement::Single;
     let mut headers = HeaderMap::with_capacity(16);
     let mut add = |name: &str, value: &[u8]| {
         let pair = HeaderName::from_bytes(name.as_bytes())
@@ -99,7 +133,9 @@ pub(super) fn to_upstream(
         let as_read = as_cgi_reads(name.as_str());
         let is_ours = as_read.starts_with("x-hallpass-")
             || as_read.starts_with("x-forwarded-")
-            || NOT_FOR_UPSTREAM.contains(&&*as_read);
+            || NOT_FOR_UPSTREAM.contains(&&*as_read)
+            || (name == "cookie" && (shares_origin || caller.is_none()))
+            || (name == "referer" && shares_origin);
         let is_framing = as_read == "content-length" && (chunked || name != "content-length");
         let is_disguised = as_read.starts_with("mcp-")
             && as_read != name.as_str()
@@ -111,18 +147,13 @@ pub(super) fn to_upstream(
     if chunked {
         add("transfer-encoding", b"chunked")?;
     }
-    add("x-hallpass-subject", caller.subject().as_bytes())?;
-    add("x-hallpass-client", client_name(caller).as_bytes())?;
-    add("x-hallpass-tenant", caller.tenant().as_bytes())?;
-    add(
-        "x-hallpass-scope",
-        caller.scopes().collect::<Vec<_>>().join(" ").as_bytes(),
-    )?;
-    if let Some(groups) = &caller.claims().groups {
-        // Read as Latin-1, as many servers do, some bytes of UTF-8 would be spaces.
-        let names = groups.join(" ");
-        let names = utf8_percent_encode(&names, CONTROLS).to_string();
-        add("x-hallpass-groups", names.as_bytes())?;
+    for (name, value) in caller.map(identity).unwrap_or_default() {
+        add(name, value.as_bytes())?;
+    }
+    add("x-forwarded-proto", site.scheme.as_bytes())?;
+    add("x-forwarded-host", site.host.as_bytes())?;
+    if !site.prefix().is_empty() {
+        add("x-forwarded-prefix", site.prefix().as_bytes())?;
     }
     if let Some(session) = session {
         add(SESSION_HEADER, session)?;
@@ -136,6 +167,23 @@ pub(super) fn to_upstream(
         .collect();
     add("x-forwarded-for", hops.join(", ").as_bytes())?;
     Ok(headers)
+}
+
+/// The headers that tell the upstream who calls.
+fn identity(caller: &Caller) -> Vec<(&'static str, Cow<'_, str>)> {
+    let mut headers = Vec::with_capacity(5);
+    headers.extend([
+        ("x-hallpass-subject", caller.subject().into()),
+        ("x-hallpass-client", client_name(caller).into()),
+        ("x-hallpass-tenant", caller.tenant().into()),
+        ("x-hallpass-scope", caller.claims().scope.as_str().into()),
+    ]);
+    if let Some(groups) = &caller.claims().groups {
+        // Read as Latin-1, as many servers do, some bytes of UTF-8 would be spaces.
+        let names = utf8_percent_encode(&groups.join(" "), CONTROLS).to_string();
+        headers.push(("x-hallpass-groups", names.into()));
+    }
+    headers
 }
 
 /// Updates the headers to match a body in which task ids were replaced.
@@ -163,7 +211,7 @@ pub(super) fn follow_body(headers: &mut HeaderMap, length: usize, replaced: &[(S
 
 pub(super) fn to_client(
     head: &hyper::http::response::Parts,
-    upstream: &str,
+    route: &Route<'_>,
     bind_session: impl Fn(&[u8]) -> Vec<u8>,
 ) -> HttpResponseBuilder {
     let mut response = HttpResponse::build(
@@ -175,24 +223,30 @@ pub(super) fn to_client(
             .iter()
             .map(HeaderValue::as_bytes),
     );
+    let mut exposed = Vec::new();
     for (name, value) in &head.headers {
         let name = name.as_str();
         let value = value.as_bytes();
         match name {
+            "access-control-expose-headers" => exposed.extend(value.try_into().ok()),
             // The guard does the body framing and handles CORS itself.
             _ if is_hop_by_hop(name)
                 || name == "content-length"
                 || name.starts_with("access-control-") => {}
             SESSION_HEADER => drop(response.append_header((name, bind_session(value)))),
-            // The upstream names itself by an address that the client cannot reach.
             "location" => {
-                let path = value
-                    .strip_prefix(upstream.as_bytes())
-                    .filter(|path| path.starts_with(b"/") && !path.starts_with(b"//"));
-                response.append_header((name, path.unwrap_or(value)));
+                let known = route.upstream.zip(std::str::from_utf8(value).ok());
+                let public =
+                    known.and_then(|(upstream, it)| route.site.location(upstream.origin(), it));
+                response.append_header((name, public.as_ref().map_or(value, String::as_bytes)));
             }
+            // A browser would ask for a password in the name of the shared origin.
+            "www-authenticate" if route.gates.options.placement == Placement::BuiltIn => {}
             _ => drop(response.append_header((name, value))),
         }
+    }
+    if !exposed.is_empty() {
+        response.extensions_mut().insert(Exposed(exposed));
     }
     response
 }

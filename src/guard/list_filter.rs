@@ -43,7 +43,7 @@ impl ListFilter {
             return Some(document);
         };
         // Text such as `Accepted`, or an endpoint's URL, holds no list.
-        if !document.contains(&b'{') {
+        if !document.contains(&b'{') || is_plainly_harmless(&document) {
             return Some(document);
         }
         let document =
@@ -71,6 +71,20 @@ impl ListFilter {
         }
         Some(edits.apply(document))
     }
+}
+
+/// Spares most results the parsing. Without escapes and in ASCII, a key can be spelled only with
+/// other case and with underscores.
+fn is_plainly_harmless(document: &[u8]) -> bool {
+    const WORDS: [&str; 4] = ["tools", "prompts", "resource", "cachescope"];
+    if document.len() > 4096 || !document.is_ascii() || document.contains(&0) {
+        return false;
+    }
+    let letters = document.iter().filter(|byte| **byte != b'_');
+    let text: String = letters
+        .map(|byte| char::from(byte.to_ascii_lowercase()))
+        .collect();
+    !text.contains(r"\u") && !WORDS.iter().any(|word| text.contains(word))
 }
 
 /// A subscription can be older than the rule that denies its resource.

@@ -13,6 +13,7 @@ use serde_json::{Map, Value};
 use super::request_body::{MAX_BYTES, has_body};
 use crate::http::read_body;
 use crate::protocol::error::{Code, Result, require};
+use crate::protocol::surrogate;
 use crate::protocol::text::folded;
 
 const TOOL_CALL: &str = "tools/call";
@@ -64,6 +65,7 @@ pub(crate) fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Messages> {
     let (messages, is_batch) = match body {
         [] => (Vec::new(), false),
         body => match serde_json::from_slice::<Strict>(body)
+            .or_else(|error| serde_json::from_slice(&surrogate::replace_lone(body).ok_or(error)?))
             .map_err(unreadable)?
             .0
         {
@@ -141,15 +143,15 @@ pub(super) fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn is_plain(text: &str) -> bool {
+    !text.contains(|c: char| c.is_control() || c == surrogate::STAND_IN)
+}
+
 pub(super) fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a str>> {
-    let text = |value: &'a Value| {
-        value
-            .as_str()
-            .filter(|text| !text.contains(char::is_control))
-    };
+    let text = |value: &'a Value| value.as_str().filter(|text| is_plain(text));
     let refuse = || {
         Code::InvalidRequest.because(format!(
-            "`{key}` must be a string without control characters."
+            "`{key}` must be a string without control characters or lone surrogates."
         ))
     };
     object
@@ -158,24 +160,29 @@ pub(super) fn text_field<'a>(object: &'a Value, key: &str) -> Result<Option<&'a 
         .transpose()
 }
 
+/// MCP 2026-07-28, "Value Encoding"
+pub(super) fn decode_header(text: &str) -> Option<String> {
+    match text
+        .strip_prefix("=?base64?")
+        .and_then(|rest| rest.strip_suffix("?="))
+    {
+        Some(encoded) => String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok(),
+        None => Some(text.to_owned()),
+    }
+}
+
 /// A header that repeats part of the body (MCP 2026-07-28, "Request Metadata").
 fn mirrored(headers: &HeaderMap, name: &str) -> Result<Option<String>> {
     let mut values = headers.get_all(name);
     let Some(value) = values.next() else {
         return Ok(None);
     };
-    let decode = |text: &str| match text
-        .strip_prefix("=?base64?")
-        .and_then(|rest| rest.strip_suffix("?="))
-    {
-        Some(encoded) => String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok(),
-        None => Some(text.to_owned()),
-    };
+
     let text = value
         .to_str()
         .ok()
         .filter(|_| values.next().is_none())
-        .and_then(decode);
+        .and_then(decode_header);
     text.map(Some).ok_or_else(|| {
         Code::InvalidRequest.because(format!("`{name}` is repeated or malformed. Send it once."))
     })

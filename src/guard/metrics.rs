@@ -10,7 +10,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::crypto::secret::{Secret, same, sha256};
+use super::spec::ServerSpec;
+use crate::crypto::secret::{same, sha256};
 use crate::protocol::client_auth::{ClientCredentials, Proof};
 use crate::protocol::params::Params;
 
@@ -21,7 +22,7 @@ pub(super) struct Metrics {
     pub(super) open_answers: Gauge,
     pub(super) leased: Gauge,
     pub(super) denylist: Gauge,
-    pub(super) reader_digest: [u8; 32],
+    pub(super) children: Gauge,
 }
 
 /// Counts one open response in the gauge until it is dropped.
@@ -34,7 +35,7 @@ impl Drop for OpenAnswer {
 }
 
 impl Metrics {
-    pub(super) fn new(client_id: &str, client_secret: &Secret) -> Self {
+    pub(super) fn new() -> Self {
         let mut metrics = Self {
             registry: Registry::with_prefix("hallpass_guard"),
             requests: Family::default(),
@@ -42,7 +43,7 @@ impl Metrics {
             open_answers: Gauge::default(),
             leased: Gauge::default(),
             denylist: Gauge::default(),
-            reader_digest: sha256(&format!("{client_id}:{}", client_secret.expose())),
+            children: Gauge::default(),
         };
         let registry = &mut metrics.registry;
         registry.register(
@@ -62,13 +63,18 @@ impl Metrics {
         );
         registry.register(
             "leased",
-            "1 while the guard holds a lease",
+            "1 while the guard holds a lease for each of its servers",
             metrics.leased.clone(),
         );
         registry.register(
             "denylist_entries",
             "Subjects on the denylist",
             metrics.denylist.clone(),
+        );
+        registry.register(
+            "children",
+            "Running processes of stdio servers",
+            metrics.children.clone(),
         );
         metrics
     }
@@ -84,23 +90,22 @@ impl Metrics {
         self.open_answers.inc();
         OpenAnswer(self.open_answers.clone())
     }
+}
 
-    pub(super) fn may_be_read_by(&self, request: &HttpRequest) -> bool {
-        let header = request
-            .headers()
-            .get("authorization")
-            .and_then(|value| value.to_str().ok());
-        match ClientCredentials::read(header, &Params::default()) {
-            Ok(ClientCredentials {
-                unverified_id,
-                proof: Proof::Secret(readings),
-            }) => readings.iter().any(|secret| {
-                same(
-                    &sha256(&format!("{unverified_id}:{secret}")),
-                    &self.reader_digest,
-                )
-            }),
-            _ => false,
-        }
+/// Whether the request has the credentials of the server's resource, which let it read the metrics.
+pub(super) fn has_credentials_of(spec: &ServerSpec, request: &HttpRequest) -> bool {
+    let own = sha256(&format!("{}:{}", spec.client_id, spec.client_secret));
+    let header = request
+        .headers()
+        .get("authorization")
+        .and_then(|value| value.to_str().ok());
+    match ClientCredentials::read(header, &Params::default()) {
+        Ok(ClientCredentials {
+            unverified_id,
+            proof: Proof::Secret(readings),
+        }) => readings
+            .iter()
+            .any(|secret| same(&sha256(&format!("{unverified_id}:{secret}")), &own)),
+        _ => false,
     }
 }

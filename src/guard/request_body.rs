@@ -1,5 +1,7 @@
 //! Forwards a request body to the upstream: buffered if it is small JSON, and streamed otherwise.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::time::Duration;
 
 use actix_web::http::header;
@@ -23,6 +25,31 @@ pub(super) type Body = BoxBody<Bytes, std::io::Error>;
 pub(super) enum RequestBody {
     Whole(Bytes),
     Streamed { start: Bytes, rest: web::Payload },
+}
+
+/// Since when the guard has waited for the upstream. While it waits for the caller to send more of
+/// the body, the upstream is not late.
+#[derive(Clone)]
+pub(super) struct UpstreamWait(Rc<Cell<Option<Instant>>>);
+
+impl UpstreamWait {
+    pub(super) fn begin() -> Self {
+        Self(Rc::new(Cell::new(Some(Instant::now()))))
+    }
+
+    pub(super) async fn exceeds(&self, limit: Duration) {
+        loop {
+            let waited = self
+                .0
+                .get()
+                .map(|since| since.elapsed())
+                .unwrap_or_default();
+            match limit.checked_sub(waited) {
+                Some(left) => tokio::time::sleep(left).await,
+                None => return,
+            }
+        }
+    }
 }
 
 pub(super) fn has_body(request: &HttpRequest) -> bool {
@@ -61,14 +88,26 @@ impl RequestBody {
         })
     }
 
+    pub(super) fn streamed(request: &HttpRequest, payload: web::Payload) -> Self {
+        match has_body(request) {
+            true => Self::Streamed {
+                start: Bytes::new(),
+                rest: payload,
+            },
+            false => Self::Whole(Bytes::new()),
+        }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         matches!(self, Self::Whole(bytes) if bytes.is_empty())
     }
 
-    pub(super) fn into_body(self) -> Body {
+    pub(super) fn into_body(self, wait: &UpstreamWait) -> Body {
         match self {
             Self::Whole(bytes) => Full::new(bytes).map_err(|never| match never {}).boxed(),
-            Self::Streamed { start, rest } => streamed(stream::iter([Ok(start)]).chain(rest)),
+            Self::Streamed { start, rest } => {
+                streamed(stream::iter([Ok(start)]).chain(rest), wait.clone())
+            }
         }
     }
 }
@@ -84,11 +123,17 @@ fn may_be_json(start: &[u8]) -> bool {
 
 /// Streams the payload to hyper through a channel of capacity one, since actix's payload must stay
 /// on its thread.
-fn streamed<E>(mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'static) -> Body {
+fn streamed<E>(
+    mut payload: impl Stream<Item = Result<Bytes, E>> + Unpin + 'static,
+    wait: UpstreamWait,
+) -> Body {
     let (sender, mut chunks) = tokio::sync::mpsc::channel(1);
     actix::spawn(async move {
         loop {
-            let chunk = match timeout(IDLE_TIMEOUT, payload.next()).await {
+            wait.0.set(None);
+            let next = timeout(IDLE_TIMEOUT, payload.next()).await;
+            wait.0.set(Some(Instant::now()));
+            let chunk = match next {
                 Ok(None) => return,
                 Ok(Some(Ok(chunk))) => Ok(Frame::data(chunk)),
                 Ok(Some(Err(_))) | Err(_) => {

@@ -5,6 +5,7 @@
 //! long as its stream, and the guard that holds the stream remembers whose it is.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use actix_web::http::Method;
@@ -13,9 +14,9 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
+use super::keys::{Keyring, Keys};
 use super::normalize::segments;
-use crate::crypto::mac::MacKey;
-use crate::crypto::secret::{Secret, same};
+use crate::crypto::secret::same;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::text::folded;
 use crate::verifier::Caller;
@@ -25,7 +26,7 @@ pub(super) const SESSION_HEADER: &str = "mcp-session-id";
 const TAG_LENGTH: usize = 22;
 
 pub(super) struct Sessions {
-    key: MacKey,
+    keys: Arc<Keyring>,
     pub(super) legacy: RwLock<Legacy>,
 }
 
@@ -36,8 +37,26 @@ pub(super) struct Legacy {
     /// For each open stream, its owner and the markers that identify its session's requests: a
     /// `name=value`, or a path.
     pub(super) marks: HashMap<String, Vec<String>>,
-    /// The way into each filtered stream, by its owner and the endpoint that it announced.
-    pub(super) streams: HashMap<(String, String), mpsc::Sender<Bytes>>,
+    /// Each open stream, by its owner and the path and query to which its client posts.
+    pub(super) streams: HashMap<(String, String), Arc<LegacyStream>>,
+    /// The upstream's paths that it has announced as endpoints.
+    pub(super) endpoint_paths: HashSet<String>,
+}
+
+pub(super) struct LegacyStream {
+    /// The path and the query that the upstream announced.
+    pub(super) target: String,
+    /// The way into the stream, if it is filtered.
+    pub(super) own_events: Option<mpsc::Sender<Bytes>>,
+}
+
+fn bound(keys: &Keys, session: &[u8], caller: &Caller) -> Vec<u8> {
+    let tag = keys
+        .sessions
+        .tag(&[b"mcp session", owner_of(caller).as_bytes(), session]);
+    let mut bound = [session, b".", BASE64_URL_SAFE_NO_PAD.encode(tag).as_bytes()].concat();
+    bound.truncate(session.len() + 1 + TAG_LENGTH);
+    bound
 }
 
 pub(super) fn owner_of(caller: &Caller) -> String {
@@ -66,21 +85,16 @@ pub(super) fn parameter_name(name: &str) -> String {
 }
 
 impl Sessions {
-    pub(super) fn new(client_secret: &Secret) -> Self {
+    pub(super) fn new(keys: Arc<Keyring>) -> Self {
         Self {
-            key: MacKey::new(client_secret.expose().as_bytes()),
+            keys,
             legacy: RwLock::default(),
         }
     }
 
     /// The id that the client gets for the upstream's `session`.
     pub(super) fn bind(&self, session: &[u8], caller: &Caller) -> Vec<u8> {
-        let tag = self
-            .key
-            .tag(&[b"mcp session", owner_of(caller).as_bytes(), session]);
-        let mut bound = [session, b".", BASE64_URL_SAFE_NO_PAD.encode(tag).as_bytes()].concat();
-        bound.truncate(session.len() + 1 + TAG_LENGTH);
-        bound
+        bound(&self.keys.current(), session, caller)
     }
 
     /// Refuses a request that names someone else's session. Returns the upstream's id from
@@ -91,21 +105,24 @@ impl Sessions {
         caller: &Caller,
     ) -> Result<Option<&'a [u8]>> {
         self.admit_legacy(request, caller)?;
-        let Some(bound) = request
+        let Some(sent) = request
             .headers()
             .get(SESSION_HEADER)
             .map(|value| value.as_bytes())
         else {
             return Ok(None);
         };
-        let session = bound
+        let session = sent
             .len()
             .checked_sub(1 + TAG_LENGTH)
-            .and_then(|length| bound.get(..length));
-        session
-            .filter(|session| same(&self.bind(session, caller), bound))
-            .map(Some)
-            .ok_or_else(no_such_session)
+            .and_then(|length| sent.get(..length));
+        let is_own = |session: &&[u8]| {
+            self.keys
+                .all()
+                .iter()
+                .any(|keys| same(&bound(keys, session, caller), sent))
+        };
+        session.filter(is_own).map(Some).ok_or_else(no_such_session)
     }
 
     /// Returns the way into the caller's stream, if the request goes to the endpoint that it
@@ -115,9 +132,28 @@ impl Sessions {
         request: &HttpRequest,
         caller: &Caller,
     ) -> Option<mpsc::Sender<Bytes>> {
-        let endpoint = format!("{}?{}", request.path(), request.query_string());
-        let legacy = self.legacy.read();
-        legacy.streams.get(&(owner_of(caller), endpoint)).cloned()
+        self.stream(request, caller)?.own_events.clone()
+    }
+
+    /// Returns the upstream's path and query, if the request goes to an endpoint that it announced to
+    /// the caller.
+    pub(super) fn announced_target(
+        &self,
+        request: &HttpRequest,
+        caller: &Caller,
+    ) -> Option<String> {
+        Some(self.stream(request, caller)?.target.clone())
+    }
+
+    fn stream(&self, request: &HttpRequest, caller: &Caller) -> Option<Arc<LegacyStream>> {
+        let streams = &self.legacy.read().streams;
+        let endpoint = request
+            .uri()
+            .path_and_query()
+            .filter(|_| !streams.is_empty())?;
+        streams
+            .get(&(owner_of(caller), endpoint.to_string()))
+            .cloned()
     }
 
     /// Whether the query names a session of the older transport that has ended.

@@ -6,18 +6,17 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix_web::HttpRequest;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{HOST, HeaderValue};
-use hyper::{HeaderMap, Request, Response, Uri};
+use hyper::{HeaderMap, Method, Request, Response, Uri};
 use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use tower_service::Service;
 use url::Position;
 
-use super::cutoff::{Cutoff, DRAIN_TIMEOUT, wait_until};
-use super::request_body::Body;
+use super::cutoff::{Cutoff, DRAIN_TIMEOUT, Link, wait_until};
+use super::request_body::{Body, RequestBody, UpstreamWait};
 use super::socket::Socket;
 use crate::outbound::tls::Roots;
 use crate::protocol::error::{Code, Error, Result};
@@ -43,23 +42,16 @@ pub(super) struct Origin {
 }
 
 impl Origin {
-    pub(super) fn parse(text: &str, roots: &Roots, timeout: Duration) -> Result<Self, StartError> {
-        let is_origin = |url: &url::Url| {
-            matches!(url.scheme(), "http" | "https")
-                && format!("{}/", url.origin().ascii_serialization()) == url.as_str()
-        };
-        let url = url::Url::parse(text)
-            .ok()
-            .filter(is_origin)
-            .ok_or_else(|| {
-                StartError::new(
-                    "the upstream must be an origin such as http://127.0.0.1:3000, with no path: \
-                     each request keeps its own",
-                )
-            })?;
+    pub(super) fn new(
+        url: &url::Url,
+        roots: &Roots,
+        timeout: Duration,
+    ) -> Result<Self, StartError> {
         Ok(Self {
             text: url.origin().ascii_serialization(),
-            uri: url.as_str().parse().map_err(StartError::new)?,
+            uri: url[..Position::BeforePath]
+                .parse()
+                .map_err(StartError::new)?,
             host: url[Position::BeforeHost..Position::AfterPort]
                 .parse()
                 .map_err(StartError::new)?,
@@ -71,7 +63,37 @@ impl Origin {
             timeout,
         })
     }
+
+    /// Tries a connection, and sends nothing on it.
+    pub(super) async fn warn_if_down(self, server: String) {
+        let connected = async {
+            let mut connector = self.connector();
+            std::future::poll_fn(|context| connector.poll_ready(context)).await?;
+            connector.call(self.uri.clone()).await
+        };
+        if let Ok(Err(error)) = tokio::time::timeout(CONNECT_TIMEOUT * 2, connected).await {
+            let cause = with_causes(&*error);
+            tracing::warn!(
+                server,
+                upstream = self.text,
+                cause,
+                "the upstream cannot be reached; calls get 502 until it runs"
+            );
+        }
+    }
+
+    fn connector(&self) -> HttpsConnector<HttpConnector> {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        tcp.set_keepalive(Some(Duration::from_secs(30)));
+        HttpsConnector::from((tcp, Arc::clone(&self.tls)))
+    }
 }
+
+/// A request that is ready to be sent.
+pub(super) struct Outgoing(Request<Body>, UpstreamWait);
 
 struct Connection {
     sender: SendRequest<Body>,
@@ -88,15 +110,10 @@ pub(super) struct Upstream {
 
 impl Upstream {
     pub(super) fn new(origin: Origin) -> Self {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        tcp.set_keepalive(Some(Duration::from_secs(30)));
         let pool = Rc::default();
         actix::spawn(close_idle_connections(Rc::downgrade(&pool)));
         Self {
-            connector: HttpsConnector::from((tcp, Arc::clone(&origin.tls))),
+            connector: origin.connector(),
             origin,
             pool,
         }
@@ -106,54 +123,47 @@ impl Upstream {
         &self.origin.text
     }
 
-    /// Builds the upstream request. The path and query are forwarded verbatim, and `Host` is the
-    /// upstream's own.
+    /// Builds the upstream request. `target` is its path and query, and `Host` is the upstream's own.
     pub(super) fn request(
         &self,
-        incoming: &HttpRequest,
+        method: &Method,
+        target: &str,
         headers: HeaderMap,
-        body: Body,
-    ) -> Result<Request<Body>> {
-        let target = incoming
-            .uri()
-            .path_and_query()
-            .map(|target| target.as_str());
-        let request = target
-            .filter(|target| target.starts_with('/'))
-            .and_then(|target| {
-                Request::builder()
-                    .method(incoming.method().as_str())
-                    .uri(target)
-                    .body(body)
-                    .ok()
-            });
+        body: RequestBody,
+    ) -> Result<Outgoing> {
+        let wait = UpstreamWait::begin();
+        let request = Request::builder()
+            .method(method)
+            .uri(target)
+            .body(body.into_body(&wait));
         let mut request = request
+            .ok()
+            .filter(|_| target.starts_with('/'))
             .ok_or_else(|| Code::InvalidRequest.because("The request's target must be a path."))?;
         *request.headers_mut() = headers;
         request.headers_mut().insert(HOST, self.origin.host.clone());
-        Ok(request)
+        Ok(Outgoing(request, wait))
     }
 
     /// Sends a request. Keep the [`Borrowed`] until the response body has been read or dropped.
     pub(super) async fn send(
         &self,
-        request: Request<Body>,
+        Outgoing(request, wait): Outgoing,
         cutoff: &Cutoff,
     ) -> Result<(Response<Incoming>, Borrowed)> {
-        match tokio::time::timeout(self.origin.timeout, self.try_send(request, cutoff)).await {
-            Ok(outcome) => outcome.map_err(|error| self.failed(&*error, cutoff)),
-            Err(_) => Err(Code::GatewayTimeout.because(format!(
+        tokio::select! {
+            biased;
+            outcome = self.try_send(request, cutoff) => {
+                outcome.map_err(|error| self.failed(&*error, cutoff))
+            }
+            () = wait.exceeds(self.origin.timeout) => Err(Code::GatewayTimeout.because(format!(
                 "The server behind the guard did not answer within {} seconds.",
                 self.origin.timeout.as_secs()
             ))),
         }
     }
 
-    pub(super) fn failed(
-        &self,
-        error: &(dyn std::error::Error + 'static),
-        cutoff: &Cutoff,
-    ) -> Error {
+    fn failed(&self, error: &(dyn std::error::Error + 'static), cutoff: &Cutoff) -> Error {
         if cutoff.check().is_ok() {
             tracing::warn!(
                 upstream = self.origin.text,
@@ -163,7 +173,7 @@ impl Upstream {
         }
         Code::BadGateway.because(
             "The server behind the guard cannot be reached. Check that it runs at the guard's \
-             `--upstream`.",
+             `--upstream` or `url`.",
         )
     }
 
@@ -179,7 +189,7 @@ impl Upstream {
                 Some(connection) => connection,
                 None => Box::pin(self.connect()).await?,
             };
-            cutoff.hold_upstream(connection.socket.clone())?;
+            cutoff.hold_upstream(Link::Socket(connection.socket.clone()))?;
             let answer = connection.sender.try_send_request(request);
             let borrowed = Borrowed {
                 connection: Some(connection),

@@ -26,7 +26,7 @@ pub(crate) fn counter(limit: usize) -> impl Fn(&dyn Any, &mut Extensions) + Send
     }
 }
 
-pub(super) fn check(request: &HttpRequest) -> Result<()> {
+pub(crate) fn check(request: &HttpRequest) -> Result<()> {
     request.conn_data().map_or(Ok(()), |Surplus { limit }| {
         Err(Error::unavailable(format!(
             "The limit of {limit} connections (`server.max_connections`) is reached. Try again \

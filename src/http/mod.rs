@@ -20,7 +20,8 @@ mod services;
 mod site;
 mod unread_body;
 
-use actix_web::body::MessageBody;
+use std::sync::Arc;
+
 use actix_web::dev::{ServiceFactory, ServiceRequest, ServiceResponse};
 use actix_web::http::{Method, header};
 use actix_web::middleware::{DefaultHeaders, from_fn};
@@ -31,8 +32,11 @@ pub(crate) use self::call::read_body;
 pub(crate) use self::dispatch::open_cors;
 use self::openapi::any_object;
 use self::routes::{Audience, Routes};
+use self::unread_body::Holding;
 pub(crate) use self::unread_body::close_if_unread;
 use crate::actors::Actors;
+use crate::app::AppState;
+use crate::guard::{self, Gates};
 use crate::protocol::error::Result;
 
 fn all_routes() -> Routes {
@@ -57,23 +61,54 @@ fn all_routes() -> Routes {
 }
 
 /// The metrics route for a dedicated listener, where it needs no token.
-pub(crate) fn metrics_route(app: std::sync::Arc<crate::app::AppState>) -> actix_web::Route {
+pub(crate) fn metrics_route(app: Arc<AppState>, gates: Arc<Gates>) -> actix_web::Route {
     web::get().to(move || {
-        std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error)))
+        std::future::ready(
+            site::metrics(&app, Some(&gates)).unwrap_or_else(|error| reply::json_error(&error)),
+        )
     })
 }
 
-pub(crate) fn app(
-    actors: Actors,
-) -> App<
-    impl ServiceFactory<
+/// An actix application, whatever its middleware.
+pub(crate) trait Factory:
+    ServiceFactory<
         ServiceRequest,
         Config = (),
-        Response = ServiceResponse<impl MessageBody>,
+        Response = ServiceResponse<Holding>,
         Error = actix_web::Error,
         InitError = (),
-    >,
-> {
+    >
+{
+}
+
+impl<T> Factory for T where
+    T: ServiceFactory<
+            ServiceRequest,
+            Config = (),
+            Response = ServiceResponse<Holding>,
+            Error = actix_web::Error,
+            InitError = (),
+        >
+{
+}
+
+/// The routes that the built-in guard calls, for its own listener.
+pub(crate) fn feed_app(actors: Actors) -> App<impl Factory> {
+    let mut routes = Routes::default();
+    oauth::routes(&mut routes);
+    feed::routes(&mut routes);
+    let is_needed = |path: &String| {
+        path.starts_with("/revocations/")
+            || ["/oauth/introspect", "/oauth/jwks"].contains(&path.as_str())
+    };
+    routes.0.retain(|route| route.paths.iter().any(is_needed));
+    App::new()
+        .app_data(actors)
+        .wrap(from_fn(close_if_unread))
+        .configure(|app| dispatch::mount(routes, app, ""))
+}
+
+pub(crate) fn app(actors: Actors, gates: &Arc<Gates>) -> App<impl Factory + use<>> {
     let base = actors.app.issuer.path().to_owned();
     let headers = DefaultHeaders::new()
         .add((header::CACHE_CONTROL, "no-store"))
@@ -82,6 +117,7 @@ pub(crate) fn app(
         .app_data(actors)
         .wrap(headers)
         .wrap(from_fn(close_if_unread))
+        .configure(|app| guard::mount(gates, app, &base))
         .configure(|app| dispatch::mount(all_routes(), app, &base))
         .default_service(web::to(dispatch::not_found))
 }

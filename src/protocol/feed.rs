@@ -174,4 +174,7 @@ impl Feature {
 pub(crate) struct Lease {
     pub(crate) seq: i64,
     pub(crate) lease: u32,
+    /// For a guard, the key with which it binds MCP session and task ids to their owners.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) binding_key: Option<String>,
 }

@@ -11,24 +11,31 @@ pub(crate) struct GuardCommand<'a> {
     pub(crate) issuer: &'a str,
     pub(crate) uri: &'a str,
     pub(crate) credentials: (&'a str, &'a str),
-    /// The upstream URL. `None` means the default port on localhost.
-    pub(crate) upstream: Option<&'a str>,
+    pub(crate) upstream: &'a str,
+}
+
+/// Stands for an upstream that is not known. The guard refuses it, and says what to give.
+pub(crate) const UNKNOWN_UPSTREAM: &str = "YOUR_SERVER_URL";
+
+/// The usual address of an MCP server. Only for a first resource, since a second one would get the
+/// first one's server.
+pub(crate) fn usual_upstream(uri: &str) -> &'static str {
+    // A guard that was its own upstream would pass each request to itself.
+    match guard_address(uri).ends_with(":3000") {
+        true => "http://127.0.0.1:3001",
+        false => "http://127.0.0.1:3000",
+    }
 }
 
 impl fmt::Display for GuardCommand<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let listen = guard_address(self.uri);
-        // A guard that was its own upstream would pass each request to itself.
-        let usual = if listen.ends_with(":3000") {
-            "http://127.0.0.1:3001"
-        } else {
-            "http://127.0.0.1:3000"
-        };
+
         let [id, secret, issuer, upstream, listen] = [
             self.credentials.0,
             self.credentials.1,
             self.issuer,
-            self.upstream.unwrap_or(usual),
+            self.upstream,
             &listen,
         ]
         .map(shell_word);

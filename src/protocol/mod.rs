@@ -26,6 +26,8 @@ pub(crate) mod client_metadata;
 #[cfg(feature = "server")]
 pub(crate) mod client_policy;
 #[cfg(feature = "server")]
+pub(crate) mod client_setup;
+#[cfg(feature = "server")]
 pub(crate) mod client_update;
 #[cfg(feature = "server")]
 pub(crate) mod discovery;
@@ -83,6 +85,8 @@ pub(crate) mod sign_in_rules;
 pub(crate) mod signals;
 #[cfg(feature = "server")]
 pub(crate) mod sso;
+#[cfg(feature = "server")]
+pub(crate) mod surrogate;
 #[cfg(feature = "server")]
 pub(crate) mod text;
 #[cfg(feature = "server")]

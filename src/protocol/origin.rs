@@ -6,8 +6,14 @@ use super::error::{Code, Result};
 use super::feed::ResourceProfile;
 use super::text::quoted;
 
+/// In `allowed_origins`, it stands for every port of the browser's own machine.
+pub(crate) const LOOPBACK: &str = "loopback";
+
 /// Normalizes `text` to the form that a browser sends in `Origin`.
 pub(crate) fn normalized(text: &str) -> Result<String> {
+    if text == LOOPBACK {
+        return Ok(text.to_owned());
+    }
     let is_origin = |url: &Url| {
         url.has_host()
             && url.username().is_empty()
@@ -38,6 +44,19 @@ pub(crate) fn is_allowed(profile: &ResourceProfile, origin: &[u8]) -> bool {
         .iter()
         .chain([&profile.uri])
         .filter_map(|uri| Url::parse(uri).ok());
-    allowed.iter().any(|listed| is_same(listed))
-        || own.any(|url| is_same(&url[..Position::BeforePath]))
+    let is_loopback = || {
+        let url = std::str::from_utf8(origin)
+            .ok()
+            .and_then(|text| Url::parse(text).ok());
+        url.is_some_and(|url| {
+            matches!(url.scheme(), "http" | "https") && super::issuer::is_loopback(&url)
+        })
+    };
+    allowed.iter().any(|listed| {
+        if listed == LOOPBACK {
+            is_loopback()
+        } else {
+            is_same(listed)
+        }
+    }) || own.any(|url| is_same(&url[..Position::BeforePath]))
 }

@@ -4,6 +4,12 @@ use super::error::{Result, require};
 use super::text::quoted;
 
 pub(crate) fn matches(pattern: &str, name: &str) -> bool {
+    // Most patterns are about other names, which their ends show at little cost.
+    let from_start = pattern.bytes().zip(name.bytes());
+    let from_end = pattern.bytes().rev().zip(name.bytes().rev());
+    if differs_before_wildcard(from_start) || differs_before_wildcard(from_end) {
+        return false;
+    }
     let mut literals = pattern.split('*');
     let Some(mut rest) = name.strip_prefix(literals.next().unwrap_or_default()) else {
         return false;
@@ -18,6 +24,12 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
         rest = after;
     }
     rest.ends_with(last)
+}
+
+fn differs_before_wildcard(pairs: impl Iterator<Item = (u8, u8)>) -> bool {
+    pairs
+        .take_while(|(own, _)| *own != b'*')
+        .any(|(own, other)| own != other)
 }
 
 /// Whether some name matches both patterns.

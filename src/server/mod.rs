@@ -1,12 +1,16 @@
 //! Starts the authorization server: its files, its database, its actors and its HTTP workers.
 
-pub(crate) mod tls;
+mod built_in_guard;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use actix_web::HttpServer;
+use actix_web::dev::{Extensions, ServerHandle};
+use tokio::task::JoinHandle;
 
+use self::built_in_guard::BuiltInGuard;
+pub(crate) use self::built_in_guard::{configured_servers, url_of};
 use crate::actors::SharedActors;
 use crate::actors::revocation_broadcaster::Close;
 use crate::admin::first_admin;
@@ -16,8 +20,10 @@ use crate::clock::Clock;
 use crate::crypto::secret::{Purpose, Secret};
 use crate::crypto::vault;
 use crate::data_dir::{self, DataDir};
+use crate::guard::{CallerConnection, Gates, ServerSpec};
 use crate::http;
 use crate::jobs::{heartbeat, statistics, sweeper};
+use crate::listener::tls::Certificate;
 use crate::listener::{self, DRAIN_SECONDS, Running};
 use crate::protocol::issuer::Issuer;
 use crate::revocation::signals;
@@ -43,6 +49,8 @@ pub struct Server {
     issuer: Issuer,
     address: SocketAddr,
     setup_link: Option<Secret>,
+    guard: Arc<BuiltInGuard>,
+    certificate: Option<Arc<Certificate>>,
     running: Running,
 }
 
@@ -53,7 +61,8 @@ impl Server {
     ///
     /// If the address, the data directory, the database or the master key cannot be used.
     pub async fn start(settings: Settings, clock: Clock) -> Result<Self, StartError> {
-        settings.issuer_at(settings.server.listen)?;
+        let servers = configured_servers(&settings, &settings.issuer_at(settings.server.listen)?)?;
+        let certificate = settings.certificate()?;
         let location = Location::parse(
             settings.server.database.as_deref(),
             &settings.server.data_dir,
@@ -67,7 +76,8 @@ impl Server {
             .map(|(socket, _)| socket);
         let sockets = Sockets {
             main: socket,
-            tls: tls::config(&settings)?,
+            address,
+            tls: certificate.clone().map(Certificate::config).transpose()?,
             metrics,
         };
         let issuer = settings.issuer_at(address)?;
@@ -78,24 +88,52 @@ impl Server {
         let runtime = StoreRuntime::new()?;
         let store_runtime = runtime.handle.clone();
         let own_issuer = issuer.clone();
-        let (tell_link, link) = tokio::sync::oneshot::channel();
+        let (tell_started, started) = tokio::sync::oneshot::channel();
         let running = Running::start((runtime, lock), async move || {
             let store = store_runtime
                 .spawn(Store::open(location, Opening::Migrated))
                 .await
                 .map_err(StartError::new)??;
             let app = open_node(settings, own_issuer, clock, store, address).await?;
-            tell_link
-                .send(first_admin::link(&app).await.map_err(StartError::new)?)
-                .ok();
-            serve(app, sockets).await
+            let link = first_admin::link(&app, !servers.is_empty())
+                .await
+                .map_err(StartError::new)?;
+            let (guard, stop) = serve(app, sockets, servers).await?;
+            tell_started.send((link, guard)).ok();
+            Ok(stop)
         });
+        let running = running.await?;
+        let (setup_link, guard) = started.await.map_err(StartError::new)?;
         Ok(Self {
             issuer,
             address,
-            running: running.await?,
-            setup_link: link.await.unwrap_or_default(),
+            setup_link,
+            guard,
+            certificate,
+            running,
         })
+    }
+
+    /// Takes over the `mcp_servers` and the certificate of `settings`, and ignores the rest. Calls to a
+    /// server that is unchanged go on.
+    ///
+    /// # Errors
+    ///
+    /// If one of them cannot be used. Nothing has changed then.
+    pub async fn reload(&self, settings: &Settings) -> Result<(), StartError> {
+        let servers = configured_servers(settings, &self.issuer)?;
+        let next = settings.certificate()?;
+        if next.is_some() != self.certificate.is_some() {
+            return Err(StartError::new("turning TLS on or off needs a restart"));
+        }
+        let guard = Arc::clone(&self.guard);
+        self.running
+            .run(async move || guard.serve(servers).await)
+            .await??;
+        if let Some((own, next)) = self.certificate.as_ref().zip(next) {
+            own.replace_by(&next);
+        }
+        Ok(())
     }
 
     /// If there was no admin at the start, the link that creates the first. It works once, within a
@@ -114,7 +152,7 @@ impl Server {
         self.address
     }
 
-    /// Ends subscribers' streams, lets requests in progress finish, and closes the database.
+    /// Drains the built-in guard, ends subscribers' streams, lets requests in progress finish, and closes the database.
     pub async fn stop(self) {
         self.running.stop().await;
     }
@@ -170,15 +208,22 @@ async fn open_node(
 
 struct Sockets {
     main: TcpListener,
+    address: SocketAddr,
     tls: Option<rustls::ServerConfig>,
     metrics: Option<TcpListener>,
 }
 
-/// Starts serving, and returns the future that stops the server.
+/// Starts serving, and returns the built-in guard with the future that stops the server.
 async fn serve(
     app: Arc<AppState>,
     sockets: Sockets,
-) -> Result<impl Future<Output = ()>, StartError> {
+    servers: Vec<ServerSpec>,
+) -> Result<(Arc<BuiltInGuard>, impl Future<Output = ()>), StartError> {
+    let actors = SharedActors::start(Arc::clone(&app))
+        .await
+        .map_err(StartError::new)?;
+    let guard = BuiltInGuard::new(&app, &actors, sockets.address)?;
+    guard.serve(servers).await?;
     let presence = match app.store.is_shared() {
         true => heartbeat::mark(&app)
             .await
@@ -186,25 +231,10 @@ async fn serve(
             .map_err(StartError::new)?,
         false => None,
     };
-    let metrics = sockets.metrics.map(|socket| {
-        let app = Arc::clone(&app);
-        let app = move || {
-            actix_web::App::new()
-                .wrap(actix_web::middleware::from_fn(http::close_if_unread))
-                .route("/metrics", http::metrics_route(Arc::clone(&app)))
-        };
-        let server = HttpServer::new(app)
-            .workers(1)
-            .max_connections(64)
-            .disable_signals()
-            .listen(socket)?
-            .run();
-        Ok::<_, std::io::Error>((server.handle(), actix::spawn(server)))
-    });
+    let metrics = sockets
+        .metrics
+        .map(|socket| serve_metrics(&app, &guard.gates, socket));
     let metrics = metrics.transpose().map_err(StartError::new)?;
-    let actors = SharedActors::start(Arc::clone(&app))
-        .await
-        .map_err(StartError::new)?;
     let broadcaster = actors.broadcaster.clone();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let workers = app
@@ -212,14 +242,15 @@ async fn serve(
         .server
         .workers
         .map_or(cores, |workers| workers.get().into());
-    let server = HttpServer::new(move || http::app(actors.clone().for_worker()))
+    let gates = Arc::clone(&guard.gates);
+    let server = HttpServer::new(move || http::app(actors.clone().for_worker(), &gates))
+        // An MCP client cancels a call by disconnecting.
+        .h1_allow_half_closed(guard.gates.is_empty())
         .disable_signals()
         .shutdown_timeout(DRAIN_SECONDS)
         .tcp_nodelay(true)
         .workers(workers)
-        .on_connect(http::connections::counter(
-            app.settings.server.max_connections,
-        ))
+        .on_connect(on_connect(&app, &guard.gates))
         .max_connections(
             (app.settings.server.max_connections + http::connections::SURPLUS).div_ceil(workers),
         );
@@ -234,10 +265,12 @@ async fn serve(
     actix::spawn(statistics::run(Arc::clone(&app)));
     actix::spawn(crate::jobs::service_rotation::run(Arc::clone(&app)));
     actix::spawn(signals::push_worker::run(Arc::clone(&app)));
-    Ok(async move {
+    Ok((Arc::clone(&guard), async move {
+        guard.gates.drain().await;
         broadcaster.ask(Close).await.ok();
         handle.stop(true).await;
         serving.await.ok();
+        guard.shutdown().await;
         if let Some((handle, serving)) = metrics {
             handle.stop(false).await;
             serving.await.ok();
@@ -251,5 +284,43 @@ async fn serve(
         };
         // If this fails, the node's heartbeat and sweeper records expire on their own.
         drop(tokio::join!(app.flush_statistics(), leave));
-    })
+    }))
+}
+
+fn on_connect(
+    app: &AppState,
+    gates: &Arc<Gates>,
+) -> impl Fn(&dyn std::any::Any, &mut Extensions) + Send + Sync + use<> {
+    let count = http::connections::counter(app.settings.server.max_connections);
+    let gates = Arc::clone(gates);
+    move |stream, data| {
+        count(stream, data);
+        if !gates.is_empty() {
+            CallerConnection::attach(stream, data);
+        }
+    }
+}
+
+fn serve_metrics(
+    app: &Arc<AppState>,
+    gates: &Arc<Gates>,
+    socket: TcpListener,
+) -> std::io::Result<(ServerHandle, JoinHandle<std::io::Result<()>>)> {
+    let app = Arc::clone(app);
+    let gates = Arc::clone(gates);
+    let app = move || {
+        actix_web::App::new()
+            .wrap(actix_web::middleware::from_fn(http::close_if_unread))
+            .route(
+                "/metrics",
+                http::metrics_route(Arc::clone(&app), Arc::clone(&gates)),
+            )
+    };
+    let server = HttpServer::new(app)
+        .workers(1)
+        .max_connections(64)
+        .disable_signals()
+        .listen(socket)?
+        .run();
+    Ok((server.handle(), actix::spawn(server)))
 }

@@ -1,6 +1,6 @@
 //! Validates settings beyond what their types enforce.
 
-use super::Settings;
+use super::{GuardSection, Settings};
 use crate::protocol::resource::MAX_ACCESS_TTL;
 use crate::protocol::time::Seconds;
 use crate::startup::StartError;
@@ -150,19 +150,53 @@ impl Settings {
         ];
         let durations = durations.map(|(key, value, min, max)| (key, value.0, min.0, max.0));
         let counts = counts.map(|(key, count)| (key, count.into(), 1, 10_000));
-        for (key, value, min, max) in durations.into_iter().chain(numbers).chain(counts) {
-            if !(min..=max).contains(&value) {
-                return Err(StartError::new(format!(
-                    "`{key}` is {value}, and must be from {min} to {max}"
-                )));
-            }
-        }
+        check_ranges(durations.into_iter().chain(numbers).chain(counts))?;
+        self.guard.check()?;
+        super::mcp_servers::check_names(&self.mcp_servers)?;
         self.redis()?;
         self.registration
             .native_schemes
             .iter()
             .try_for_each(|scheme| check_native_scheme(scheme))
     }
+}
+
+impl GuardSection {
+    pub(crate) fn check(&self) -> Result<(), StartError> {
+        let day = Seconds::days(1).0;
+        check_ranges([
+            ("guard.upstream_timeout", self.upstream_timeout.0.0, 1, day),
+            ("guard.drain", self.drain.0.0, 0, day),
+            ("guard.idle_timeout", self.idle_timeout.0.0, 1, 30 * day),
+            ("guard.max_children", self.max_children.into(), 1, 100_000),
+            (
+                "guard.max_children_per_caller",
+                self.max_children_per_caller.into(),
+                1,
+                100_000,
+            ),
+            (
+                "guard.max_line_bytes",
+                self.max_line_bytes.into(),
+                1024,
+                1 << 30,
+            ),
+        ])
+    }
+}
+
+/// Each item is a setting's name, its value, and the least and the most that it may be.
+fn check_ranges(
+    settings: impl IntoIterator<Item = (&'static str, i64, i64, i64)>,
+) -> Result<(), StartError> {
+    for (key, value, min, max) in settings {
+        if !(min..=max).contains(&value) {
+            return Err(StartError::new(format!(
+                "`{key}` is {value}, and must be from {min} to {max}"
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn check_native_scheme(scheme: &str) -> Result<(), StartError> {

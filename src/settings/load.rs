@@ -11,7 +11,7 @@ use crate::startup::StartError;
 use crate::text_file;
 
 const DEFAULT_FILE: &str = "config.toml";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+pub(super) const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Default, clap::Args)]
 pub(crate) struct Flags {
@@ -82,6 +82,7 @@ impl Settings {
         server.issuer = flags.issuer.clone().or(server.issuer.take());
         server.database = flags.database.clone().or(server.database.take());
         server.data_dir = flags.data_dir.as_ref().unwrap_or(&server.data_dir).clone();
+        settings.file = Some(flags.config.clone().unwrap_or(DEFAULT_FILE.into()));
         settings.admin_token = environment_secret("HALLPASS_ADMIN_TOKEN")?;
         settings.master_key = environment_secret("HALLPASS_MASTER_KEY")?;
         settings.vault_token = environment_secret("HALLPASS_VAULT_TOKEN")?;
@@ -113,6 +114,26 @@ pub(crate) fn environment_secret(name: &str) -> Result<Option<Secret>, StartErro
     Ok(Some(text.trim().to_owned().into()))
 }
 
+/// The files from which [`environment_secret`] reads.
+pub(crate) fn secret_files() -> Vec<PathBuf> {
+    let names = [
+        "DATABASE_URL",
+        "HALLPASS_ADMIN_TOKEN",
+        "HALLPASS_CLIENT_SECRET",
+        "HALLPASS_MASTER_KEY",
+        "HALLPASS_VAULT_SECRET_ID",
+        "HALLPASS_VAULT_TOKEN",
+        "REDIS_URL",
+    ];
+    let paths = names
+        .iter()
+        .filter_map(|name| std::env::var_os(format!("{name}_FILE")));
+    paths
+        .filter(|path| !path.is_empty())
+        .map(PathBuf::from)
+        .collect()
+}
+
 fn read_file(path: &Path) -> Result<Table, StartError> {
     let text = text_file::read(path, MAX_FILE_BYTES).map_err(StartError::new)?;
     let in_file = |error| StartError::new(format!("{}, {error}", path.display()));
@@ -123,7 +144,7 @@ fn read_file(path: &Path) -> Result<Table, StartError> {
 }
 
 /// Parses TOML. The error does not quote the line, which may hold a database password.
-fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, StartError> {
+pub(super) fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, StartError> {
     let at_line = |error: &toml::de::Error, key: String| {
         let before = error
             .span()

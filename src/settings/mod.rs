@@ -4,6 +4,7 @@ mod check;
 mod hints;
 mod human_duration;
 mod load;
+mod mcp_servers;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -13,8 +14,10 @@ use serde::{Deserialize, Deserializer};
 use strum::VariantArray;
 
 pub(crate) use self::human_duration::HumanDuration;
-pub(crate) use self::load::{Flags, environment_secret};
+pub(crate) use self::load::{Flags, environment_secret, secret_files};
+pub(crate) use self::mcp_servers::{Expansion, GuardFile, McpServer, McpServers};
 use crate::crypto::secret::Secret;
+use crate::listener::tls::Certificate;
 use crate::protocol::grant_type::GrantType;
 use crate::protocol::issuer::Issuer;
 use crate::protocol::time::Seconds;
@@ -36,6 +39,16 @@ pub struct Settings {
     pub(crate) vault: VaultSettings,
     pub(crate) audit: AuditSettings,
     pub(crate) log: LogSettings,
+    pub(crate) guard: GuardSection,
+    pub(crate) mcp_servers: McpServers,
+    /// The server of `hallpass protect`, and the name for its resource.
+    #[serde(skip)]
+    pub(crate) protected: Option<McpServer>,
+    #[serde(skip)]
+    pub(crate) protected_name: String,
+    /// The file that was read, or that would be if it existed.
+    #[serde(skip)]
+    pub(crate) file: Option<PathBuf>,
     #[serde(skip)]
     pub(crate) admin_token: Option<Secret>,
     #[serde(skip)]
@@ -143,6 +156,14 @@ sections! {
         retention: HumanDuration = HumanDuration(Seconds::days(90)),
         max_anonymous_events: u32 = 1_000_000,
     }
+    GuardSection {
+        upstream_timeout: HumanDuration = HumanDuration(Seconds::minutes(5)),
+        drain: HumanDuration = HumanDuration(Seconds(30)),
+        idle_timeout: HumanDuration = HumanDuration(Seconds::minutes(30)),
+        max_children: u32 = 100,
+        max_children_per_caller: u32 = 10,
+        max_line_bytes: u32 = 16 << 20,
+    }
     LogSettings {
         level: LogLevel = LogLevel::Info,
         format: LogFormat = LogFormat::Text,
@@ -242,6 +263,28 @@ impl Settings {
         .map_err(StartError::new)
     }
 
+    pub(crate) fn certificate(&self) -> Result<Option<std::sync::Arc<Certificate>>, StartError> {
+        Certificate::read(self.server.tls_cert.as_ref(), self.server.tls_key.as_ref())
+    }
+
+    /// The files and directories whose reader, or writer, could take over the server.
+    pub(crate) fn private_paths(&self) -> Vec<PathBuf> {
+        let server = &self.server;
+        let mut paths = secret_files();
+        paths.push(server.data_dir.clone());
+        paths.extend(self.file.iter().chain(&server.tls_key).cloned());
+        let database = server
+            .database
+            .iter()
+            .filter(|it| !it.starts_with("postgres") && *it != "memory");
+        paths.extend(database.map(|it| {
+            it.trim_start_matches("sqlite://")
+                .trim_start_matches("sqlite:")
+                .into()
+        }));
+        paths
+    }
+
     /// Creates the Redis client, if one is configured. The error does not quote the URL, which may
     /// hold a password.
     pub(crate) fn redis(&self) -> Result<Option<redis::Client>, StartError> {
@@ -312,6 +355,7 @@ mod tests {
                 s.vault,
                 s.audit,
                 s.log,
+                s.guard,
             )
         };
         let shipped = Settings::from_toml(include_str!("../../config.toml")).unwrap();
@@ -343,12 +387,15 @@ mod tests {
                 .unwrap_or(line)
         });
         let text = lines.collect::<Vec<_>>().join("\n");
-        Settings::from_toml(&text).unwrap();
+        // The examples of servers come last.
+        let (text, examples) = text.split_once("# [mcp_servers.").unwrap();
+        let examples = format!("[mcp_servers.{}", examples.replace("# [", "["));
+        Settings::from_toml(&format!("{text}{examples}")).unwrap();
 
         let file: BTreeMap<String, BTreeMap<String, serde::de::IgnoredAny>> =
-            toml::from_str(&text).unwrap();
+            toml::from_str(text).unwrap();
         assert_eq!(
-            BTreeSet::from_iter(file.keys().cloned()),
+            BTreeSet::from_iter(file.keys().cloned().chain(["mcp_servers".to_owned()])),
             known_keys("unknown = 0")
         );
         for (section, keys) in file {

@@ -217,7 +217,8 @@ impl Db {
     }
 
     pub(crate) async fn delete_member(&mut self, member: &GroupMember) -> Result<()> {
-        let delete = diesel::delete(group_members::table.find(&member.id));
+        let own = group_members::table.filter(group_members::subject.eq(&member.subject));
+        let delete = diesel::delete(own.filter(group_members::id.eq(&member.id)));
         query!(self, |conn| delete.execute(conn).await).map(drop)
     }
 

@@ -460,7 +460,7 @@ diesel::table! {
 }
 
 diesel::table! {
-    group_members (id) {
+    group_members (subject, group_id, source, access_version) {
         id -> Text,
         group_id -> Text,
         subject -> Text,

@@ -77,21 +77,25 @@ impl Verifier {
     ///
     /// If the app has no `Verifier` in its data.
     pub async fn serve_metadata(request: HttpRequest) -> actix_web::Result<HttpResponse> {
-        let verifier = verifier_of(&request)?;
-        let path = request
-            .path()
+        Ok(verifier_of(&request)?.metadata_for(&request))
+    }
+
+    pub(crate) fn metadata_for(&self, request: &HttpRequest) -> HttpResponse {
+        let called = request.path().trim_end_matches('/');
+        let path = called
             .strip_prefix(super::resource::METADATA_PATH)
-            .unwrap_or_default()
-            .trim_end_matches('/');
-        Ok(match verifier.resource_at(&request, path) {
-            None => verifier.refuse(&request, Refusal::Unavailable),
-            Some(resource) if path.is_empty() || resource.metadata_url().ends_with(request.path().trim_end_matches('/')) => {
-                HttpResponse::Ok().json(resource.metadata())
-            }
-            // After a 404, clients fall back to the metadata URL without a path.
-            Some(resource) => HttpResponse::NotFound()
-                .json(serde_json::json!({"error": "not_found", "error_description": format!("See {}.", resource.metadata_url())})),
-        })
+            .unwrap_or_default();
+        let Some(resource) = self.resource_at(request, path) else {
+            return self.refuse(request, Refusal::Unavailable);
+        };
+        let url = resource.metadata_url();
+        if path.is_empty() || url.ends_with(called) {
+            return HttpResponse::Ok().json(resource.metadata());
+        }
+        // After a 404, clients fall back to the metadata URL without a path.
+        let description = format!("See {url}.");
+        HttpResponse::NotFound()
+            .json(serde_json::json!({"error": "not_found", "error_description": description}))
     }
 
     pub(crate) async fn verify_actix_request(

@@ -1,4 +1,5 @@
-//! Introspects API keys at the server, and caches the results for a minute.
+//! Introspects API keys at the server, and caches the results for a minute. While the server cannot
+//! be reached, a valid key's result lasts as long as the lease.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -8,11 +9,13 @@ use super::caches::{Answers, ApiKeys, Digest};
 use super::shared::Shared;
 use crate::crypto::secret::sha256;
 use crate::protocol::claims::{API_KEY_CACHE_SECONDS, API_KEY_PREFIX, Credential};
-use crate::protocol::time::Timestamp;
+use crate::protocol::denylist::Denylist;
+use crate::protocol::time::{Seconds, Timestamp};
 
 /// The rate limit on calls for keys not known to be valid, so that wrong keys cannot flood the
 /// server through this verifier.
 const CALLS_PER_SECOND: u32 = 20;
+const OUTAGE_RETRY: Seconds = Seconds(10);
 const UNKNOWN: Refusal =
     Refusal::Invalid("the API key is not known here, has expired or was revoked");
 
@@ -52,12 +55,12 @@ impl ApiKeys {
             }
             (now, answers.era, counted)
         };
-        let answer = shared.server.introspect(key).await.map_err(|fault| {
-            shared.note_fault(&fault);
-            Refusal::Unavailable
-        })?;
-
+        let answer = shared.server.introspect(key).await;
+        let answer = answer.inspect_err(|fault| shared.note_fault(fault));
         let mut answers = self.0.lock();
+        let Ok(answer) = answer else {
+            return answers.extend(&digest, shared.clock.timestamp());
+        };
         let until = if era == answers.era {
             asked_at + API_KEY_CACHE_SECONDS
         } else {
@@ -77,6 +80,14 @@ impl ApiKeys {
         let credential = Arc::new(Credential { claims, kid: None });
         answers.good.put(digest, (Arc::clone(&credential), until));
         Ok(credential)
+    }
+
+    pub(super) fn forget_refused(&self, denylist: &Denylist) {
+        for (_, (credential, until)) in self.0.lock().good.iter_mut() {
+            if *until != Timestamp::EPOCH && denylist.refuses(credential) {
+                *until = Timestamp::EPOCH;
+            }
+        }
     }
 
     pub(super) fn forget_answers(&self) {
@@ -107,6 +118,18 @@ impl Answers {
                 .filter(|until| now < **until)
                 .map(|_| Err(UNKNOWN))
         })
+    }
+
+    /// Uses an earlier answer for a little longer, unless it was withdrawn. The caller still checks the
+    /// lease and the denylist.
+    fn extend(&mut self, digest: &Digest, now: Timestamp) -> Result<Arc<Credential>, Refusal> {
+        let known = self
+            .good
+            .get_mut(digest)
+            .filter(|(_, until)| *until != Timestamp::EPOCH);
+        let (credential, until) = known.ok_or(Refusal::Unavailable)?;
+        *until = now + OUTAGE_RETRY;
+        Ok(Arc::clone(credential))
     }
 
     fn turns_for(&mut self, digest: Digest) -> Arc<tokio::sync::Mutex<()>> {

@@ -101,6 +101,7 @@ impl Builder {
             progress: tokio::sync::watch::Sender::new(Progress::Working),
             applied: tokio::sync::Notify::new(),
             acknowledging: tokio::sync::Mutex::default(),
+            cleanups: Default::default(),
             keys: Keys::default(),
             proofs: Mutex::default(),
             api_keys: ApiKeys::default(),

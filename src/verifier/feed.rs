@@ -95,6 +95,10 @@ async fn follow_once(
 fn apply(shared: &Shared, event: Event, snapshot: &mut Option<Denylist>) -> Result<(), Fault> {
     let mut state = shared.state.lock();
     let now = shared.clock.timestamp();
+    // A cached answer can outlast the entry that refuses it, and must not come back when that expires.
+    if matches!(event, Event::Heartbeat(_)) || state.denylist.len() > MAX_DENYLIST {
+        shared.api_keys.forget_refused(&state.denylist);
+    }
     if snapshot.as_ref().unwrap_or(&state.denylist).len() > MAX_DENYLIST {
         state.denylist.forget_expired(now);
         return Err(Fault::Transient(format!(

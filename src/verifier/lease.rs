@@ -43,13 +43,14 @@ async fn acknowledge(shared: &Shared) -> Result<Duration, Fault> {
     };
     let position =
         position.ok_or_else(|| Fault::Transient("the verifier is shutting down".to_owned()))?;
+    shared.cleanups.finished().await;
     // Measured from before the request, so that the lease ends here no later than at the server.
     let term = Term::starting_now(&shared.clock);
     let answer = shared.server.acknowledge(position).await?;
-    shared
-        .state
-        .lock()
-        .offer(era, answer.seq, term.lasting(answer.lease), &shared.clock);
+    let mut state = shared.state.lock();
+    state.binding_key = answer.binding_key.map(Into::into);
+    state.offer(era, answer.seq, term.lasting(answer.lease), &shared.clock);
+    drop(state);
     shared.progress.send_replace(Progress::Working);
     Ok(Duration::from_secs(answer.lease.max(1).into()))
 }

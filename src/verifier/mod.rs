@@ -30,6 +30,7 @@ mod api_keys;
 mod builder;
 mod caches;
 mod caller;
+mod cleanups;
 mod exchange;
 mod feed;
 mod keys;
@@ -55,7 +56,11 @@ pub use self::resource::Resource;
 use self::shared::Shared;
 use self::state::Progress;
 #[cfg(feature = "server")]
-pub(crate) use self::state::Transfer;
+pub(crate) use self::{
+    cleanups::{Cleanup, Cleanups},
+    resource::METADATA_PATH,
+    state::Transfer,
+};
 use crate::crypto::dpop::{self, Target};
 use crate::protocol::claims::{API_KEY_PREFIX, Credential};
 use crate::startup::StartError;
@@ -246,10 +251,22 @@ impl Verifier {
         )
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) fn cleanups(&self) -> Cleanups {
+        self.shared.cleanups.clone()
+    }
+
+    /// The key that came with the latest lease.
+    #[cfg(feature = "server")]
+    pub(crate) fn binding_key(&self) -> Option<Arc<str>> {
+        self.shared.state.lock().binding_key.clone()
+    }
+
     /// Stops accepting credentials, ends every caller's access, and releases the lease.
     pub async fn shutdown(&self) {
         self.shared.state.lock().close();
         let _after_last_acknowledgement = self.shared.acknowledging.lock().await;
+        self.shared.cleanups.finished().await;
         self.tasks.lock().abort_all();
         self.shared
             .progress

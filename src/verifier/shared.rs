@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::caches::{ApiKeys, Keys};
+use super::cleanups::Cleanups;
 use super::proofs::SpentProofs;
 use super::server::{self, Server};
 use super::state::{Progress, State};
@@ -20,6 +21,7 @@ pub(super) struct Shared {
     pub(super) applied: Notify,
     /// Held during an acknowledgement, so that the lease is released only after it.
     pub(super) acknowledging: tokio::sync::Mutex<()>,
+    pub(super) cleanups: Cleanups,
     pub(super) keys: Keys,
     pub(super) api_keys: ApiKeys,
     pub(super) proofs: Mutex<SpentProofs>,

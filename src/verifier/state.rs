@@ -93,6 +93,7 @@ pub(super) struct State {
     /// it.
     pub(super) era: u64,
     pub(super) closed: bool,
+    pub(super) binding_key: Option<Arc<str>>,
     pub(super) watchers: HashMap<u64, Watcher>,
     pub(super) last_watcher: u64,
 }

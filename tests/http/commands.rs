@@ -5,8 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use crate::support::*;
 
 #[tokio::test]
-async fn the_printed_guard_is_not_its_own_upstream() {
-    let world = World::start().await;
+async fn only_the_first_printed_guard_guesses_its_upstream_and_a_rotation_prints_it_again() {
+    let world = World::empty("").await;
     let said = world
         .command(&["resource", "add", "http://127.0.0.1:3000/mcp"])
         .await
@@ -14,6 +14,24 @@ async fn the_printed_guard_is_not_its_own_upstream() {
     assert!(
         said.contains("--upstream http://127.0.0.1:3001 --listen 127.0.0.1:3000"),
         "{said}"
+    );
+    let second = "http://127.0.0.1:8402/mcp";
+    let said = world.command(&["resource", "add", second]).await.ok();
+    assert!(said.contains("--upstream YOUR_SERVER_URL"), "{said}");
+    let rotate = [
+        "resource",
+        "rotate",
+        second,
+        "--upstream",
+        "http://127.0.0.1:9/x",
+        "--json",
+    ];
+    let rotated = world.command(&rotate).await.json();
+    let command = text(&rotated["guard_command"]);
+    assert!(
+        command.contains(text(&rotated["client_secret"]))
+            && command.ends_with("--upstream http://127.0.0.1:9/x --listen 127.0.0.1:8402"),
+        "{command}"
     );
 }
 

@@ -158,6 +158,7 @@ async fn the_upstream_learns_who_calls_and_nothing_that_was_forged() {
     let expected = json!({
         "x-hallpass-subject": world.user["id"], "x-hallpass-client": claims(&token)["client_id"], "x-hallpass-tenant": "default", "x-hallpass-scope": "mcp",
         "host": upstream.url.replace("http://", ""), "x-forwarded-for": "127.0.0.1", "x-own": "kept", "accept": "*/*", "content-length": "7",
+        "x-forwarded-proto": "https", "x-forwarded-host": "mcp.example.com",
     });
     assert_eq!(seen["headers"], expected);
 }
@@ -299,9 +300,15 @@ async fn an_https_upstream_works_and_a_dead_untrusted_or_silent_one_is_reported(
         .await
         .refused(502, "bad_gateway");
     }
-    let with_path =
-        hallpass::Guard::start(world.guard_settings(&format!("{}/mcp", upstream.url))).await;
-    assert!(with_path.err().unwrap().to_string().contains("no path"));
+    for malformed in [
+        "127.0.0.1:3000",
+        "ftp://127.0.0.1",
+        "http://a:b@127.0.0.1",
+        "http://127.0.0.1/#a",
+    ] {
+        let refused = hallpass::Guard::start(world.guard_settings(malformed)).await;
+        assert!(refused.err().unwrap().to_string().contains("must be a URL"));
+    }
 }
 
 #[tokio::test]

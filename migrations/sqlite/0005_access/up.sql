@@ -13,7 +13,7 @@ CREATE INDEX user_groups_by_age ON user_groups (created_at, id);
 
 -- One row for each source of a membership. The subject is a user's id, or the id of a service's client.
 CREATE TABLE group_members (
-    id TEXT PRIMARY KEY NOT NULL,
+    id TEXT NOT NULL,
     group_id TEXT NOT NULL REFERENCES user_groups ON DELETE CASCADE,
     subject TEXT NOT NULL,
     user_id TEXT REFERENCES users ON DELETE CASCADE,
@@ -22,7 +22,8 @@ CREATE TABLE group_members (
     claim_value TEXT,
     access_version BIGINT NOT NULL,
     created_at BIGINT NOT NULL,
-    UNIQUE (subject, group_id, source)
+    -- With access_version, the key alone answers the query that each refresh makes.
+    PRIMARY KEY (subject, group_id, source, access_version)
 );
 CREATE INDEX group_members_by_group ON group_members (group_id, created_at, id);
 CREATE INDEX group_members_by_user ON group_members (user_id);

@@ -18,6 +18,14 @@ pub(super) struct Measure {
     pub(super) longest: u64,
 }
 
+/// Upstreams drop, replace or keep half of a surrogate pair, so its reading is not known.
+fn check_text(text: &str) -> Result<(), String> {
+    match text.contains(crate::protocol::surrogate::STAND_IN) {
+        true => Err("an argument has a lone surrogate".to_owned()),
+        false => Ok(()),
+    }
+}
+
 impl Measure {
     /// Refuses keys that an upstream which ignores case would read differently than the condition.
     pub(super) fn add_keys(
@@ -31,6 +39,7 @@ impl Measure {
         self.longest = self.longest.max(object.len() as u64);
         for key in object.keys() {
             self.size += VALUE_COST + key.len() as u64;
+            check_text(key)?;
             let reading = as_read(key);
             let imitates = named_as_read.contains(&reading) && !named.contains(key);
             if imitates || !seen.insert(reading) {
@@ -61,6 +70,7 @@ impl Measure {
                 (None, None) => cel::Value::Float(number.as_f64().ok_or("a number is too large")?),
             },
             Value::String(text) => {
+                check_text(text)?;
                 self.size += text.len() as u64;
                 text.as_str().into()
             }

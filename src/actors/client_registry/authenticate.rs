@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::state::Registry;
 use crate::actors::rate_limiter::{Charge, Rule};
+use crate::app::GUARD_SECRET_HASH;
 use crate::crypto::secret::{Secret, same};
 use crate::protocol::client_auth::{ClientCredentials, Proof};
 use crate::protocol::client_metadata::AuthMethod;
@@ -12,7 +13,7 @@ use crate::protocol::error::{Code, Result, require};
 use crate::protocol::network::caller_key;
 use crate::protocol::text::date;
 use crate::protocol::time::Timestamp;
-use crate::store::clients::{Client, StoredSecret};
+use crate::store::clients::{Client, Origin, StoredSecret};
 
 /// A secret's lifetime is renewed once `1 / RENEWAL_STEPS` of it has passed, so that most uses
 /// write nothing.
@@ -115,6 +116,12 @@ impl Registry {
         readings: &[Reading<'_>],
         caller: IpAddr,
     ) -> Result<String> {
+        let own = self.app.guard_secret.expose().as_bytes();
+        if *client.origin == Origin::Resource
+            && readings.iter().any(|it| same(it.text.as_bytes(), own))
+        {
+            return Ok(GUARD_SECRET_HASH.to_owned());
+        }
         let secret = match self.remembered(client, readings) {
             Some(secret) => secret,
             None => Box::pin(self.verify_slowly(client, readings, caller)).await?,

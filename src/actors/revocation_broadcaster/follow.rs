@@ -192,6 +192,7 @@ impl Broadcast {
             };
             // Only secrets that were in use before the read are checked against it, since a newer
             // one may be missing from the result.
+            withdrawn.remove(crate::app::GUARD_SECRET_HASH);
             withdrawn.retain(|hash| {
                 !client
                     .secrets

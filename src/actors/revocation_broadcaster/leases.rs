@@ -162,6 +162,7 @@ impl Broadcast {
         Ok(Lease {
             seq,
             lease: lease.0 as u32,
+            binding_key: None,
         })
     }
 

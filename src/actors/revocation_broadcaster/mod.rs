@@ -92,10 +92,13 @@ impl Broadcast {
     async fn close(&self, _: Close) -> Result<()> {
         self.closed.set(true);
         let farewell = Bytes::from_static(b"event: reconnect\nretry: 100\ndata: {}\n\n");
-        self.audiences
-            .take()
-            .values_mut()
-            .for_each(|audience| audience.send(&farewell));
+        // The built-in guard stays, since it serves until the listener is closed.
+        for audience in self.audiences.borrow_mut().values_mut() {
+            let is_another = |it: &mut Subscriber| it.secret_hash != crate::app::GUARD_SECRET_HASH;
+            for subscriber in audience.subscribers.extract_if(.., is_another) {
+                subscriber.events.try_send(farewell.clone()).ok();
+            }
+        }
         Ok(())
     }
 

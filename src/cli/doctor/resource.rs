@@ -6,6 +6,7 @@ use url::{Position, Url};
 
 use super::findings::Doctor;
 use super::probe::{Answer, Probe};
+use crate::guard::UPSTREAM_CHECK_PATH;
 use crate::protocol::resource_uri::UriKey;
 use crate::protocol::text::quoted;
 
@@ -21,6 +22,7 @@ impl Doctor {
         self.check_clock("MCP server", &challenge);
         let metadata = self.resource_metadata(url, advertised).await?;
         self.check_resource_name(url, metadata.text("resource"));
+        self.check_upstream(url).await;
 
         let preflight = self
             .probe
@@ -59,6 +61,30 @@ impl Doctor {
             );
         }
         issuer.map(str::to_owned)
+    }
+
+    /// Asks a Hallpass guard, if there is one, whether the server behind it answers.
+    async fn check_upstream(&mut self, url: &Url) {
+        let check = format!(
+            "{}{UPSTREAM_CHECK_PATH}{}",
+            url.origin().ascii_serialization(),
+            url.path()
+        );
+        let Ok(answer) = Probe::send(self.probe.plain_request(Method::GET, &check)).await else {
+            return;
+        };
+        match answer.text("upstream") {
+            Some("ok") => self.ok("upstream", "the server behind the guard answers"),
+            Some("broken") => self.broken(
+                "upstream",
+                format!(
+                    "the server behind the guard {}",
+                    answer.text("detail").unwrap_or_default()
+                ),
+                "Start the MCP server, or correct the guard's `--upstream` or `url`.",
+            ),
+            _ => {}
+        }
     }
 
     /// Requests a challenge with a ping, which changes nothing even if the server needs no token.

@@ -19,7 +19,7 @@ use crate::cli::transfer;
 use crate::protocol::client_metadata::AuthMethod;
 use crate::protocol::feed::Feature;
 use crate::protocol::grant_type::GrantType;
-use crate::protocol::guard_command::GuardCommand;
+use crate::protocol::guard_command::{GuardCommand, UNKNOWN_UPSTREAM, usual_upstream};
 use crate::protocol::id::TenantId;
 use crate::protocol::json::patched;
 use crate::protocol::metadata_document::Verdict;
@@ -42,9 +42,19 @@ pub(in crate::cli) enum Resource {
         /// An additional URI of the same resource
         #[arg(long = "alias", value_name = "URI")]
         aliases: Vec<String>,
-        /// Where your MCP server listens, for the printed command [default: http://127.0.0.1:3000,
-        /// or 3001 if URI has that port]
-        #[arg(long, value_name = "ORIGIN")]
+        /// Where your MCP server listens, for the printed command [default for the first resource:
+        /// http://127.0.0.1:3000]
+        #[arg(long, value_name = "URL")]
+        upstream: Option<String>,
+    },
+    /// Give a resource a new secret, and print the command that guards it
+    Rotate {
+        which: String,
+        /// How long the old secret keeps working
+        #[arg(long, value_name = "DURATION", default_value = "1d")]
+        overlap: HumanDuration,
+        /// Where your MCP server listens, for the printed command
+        #[arg(long, value_name = "URL")]
         upstream: Option<String>,
     },
     #[command(flatten)]
@@ -60,6 +70,11 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
             aliases,
             upstream,
         } => (uri, name, scopes, aliases, upstream),
+        Resource::Rotate {
+            which,
+            overlap,
+            upstream,
+        } => return rotate_resource(&session, &which, overlap, upstream).await,
         Resource::Common(verb) => {
             if let Common::Set { which, fields } = &verb {
                 warn_of_subscribers(&session, which, fields).await?;
@@ -69,6 +84,10 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
     };
     // Fetch the issuer first, so that a failure cannot lose the new secret.
     let issuer = session.api.issuer().await?;
+    let is_first = session.api.get("/resources?limit=1").await?.get("count") == Some(&json!(0));
+    let upstream = upstream
+        .as_deref()
+        .or(is_first.then(|| usual_upstream(&uri)));
     let created = session
         .create(
             &RESOURCES,
@@ -90,17 +109,59 @@ pub(super) async fn resource(session: Session, verb: Resource) -> Outcome {
         issuer: &issuer,
         uri: &uri,
         credentials,
-        upstream: upstream.as_deref(),
+        upstream: upstream.unwrap_or(UNKNOWN_UPSTREAM),
     }
     .to_string();
     match session.json {
         true => say(patched(created, json!({"guard_command": command}))),
         false => say(format_args!(
-            "Added {} with the scopes {}.\nEveryone who can sign in can use it, until you set its `access`.\n\nRun its guard, with your MCP server as --upstream. \
-             The secret is shown only this once.\n\n  {command}",
+            "Added {} with the scopes {}.\nEveryone who can sign in can use it, until you set its \
+             `access`.\n\n{RUN_GUARD}\n\n  {command}",
             cell(&created, "uri"),
             cell(&created, "scopes")
         )),
+    }
+    Ok(())
+}
+
+const RUN_GUARD: &str =
+    "Run its guard, with your MCP server as --upstream. The secret is shown only this once.";
+
+async fn rotate_resource(
+    session: &Session,
+    which: &str,
+    overlap: HumanDuration,
+    upstream: Option<String>,
+) -> Outcome {
+    let issuer = session.api.issuer().await?;
+    let resource = session
+        .api
+        .get(&session.path_of(&RESOURCES, which).await?)
+        .await?;
+    let client_id = cell(&resource, "client_id");
+    let path = format!("/clients/{client_id}/rotate");
+    let rotation = Rotation {
+        overlap: Some(overlap.0),
+    };
+    let rotated = session
+        .api
+        .send(Method::POST, &path, &json!(rotation))
+        .await?;
+    let command = GuardCommand {
+        program: &program(),
+        issuer: &issuer,
+        uri: &cell(&resource, "uri"),
+        credentials: (&client_id, &cell(&rotated, "client_secret")),
+        upstream: upstream.as_deref().unwrap_or(UNKNOWN_UPSTREAM),
+    }
+    .to_string();
+    if session.json {
+        say(patched(rotated, json!({"guard_command": command})));
+    } else {
+        say(format_args!(
+            "The old secret works for {overlap} more.\n\n{RUN_GUARD}\n\n  {command}"
+        ));
+        crate::cli::output::receipt(&rotated);
     }
     Ok(())
 }

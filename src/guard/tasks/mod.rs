@@ -21,16 +21,15 @@ use serde_json::{Value, json};
 pub(super) use self::events::{EventRewriter, check_oversized};
 use self::messages::{Message, id_of};
 use super::json::{Edits, items, text};
+use super::keys::Keyring;
 use super::sessions::owner_of;
-use crate::crypto::mac::MacKey;
-use crate::crypto::secret::{Secret, sha256};
-use crate::crypto::siv::SivKey;
+use crate::crypto::secret::sha256;
 use crate::verifier::Caller;
 
 const MAX_LISTED_TASKS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 
 pub(super) struct Tasks {
-    key: SivKey,
+    keys: Arc<Keyring>,
     /// The ids that this guard has given out, which are those that `tasks/list` may show to their
     /// owners.
     issued: Mutex<LruCache<[u8; 32], ()>>,
@@ -39,14 +38,12 @@ pub(super) struct Tasks {
 }
 
 impl Tasks {
-    pub(super) fn new(client_secret: &Secret) -> crate::protocol::error::Result<Self> {
-        Ok(Self {
-            key: SivKey::new(
-                &MacKey::new(client_secret.expose().as_bytes()).tag(&[b"mcp task key"]),
-            )?,
+    pub(super) fn new(keys: Arc<Keyring>) -> Self {
+        Self {
+            keys,
             issued: Mutex::new(LruCache::sparse(MAX_LISTED_TASKS)),
             are_served: AtomicBool::new(false),
-        })
+        }
     }
 
     pub(super) fn are_served(&self) -> bool {
@@ -195,14 +192,20 @@ impl CallerTasks {
     fn encrypt(&self, id: &RawValue) -> Option<String> {
         let sealed = self
             .tasks
-            .key
+            .keys
+            .current()
+            .tasks
             .seal(self.owner.as_bytes(), text(id)?.as_bytes());
         sealed.map(|sealed| BASE64_URL_SAFE_NO_PAD.encode(sealed))
     }
 
     fn decrypt(&self, id: &str) -> Option<String> {
         let sealed = BASE64_URL_SAFE_NO_PAD.decode(id).ok()?;
-        String::from_utf8(self.tasks.key.open(self.owner.as_bytes(), sealed)?).ok()
+        let all = self.tasks.keys.all();
+        let opened = all
+            .iter()
+            .find_map(|keys| keys.tasks.open(self.owner.as_bytes(), sealed.clone()));
+        String::from_utf8(opened?).ok()
     }
 }
 

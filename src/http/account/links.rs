@@ -6,7 +6,7 @@ use actix_web::http::Method;
 use askama::Template;
 
 use super::sign_in;
-use crate::admin::first_admin;
+use crate::admin::first_admin::{self, NewAccount};
 use crate::crypto::secret::Secret;
 use crate::http::call::Call;
 use crate::http::cookies::Jar;
@@ -60,38 +60,79 @@ fn show(
     jar.keep_browser(pages::render_with(problem, &page)?)
 }
 
+#[derive(Template)]
+#[template(path = "first_accounts.html")]
+struct FirstAccountsPage<'a> {
+    base: &'a str,
+    form_token: String,
+    token: &'a str,
+    username: &'a str,
+    admin_username: &'a str,
+    min_password_length: u8,
+    problem: Option<&'a Error>,
+}
+
+fn show_first_accounts(
+    call: &Call,
+    jar: &Jar,
+    token: &Secret,
+    [username, admin_username]: [&str; 2],
+    problem: Option<&Error>,
+) -> Result<HttpResponse> {
+    let page = FirstAccountsPage {
+        base: call.app().issuer.path(),
+        form_token: forms::csrf_token(call, jar)?,
+        token: token.expose(),
+        username,
+        admin_username,
+        min_password_length: call.app().settings.accounts.min_password_length,
+        problem,
+    };
+    jar.keep_browser(pages::render_with(problem, &page)?)
+}
+
 async fn setup_page(call: Call) -> Result<HttpResponse> {
     let token = forms::secret(&call.query()?, "token")?;
-    first_admin::check(call.app(), &token).await?;
-    show(&call, &Jar::read(&call), &token, None, None)
+    let jar = Jar::read(&call);
+    match first_admin::check(call.app(), &token).await?.with_user {
+        true => show_first_accounts(&call, &jar, &token, ["", "admin"], None),
+        false => show(&call, &jar, &token, None, None),
+    }
 }
 
 async fn set_up(mut call: Call) -> Result<HttpResponse> {
     let (form, jar) = forms::with_csrf_token(&mut call).await?;
     let token = forms::secret(&form, "token")?;
-    let username = forms::username(&form)?;
-    let password = forms::secret(&form, "password")?;
-    match first_admin::create(
-        &call.actors,
-        &token,
-        username.clone(),
-        &password,
-        call.caller(),
-    )
-    .await
-    {
-        Ok(()) => {
-            sign_in::with_password(
-                &call,
-                &jar,
-                LoginFlow::new(call.app(), PostLoginAction::Console),
-                &username,
-                &password,
-            )
-            .await
+    let setup = first_admin::check(call.app(), &token).await?;
+    let own = NewAccount {
+        username: forms::username(&form)?,
+        password: forms::secret(&form, "password")?,
+    };
+    let create = async |admin, user| {
+        first_admin::create(&call.actors, &token, admin, user, call.caller()).await
+    };
+    let admin = NewAccount {
+        username: form
+            .get("admin_username")?
+            .unwrap_or_default()
+            .trim()
+            .to_owned(),
+        password: forms::secret(&form, "admin_password")?,
+    };
+    let next = if setup.with_user {
+        if let Err(problem) = create(&admin, Some(&own)).await {
+            let names = [&*own.username, &admin.username];
+            return show_first_accounts(&call, &jar, &token, names, Some(&problem));
         }
-        Err(problem) => show(&call, &jar, &token, None, Some((&username, &problem))),
-    }
+        PostLoginAction::Account
+    } else {
+        if let Err(problem) = create(&own, None).await {
+            return show(&call, &jar, &token, None, Some((&own.username, &problem)));
+        }
+        PostLoginAction::Console
+    };
+    let flow = LoginFlow::new(call.app(), next);
+    sign_in::with_password(&call, &jar, flow, &own.username, &own.password).await
 }
 
 async fn link_page(call: Call) -> Result<HttpResponse> {

@@ -16,8 +16,10 @@ use crate::http::{forms, pages};
 use crate::login::flow::{LoginFlow, PostLoginAction};
 use crate::login::own_account::{Overview, OwnAccount};
 use crate::login::second_factor::Enrolment;
+use crate::protocol::client_setup::{self, ClientSetup};
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::params::Params;
+use crate::protocol::resource::ResourceSpec;
 use crate::protocol::text::date;
 use crate::protocol::time::Timestamp;
 use crate::revocation::Revoked;
@@ -242,6 +244,10 @@ impl Pages<'_> {
 }
 
 impl AccountPage<'_> {
+    fn setups(&self, server: &ResourceSpec) -> [ClientSetup; 5] {
+        client_setup::for_server(&server.name, &server.uri)
+    }
+
     fn date(&self, at: &Timestamp) -> String {
         date(*at)
     }

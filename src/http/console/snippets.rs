@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::protocol::guard_command::GuardCommand;
+use crate::protocol::guard_command::{GuardCommand, UNKNOWN_UPSTREAM};
 use crate::protocol::issuer::Issuer;
 use crate::protocol::text::shell_word;
 
@@ -28,7 +28,7 @@ pub(super) fn for_resource(
         issuer: issuer.as_str(),
         uri,
         credentials: (id, secret),
-        upstream: None,
+        upstream: UNKNOWN_UPSTREAM,
     };
     let snippets = [
         (

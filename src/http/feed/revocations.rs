@@ -10,13 +10,15 @@ use crate::actors::client_registry::Authenticate;
 use crate::actors::revocation_broadcaster::{
     Acknowledge, DenylistPage, ReadDenylist, Release, Subscribe,
 };
+use crate::crypto::secret::hex;
 use crate::http::call::Call;
 use crate::http::routes::{Audience, Routes};
 use crate::protocol::client_auth::ClientCredentials;
 use crate::protocol::error::{Code, Result};
-use crate::protocol::feed::{Acknowledgement, Lease};
+use crate::protocol::feed::{Acknowledgement, Feature, Lease};
 use crate::protocol::id::ClientId;
 use crate::protocol::params::Params;
+use crate::protocol::stamp::Stamp;
 
 const EVENT_STREAM: &str = "text/event-stream";
 
@@ -25,6 +27,8 @@ struct OwnResource {
     uri: String,
     client_id: ClientId,
     has_rules: bool,
+    /// Rises when the resource's credentials are revoked, and not when they are only rotated.
+    client_stamp: Stamp,
 }
 
 pub(super) fn routes(routes: &mut Routes) {
@@ -84,6 +88,7 @@ async fn authenticate(call: &Call) -> Result<(OwnResource, String)> {
             uri: resource.spec.uri.clone(),
             client_id: resource.client_id.clone(),
             has_rules: resource.spec.rules.is_some(),
+            client_stamp: proved.client.stamp,
         });
     resource.zip(proved.secret_hash).ok_or_else(|| {
         Code::InvalidClient.because(
@@ -139,14 +144,26 @@ async fn denylist(call: Call) -> Result<HttpResponse> {
 
 async fn acknowledge(mut call: Call) -> Result<HttpResponse> {
     let (resource, _) = authenticate(&call).await?;
+    let acknowledgement: Acknowledgement = call.json().await?;
+    let binding_key = Feature::Rules.is_in(&acknowledgement.enforces).then(|| {
+        let stamp = resource.client_stamp.0.to_be_bytes();
+        hex(&call
+            .app()
+            .refresh_key
+            .tag(&[b"binding key", resource.client_id.as_bytes(), &stamp]))
+    });
     let message = Acknowledge {
         has_rules: resource.has_rules,
         audience: resource.uri,
         client_id: resource.client_id,
-        acknowledgement: call.json().await?,
+        acknowledgement,
         caller: call.caller(),
     };
-    Ok(HttpResponse::Ok().json(call.actors.broadcaster.ask(message).await?))
+    let lease = call.actors.broadcaster.ask(message).await?;
+    Ok(HttpResponse::Ok().json(Lease {
+        binding_key,
+        ..lease
+    }))
 }
 
 async fn release(call: Call) -> Result<HttpResponse> {

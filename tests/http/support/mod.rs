@@ -12,6 +12,7 @@ mod provider;
 mod registrar;
 mod reply;
 mod stand_in;
+mod stdio;
 mod world;
 
 use std::time::Duration;
@@ -30,6 +31,7 @@ pub use self::provider::*;
 pub use self::registrar::*;
 pub use self::reply::*;
 pub use self::stand_in::*;
+pub use self::stdio::*;
 pub use self::world::*;
 
 pub const DAY: u64 = 24 * 3600;

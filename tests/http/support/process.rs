@@ -99,6 +99,24 @@ impl Running {
         running
     }
 
+    pub fn signal(&self, name: &str) {
+        let script = format!("kill -{name} {}", self.child.id().unwrap());
+        assert!(
+            std::process::Command::new("sh")
+                .args(["-c", &script])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub async fn says(&self, text: &str) {
+        eventually(&format!("it says {text:?}"), async || {
+            self.output().contains(text)
+        })
+        .await;
+    }
+
     pub fn output(&self) -> String {
         std::fs::read_to_string(&self.log).unwrap()
     }

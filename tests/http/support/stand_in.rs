@@ -42,6 +42,20 @@ pub fn ca_file() -> std::path::PathBuf {
     FILE.path().to_owned()
 }
 
+/// Writes a new certificate and its key as `cert.pem` and `key.pem`. Returns a client that trusts only it.
+pub fn write_certificate(dir: &std::path::Path, host: &str) -> reqwest::Client {
+    let pair = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
+    std::fs::write(dir.join("cert.pem"), pair.cert.pem()).unwrap();
+    std::fs::write(dir.join("key.pem"), pair.signing_key.serialize_pem()).unwrap();
+    let root = reqwest::Certificate::from_der(pair.cert.der()).unwrap();
+    reqwest::Client::builder()
+        .no_proxy()
+        .pool_max_idle_per_host(0)
+        .tls_certs_only([root])
+        .build()
+        .unwrap()
+}
+
 /// The settings that let the server fetch from a stand-in.
 pub fn may_fetch() -> String {
     format!(

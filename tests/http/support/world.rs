@@ -132,6 +132,20 @@ impl World {
         self.server = Some(server);
     }
 
+    pub async fn reload(&self, settings: &str) -> Result<(), hallpass::StartError> {
+        self.server
+            .as_ref()
+            .unwrap()
+            .reload(&self.settings(settings))
+            .await
+    }
+
+    /// A token for a server of the built-in guard.
+    pub async fn token_at(&self, path: &str, username: &str) -> Value {
+        let resource = json!({"resource": format!("{}{path}", self.base)});
+        self.agent().await.connect_as(username, resource).await["access_token"].clone()
+    }
+
     pub fn settings(&self, own: &str) -> Settings {
         let usual = [
             ("server.listen", format!("'{}'", self.address)),

@@ -1,12 +1,14 @@
 //! The listening socket and the dedicated actix thread, for both the server and the guard.
 
+pub(crate) mod tls;
+
 use std::net::{SocketAddr, TcpListener};
 
 use tokio::sync::oneshot;
 
 use crate::startup::StartError;
 
-/// How long in-flight requests may take to finish at shutdown.
+/// How long the last requests may take to finish, once the listener is closed.
 pub(crate) const DRAIN_SECONDS: u64 = 5;
 
 pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
@@ -34,6 +36,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Sta
 pub(crate) struct Running {
     stop: oneshot::Sender<()>,
     stopped: oneshot::Receiver<()>,
+    arbiter: actix::ArbiterHandle,
 }
 
 impl Running {
@@ -50,7 +53,7 @@ impl Running {
             actix::System::new().block_on(async {
                 match start().await {
                     Ok(stopping) => {
-                        started.send(Ok(())).ok();
+                        started.send(Ok(actix::Arbiter::current())).ok();
                         stop_asked.await.ok();
                         stopping.await;
                     }
@@ -68,12 +71,29 @@ impl Running {
             .await
             .unwrap_or_else(|_| Err(StartError::new("the thread ended while starting")))
         {
-            Ok(()) => Ok(Self { stop, stopped }),
+            Ok(arbiter) => Ok(Self {
+                stop,
+                stopped,
+                arbiter,
+            }),
             Err(error) => {
                 stopped.await.ok();
                 Err(error)
             }
         }
+    }
+
+    /// Runs `work` on the thread.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce() -> T + Send + 'static,
+    ) -> Result<T, StartError> {
+        let (sender, outcome) = oneshot::channel();
+        self.arbiter
+            .spawn_fn(move || drop(actix::spawn(async move { sender.send(work().await).ok() })));
+        outcome
+            .await
+            .map_err(|_| StartError::new("the thread has ended"))
     }
 
     pub(crate) async fn stop(self) {
