@@ -8,7 +8,7 @@ export default defineConfig(
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: "error", "prefer-const": "error" } },
   // For the functions that run in the page.
   {
-    files: ["browser.test.js", "support/chromium.js"],
+    files: ["browser.test.js", "hostile-upstream.test.js", "support/chromium.js"],
     languageOptions: { globals: { document: "readonly", getComputedStyle: "readonly" } },
   },
 );

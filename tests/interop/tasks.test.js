@@ -25,11 +25,7 @@ test("behind the guard, a fastmcp task is followed by its owner and by no one el
   const hallpass = await Hallpass.start(t);
   await server.prints(/Uvicorn running/);
   const { uri } = await hallpass.guard(`http://127.0.0.1:${port}`);
-  async function keyOf(username) {
-    await hallpass.addUser(username);
-    return (await hallpass.cli(["api-key", "add", "script", "--user", username])).key;
-  }
-  const [alice, bob] = [await keyOf("alice"), await keyOf("bob")];
+  const [alice, bob] = [await hallpass.addUserWithKey("alice"), await hallpass.addUserWithKey("bob")];
 
   const client = fastmcp(t, ["call", uri], { CREDENTIAL: alice });
   const says = async (fact) => JSON.parse((await client.prints(new RegExp(`^{"${fact}".*\n`, "m")))[0]);

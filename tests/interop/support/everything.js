@@ -8,11 +8,15 @@ import { Program } from "./processes.js";
 export const DOCUMENTS = "demo://resource/static/document";
 export const DYNAMIC = "demo://resource/dynamic";
 
+const MAIN = inSuite("node_modules/@modelcontextprotocol/server-everything/dist/index.js");
+const NODE_ARGS = ["--import", inSuite("support/loopback-only.js"), MAIN];
+
+/** The command of npm's server-everything, over stdio. */
+export const EVERYTHING = [process.execPath, ...NODE_ARGS, "stdio"];
+
 /** npm's server-everything, over `streamableHttp` or `sse`. Returns the origin. */
 export async function startEverything(t, transport) {
-  const main = inSuite("node_modules/@modelcontextprotocol/server-everything/dist/index.js");
-  const args = ["--import", inSuite("support/loopback-only.js"), main, transport];
-  const server = new Program(t, process.execPath, args, { env: { PORT: "0" } });
+  const server = new Program(t, process.execPath, [...NODE_ARGS, transport], { env: { PORT: "0" } });
   const [, address] = await server.prints(/Bound to (127\.0\.0\.1:\d+)\n/);
   return `http://${address}`;
 }

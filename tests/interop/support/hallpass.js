@@ -1,43 +1,77 @@
 import assert from "node:assert/strict";
-import { readFileSync, symlinkSync } from "node:fs";
+import { readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { freePort } from "./loopback.js";
+import { freePort, lastingPort } from "./loopback.js";
 import { HALLPASS } from "./paths.js";
 import { Program, temporaryDirectory } from "./processes.js";
 
 /** A server of the test's own, set up as an operator would. */
 export class Hallpass {
   #t;
+  #args;
   #directory;
   #settings = { HALLPASS_ACCOUNTS__PASSWORD_COST: "4" };
   #runs = [];
 
   /** `settings` are environment variables. */
-  static async start(t, settings = {}) {
+  static start(t, settings = {}) {
+    return Hallpass.#launch(t, ["serve", "--listen", "127.0.0.1:0"], settings);
+  }
+
+  /** Runs `hallpass protect ARGS` in an empty directory. Its port outlasts a restart. */
+  static async protect(t, ...args) {
+    return Hallpass.#launch(t, ["protect", "--listen", `127.0.0.1:${await lastingPort()}`, ...args]);
+  }
+
+  /** Serves with `config` as its config.toml. */
+  static configured(t, config, settings) {
+    return Hallpass.#launch(t, ["serve", "--listen", "127.0.0.1:0"], settings, config);
+  }
+
+  static async #launch(t, args, settings, config) {
     const hallpass = new Hallpass();
-    hallpass.#t = t;
-    hallpass.#directory = temporaryDirectory(t);
+    [hallpass.#t, hallpass.#args, hallpass.#directory] = [t, args, temporaryDirectory(t)];
+    if (config) hallpass.#configure(config);
     const server = await hallpass.#serve(settings);
     [hallpass.setUpLink] = await server.prints(/\S+\/console\/setup\S+(?=\n)/);
-    hallpass.adminToken = readFileSync(join(hallpass.#directory, "data", "admin-token"), "utf8").trim();
+    hallpass.adminToken = readFileSync(join(hallpass.dataDirectory, "admin-token"), "utf8").trim();
     return hallpass;
+  }
+
+  #configure(config) {
+    writeFileSync(join(this.#directory, "config.toml"), config);
+  }
+
+  /** Replaces config.toml and sends SIGHUP, without waiting for the effect. */
+  reload(config) {
+    this.#configure(config);
+    process.kill(this.server.pid, "SIGHUP");
+  }
+
+  /** The latest run. */
+  get server() {
+    return this.#runs.at(-1);
+  }
+
+  get dataDirectory() {
+    return join(this.#directory, "data");
   }
 
   async #serve(settings) {
     const env = Object.assign(this.#settings, settings);
-    const server = new Program(this.#t, HALLPASS, ["serve", "--listen", "127.0.0.1:0"], { cwd: this.#directory, env });
+    const server = new Program(this.#t, HALLPASS, this.#args, { cwd: this.#directory, env });
     this.#runs.push(server);
     [, this.address, this.issuer] = await server.prints(/listening on (\S+)\n +issuer: +(\S+)\n/);
     return server;
   }
 
   crash() {
-    return this.#runs.at(-1).crash();
+    return this.server.crash();
   }
 
-  /** Serves the same data on a new port, with `settings` on top of the earlier ones. */
+  /** Serves the same data again, with `settings` on top of the earlier ones. */
   async restart(settings) {
-    await this.#runs.at(-1).stop();
+    await this.server.stop();
     await this.#serve(settings);
   }
 
@@ -74,6 +108,12 @@ export class Hallpass {
   async addUser(username, ...flags) {
     const password = `the password of ${username}`;
     return { ...(await this.cli(["user", "add", username, ...flags], password)), password };
+  }
+
+  /** Adds a user, and returns an API key of theirs. */
+  async addUserWithKey(username) {
+    await this.addUser(username);
+    return (await this.cli(["api-key", "add", "script", "--user", username])).key;
   }
 
   async addGroup(name, ...members) {

@@ -57,10 +57,12 @@ export function upstreamSse(t) {
   });
 }
 
-/** SDK 2.x over Streamable HTTP, without sessions. */
-export function upstreamV2(t) {
-  const handle = toNodeHandler(createMcpHandler(serverV2));
+/** SDK 2.x over Streamable HTTP, without sessions, as a handler of Node's requests. */
+export function handlerV2(makeServer = serverV2) {
+  const handle = toNodeHandler(createMcpHandler(makeServer));
   const app = createMcpExpressApp();
   app.all("/mcp", (request, response) => handle(request, response, request.body));
-  return serveHttp(t, app);
+  return app;
 }
+
+export const upstreamV2 = (t) => serveHttp(t, handlerV2());
