@@ -45,7 +45,7 @@ impl<'a> Holder<'a> {
             subject: self.subject,
             groups,
             client: self.client,
-            earlier_clients: &[],
+            ancestors: &[],
         };
         policy.decide(who, self.tenant)
     }

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use crate::protocol::claims::{Ancestor, Kind};
+
 /// A person or a machine, acting in one tenant through at most one client.
 #[derive(Clone, Copy)]
 pub(crate) struct Principal<'a> {
@@ -11,8 +13,8 @@ pub(crate) struct Principal<'a> {
     pub(crate) groups: &'a [String],
     /// The client that holds the credential. A person's API key has none.
     pub(crate) client: Option<&'a str>,
-    /// The clients through which an exchanged token has passed.
-    pub(crate) earlier_clients: &'a [&'a str],
+    /// What an exchanged token descends from, including the clients through which it has passed.
+    pub(crate) ancestors: &'a [Ancestor],
 }
 
 impl<'a> Principal<'a> {
@@ -21,8 +23,15 @@ impl<'a> Principal<'a> {
             subject,
             groups,
             client: None,
-            earlier_clients: &[],
+            ancestors: &[],
         }
+    }
+
+    /// Without `groups` and `users`, everyone is meant.
+    pub(super) fn is_in(&self, groups: &Option<Vec<String>>, users: &Option<Vec<String>>) -> bool {
+        (groups.is_none() && users.is_none())
+            || users.iter().flatten().any(|id| id == self.subject)
+            || groups.iter().flatten().any(|id| self.groups.contains(id))
     }
 
     pub(super) fn current_client_is_in(&self, clients: &Option<Vec<String>>) -> bool {
@@ -32,11 +41,12 @@ impl<'a> Principal<'a> {
     }
 
     pub(super) fn any_client_is_in(&self, clients: &Option<Vec<String>>) -> bool {
-        self.current_client_is_in(clients)
-            || clients
+        let has_passed = |id: &String| {
+            self.ancestors
                 .iter()
-                .flatten()
-                .any(|id| self.earlier_clients.contains(&id.as_str()))
+                .any(|it| it.kind == Kind::Client && it.id == *id)
+        };
+        self.current_client_is_in(clients) || clients.iter().flatten().any(has_passed)
     }
 }
 

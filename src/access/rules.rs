@@ -1,7 +1,11 @@
 //! Decides a call by a resource's `rules`. The guard enforces and lists with it, and the admin API
 //! explains with it.
 
-use std::sync::OnceLock;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value};
@@ -80,9 +84,14 @@ impl std::fmt::Display for Verdict {
     }
 }
 
+const MAX_CACHED_TOOLS: NonZeroUsize = NonZeroUsize::new(2000).unwrap();
+const MAX_CACHED_NAME_BYTES: usize = 200;
+
 pub(crate) struct RuleSet {
     rules: Vec<Compiled>,
     index: CallerIndex,
+    /// For each tool that was called lately, the positions of the rules that cover it.
+    by_tool: Mutex<LruCache<String, Arc<[usize]>>>,
 }
 
 struct Compiled {
@@ -95,9 +104,10 @@ struct Compiled {
     condition: OnceLock<Option<Condition>>,
 }
 
-/// The rules that name one caller, in order.
+/// The rules, as they apply to one caller.
 pub(crate) struct CallerRules<'a> {
-    rules: Vec<(usize, &'a Compiled)>,
+    set: &'a RuleSet,
+    who: Principal<'a>,
     budget: Budget,
 }
 
@@ -110,23 +120,46 @@ impl RuleSet {
         Self {
             rules: rules.iter().map(Compiled::new).collect(),
             index,
+            by_tool: Mutex::new(LruCache::sparse(MAX_CACHED_TOOLS)),
         }
     }
 
-    /// An `allow` rule needs the current client in its `clients`, and a `deny` rule any client of
-    /// the chain.
-    pub(crate) fn of(&self, who: Principal<'_>) -> CallerRules<'_> {
-        let positions = self.index.matching(who.subject, who.groups.iter());
-        let rules = positions
-            .into_iter()
-            .filter_map(|position| Some((position + 1, self.rules.get(position)?)))
-            .filter(|(_, Compiled { rule, .. })| match rule.effect {
-                Effect::Allow => who.current_client_is_in(&rule.clients),
-                Effect::Deny => who.any_client_is_in(&rule.clients),
-            });
+    pub(crate) fn of<'a>(&'a self, who: Principal<'a>) -> CallerRules<'a> {
         CallerRules {
-            rules: rules.collect(),
+            set: self,
+            who,
             budget: Budget::default(),
+        }
+    }
+
+    /// Returns, in order, the positions of the rules that cover the target and may name the caller.
+    fn candidates(&self, target: Target<'_>, who: Principal<'_>) -> Arc<[usize]> {
+        let covering = |positions: &mut dyn Iterator<Item = usize>| -> Arc<[usize]> {
+            let readings = readings_of(target);
+            let covers = |at: &usize| {
+                self.rules
+                    .get(*at)
+                    .is_some_and(|it| it.covers(target, &readings))
+            };
+            positions.filter(covers).collect()
+        };
+        match target {
+            Target::Tool(name) if name.len() <= MAX_CACHED_NAME_BYTES => {
+                if let Some(positions) = self.by_tool.lock().get(name) {
+                    return Arc::clone(positions);
+                }
+                let positions = covering(&mut (0..self.rules.len()));
+                self.by_tool
+                    .lock()
+                    .put(name.to_owned(), Arc::clone(&positions));
+                positions
+            }
+            _ => covering(
+                &mut self
+                    .index
+                    .matching(who.subject, who.groups.iter())
+                    .into_iter(),
+            ),
         }
     }
 }
@@ -137,24 +170,21 @@ impl CallerRules<'_> {
     }
 
     pub(crate) fn decide(&mut self, target: Target<'_>, arguments: Arguments<'_>) -> Verdict {
-        let readings = match target {
-            Target::Tool(name) | Target::Prompt(name) => vec![folded(name)],
-            Target::Uri(uri) | Target::WholeTemplate(uri) if has_dot_segments(uri) => {
-                return Verdict::AmbiguousUri;
-            }
-            Target::Uri(uri) | Target::UriTemplate(uri) => uri_readings(uri),
-            Target::WholeTemplate(template) => uri_readings(&template_as_pattern(template)),
-            Target::Other => Vec::new(),
-        };
+        if matches!(target, Target::Uri(uri) | Target::WholeTemplate(uri) if has_dot_segments(uri))
+        {
+            return Verdict::AmbiguousUri;
+        }
         // Only tools and prompts have arguments, so for the rest a list can be exact.
         let arguments = match target {
             Target::Tool(_) | Target::Prompt(_) => arguments,
             _ => Arguments::Given(&Value::Null),
         };
-        for &(rule, compiled) in &self.rules {
-            if !compiled.covers(target, &readings) {
+        for &position in self.set.candidates(target, self.who).iter() {
+            let Some(compiled) = self.set.rules.get(position).filter(|it| it.names(self.who))
+            else {
                 continue;
-            }
+            };
+            let rule = position + 1;
             let effect = compiled.rule.effect;
             let applies = match (&compiled.rule.when, arguments) {
                 (None, _) => true,
@@ -192,7 +222,17 @@ impl Compiled {
         }
     }
 
-    /// `readings` are what an upstream might take the target's name for.
+    /// An `allow` rule needs the current client in its `clients`, and a `deny` rule any client of
+    /// the chain.
+    fn names(&self, who: Principal<'_>) -> bool {
+        let rule = &self.rule;
+        who.is_in(&rule.groups, &rule.users)
+            && match rule.effect {
+                Effect::Allow => who.current_client_is_in(&rule.clients),
+                Effect::Deny => who.any_client_is_in(&rule.clients),
+            }
+    }
+
     fn covers(&self, target: Target<'_>, readings: &[String]) -> bool {
         let rule = &self.rule;
         let (patterns, folded_patterns, name) = match target {
@@ -230,6 +270,16 @@ impl Compiled {
             Value::Null => condition.holds(&Map::new(), budget),
             _ => Err("`arguments` is not an object".to_owned()),
         }
+    }
+}
+
+/// What an upstream might take the target's name for.
+fn readings_of(target: Target<'_>) -> Vec<String> {
+    match target {
+        Target::Tool(name) | Target::Prompt(name) => vec![folded(name)],
+        Target::Uri(uri) | Target::UriTemplate(uri) => uri_readings(uri),
+        Target::WholeTemplate(template) => uri_readings(&template_as_pattern(template)),
+        Target::Other => Vec::new(),
     }
 }
 

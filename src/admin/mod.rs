@@ -15,6 +15,7 @@ pub(crate) mod client_view;
 pub(crate) mod clients;
 pub(crate) mod configured_resources;
 pub(crate) mod document_rules;
+mod exchange_rules;
 pub(crate) mod explain;
 pub(crate) mod first_admin;
 pub(crate) mod grants;
@@ -36,6 +37,7 @@ pub(crate) mod tenant_sso;
 pub(crate) mod tenants;
 pub(crate) mod user_credentials;
 mod user_spec;
+mod user_view;
 pub(crate) mod users;
 
 use std::sync::Arc;

@@ -1,21 +1,22 @@
 //! Protected resources, each with credentials for its own server.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
+use super::exchange_rules::with_checked_rules;
 use super::resource_policy::check_conditions;
 use super::{Admin, Collection, Editable, apply, changed_fields, existing_tenant, not_found};
 use crate::access::downstream;
 use crate::api::common::{NoOptions, Removal};
 use crate::api::resources::{ResourcePatch, ResourceQuery, ResourceView};
-use crate::app::{AppState, Catalog};
+use crate::app::AppState;
 use crate::crypto::secret::{Secret, uuid};
 use crate::protocol::client_metadata::ClientMetadata;
-use crate::protocol::error::{Code, Error, Result, require};
+use crate::protocol::error::{Error, Result, require};
 use crate::protocol::id::{ResourceId, TenantId};
 use crate::protocol::reason::Reason;
-use crate::protocol::resource::{ExchangeRule, ResourceSpec};
+use crate::protocol::resource::ResourceSpec;
 use crate::protocol::text::name_key;
 use crate::revocation::access_change::AccessChange;
 use crate::revocation::{Revoked, Subject};
@@ -129,7 +130,7 @@ impl Collection for Resources {
                     .await?
                     .ok_or_else(|| not_found("resource", &id))?;
 require!(
-    !admin.app.guarded_clients.read().contains(&resource.client_id),
+    !admin.app.guard().is_some_and(|guard| guard.serves(&resource.client_id)),
     Conflict,
     "This server is configured in `mcp_servers` or by `hallpass protect`. Remove it there first, \
      or disable the resource."
@@ -312,54 +313,6 @@ pub(super) async fn insert_resource(
             .creating(&resource.audited()),
     )
     .await
-}
-
-/// Validates new `may_exchange` rules, and normalizes each target to its `uri`. An existing rule
-/// may outlast its target, and then allows nothing.
-fn with_checked_rules(
-    catalog: &Catalog,
-    mut spec: ResourceSpec,
-    earlier: &[ExchangeRule],
-) -> Result<ResourceSpec> {
-    for rule in spec
-        .may_exchange
-        .iter_mut()
-        .filter(|rule| !earlier.contains(rule))
-    {
-        let target = catalog.find_resource(&rule.resource, |_| false);
-        let target = &target
-            .map_err(|error| {
-                error
-                    .refusing_as(Code::InvalidRequest)
-                    .within("`may_exchange`")
-            })?
-            .spec;
-        require!(
-            target.uri != spec.uri,
-            InvalidRequest,
-            "`may_exchange` must name another resource than this one."
-        );
-        require!(
-            (1..=50).contains(&rule.scopes.len())
-                && rule.scopes.iter().all(|scope| target.has_scope(scope)),
-            InvalidRequest,
-            "`may_exchange`: give `{}` some of its `scopes`: {}.",
-            target.uri,
-            target.scopes.join(", ")
-        );
-        rule.resource.clone_from(&target.uri);
-    }
-    let targets: HashSet<&String> = spec
-        .may_exchange
-        .iter()
-        .map(|rule| &rule.resource)
-        .collect();
-    require!(
-        targets.len() == spec.may_exchange.len(),
-        InvalidRequest,
-        "`may_exchange` names a resource twice. Merge its rules."
-    );
-    Ok(spec)
 }
 
 /// Gives a resource's client the resource's name, by which admins look it up.

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod catalog_cache;
+mod guard_status;
 mod key_rotation;
 pub(crate) mod keys;
 pub(crate) mod metrics;
@@ -10,15 +11,15 @@ pub(crate) mod statistics;
 pub(crate) mod token_cache;
 pub(crate) mod vaults;
 
-use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
 use lru::LruCache;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 pub(crate) use self::catalog::Catalog;
 use self::catalog::CatalogCache;
+pub(crate) use self::guard_status::GuardStatus;
 use self::token_cache::LiveTokens;
 use self::vaults::{BROWSER_KEY, REFRESH_KEY, external_vault, stored_key};
 use crate::clock::Clock;
@@ -31,7 +32,7 @@ use crate::outbound::Outbound;
 use crate::outbound::kv::KeyValueStore;
 use crate::outbound::tls::Roots;
 use crate::protocol::error::Result;
-use crate::protocol::id::ClientId;
+
 use crate::protocol::issuer::Issuer;
 use crate::protocol::network::OutboundPolicy;
 use crate::protocol::stamp::Stamp;
@@ -68,8 +69,7 @@ pub(crate) struct AppState {
     pub(crate) refresh_key: MacKey,
     /// Lets this process's built-in guard authenticate as any resource. It is never stored.
     pub(crate) guard_secret: Secret,
-    /// The clients of the resources that the built-in guard serves.
-    pub(crate) guarded_clients: RwLock<HashSet<ClientId>>,
+    pub(crate) built_in_guard: OnceLock<Arc<dyn GuardStatus>>,
     pub(crate) passwords: Hasher,
     /// The hasher for client secrets. It is separate from `passwords`, so that a flood of sign-ins
     /// does not delay token requests.
@@ -105,7 +105,7 @@ impl AppState {
             metrics: metrics::Metrics::default(),
             large_bodies: tokio::sync::Semaphore::new(32),
             guard_secret: Secret::generate(Purpose::ClientSecret),
-            guarded_clients: RwLock::default(),
+            built_in_guard: OnceLock::new(),
             refresh_key,
             browser_vault: browser_vault
                 .ok_or_else(|| StartError::new("the ticket key in the database is damaged"))?,

@@ -7,12 +7,19 @@ use crate::startup::StartError;
 pub(super) struct Signals {
     #[cfg(unix)]
     streams: [tokio::signal::unix::Signal; 3],
+    #[cfg(unix)]
+    had_terminal: bool,
 }
 
 enum Received {
     Stop,
     #[cfg_attr(not(unix), expect(dead_code))]
     Reload,
+}
+
+#[cfg(unix)]
+fn has_terminal() -> bool {
+    std::io::IsTerminal::is_terminal(&std::io::stdout())
 }
 
 impl Signals {
@@ -22,6 +29,7 @@ impl Signals {
 
         let listen = |kind| signal(kind).map_err(super::failure::Failure::refused);
         Ok(Self {
+            had_terminal: has_terminal(),
             streams: [
                 listen(SignalKind::terminate())?,
                 listen(SignalKind::interrupt())?,
@@ -41,7 +49,11 @@ impl Signals {
         tokio::select! {
             _ = terminate.recv() => Received::Stop,
             _ = interrupt.recv() => Received::Stop,
-            _ = hang_up.recv() => Received::Reload,
+            // SIGHUP also says that the terminal was closed.
+            _ = hang_up.recv() => match self.had_terminal && !has_terminal() {
+                true => Received::Stop,
+                false => Received::Reload,
+            },
         }
     }
 

@@ -5,9 +5,10 @@ use actix_web::{HttpRequest, web};
 use hyper::{HeaderMap, Uri};
 
 use super::call_rules::Denial;
-use super::forward::Route;
 use super::gate::Gate;
+use super::list_filter::Filtering;
 use super::request_body::RequestBody;
+use super::route::Route;
 use super::rules::Access;
 use super::sessions::{SESSION_HEADER, no_such_session, path_mark};
 use super::tasks::{CallerTasks, NotOpened, RequestKind};
@@ -30,16 +31,6 @@ pub(super) enum Stop {
     NoSuchTask(serde_json::Value),
     Denied(Denial),
     Failed(Error),
-}
-
-/// Which answers to a request may hold a list that must be filtered.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Filtering {
-    /// The resource has no rules.
-    None,
-    /// The request is not MCP.
-    EventStreams,
-    All,
 }
 
 impl From<Error> for Stop {
@@ -98,7 +89,8 @@ pub(super) async fn admit(
         is_mcp,
         &body,
         messages.as_ref(),
-    );
+    )
+    .under_every_uri(route.site.mapped_subpath(request.path()));
     let messages = messages.unwrap_or_default();
     tools.clone_from(&messages.tools);
     // Before the scopes, since asking the user for one would not help a call that is denied.

@@ -15,10 +15,8 @@ use hyper::http::response::Parts;
 use hyper::{Response, StatusCode};
 use tokio::sync::mpsc;
 
-use super::admission::Filtering;
-
 use super::event_filter::{EventFilter, too_large, unfit};
-use super::list_filter::ListFilter;
+use super::list_filter::{Filtering, ListFilter};
 use super::request_body::MAX_BYTES;
 use super::result_keys::may_be_list;
 use super::tasks::{CallerTasks, EventRewriter, RequestKind, check_oversized};

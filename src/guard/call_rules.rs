@@ -9,7 +9,7 @@ use super::calls::Call;
 use super::mcp_body::Messages;
 use crate::access::principal::Principal;
 use crate::access::rules::{Arguments, CallerRules, RuleSet, Target, Verdict};
-use crate::protocol::claims::Kind;
+
 use crate::protocol::error::{Result, require};
 use crate::protocol::policy::CallRule;
 use crate::protocol::text::quoted;
@@ -41,18 +41,13 @@ impl RuleCache {
     }
 }
 
-pub(super) fn rules_of<'a>(rules: &'a RuleSet, caller: &Caller) -> CallerRules<'a> {
+pub(super) fn rules_of<'a>(rules: &'a RuleSet, caller: &'a Caller) -> CallerRules<'a> {
     let claims = caller.claims();
-    let ancestors = claims.ancestors.iter();
-    let earlier_clients: Vec<&str> = ancestors
-        .filter(|ancestor| ancestor.kind == Kind::Client)
-        .map(|ancestor| ancestor.id.as_str())
-        .collect();
     rules.of(Principal {
         subject: &claims.sub,
         groups: &claims.group_ids,
         client: caller.client_id(),
-        earlier_clients: &earlier_clients,
+        ancestors: &claims.ancestors,
     })
 }
 

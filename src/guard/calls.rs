@@ -65,7 +65,8 @@ impl<'a> Call<'a> {
         Ok(Self {
             id,
             wants_task: message
-                .pointer("/params/task")
+                .get("params")
+                .and_then(|it| it.get("task"))
                 .is_some_and(Value::is_object),
             is_list: method.is_some_and(|method| LISTS.contains(&folded(method).as_str())),
             targets,

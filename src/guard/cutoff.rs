@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 
 use super::rules::Access;
 use super::socket::Socket;
-use super::stdio::Process;
+
 use crate::protocol::feed::ResourceProfile;
 use crate::verifier::{AccessEnded, Caller, Refusal, Transfer, Verifier};
 
@@ -35,7 +35,7 @@ pub(super) struct Cutoff {
 pub(super) enum Link {
     Socket(Socket),
     /// Nothing can be taken back from a pipe, so the child is killed.
-    Child(Arc<Process>),
+    Child(Arc<dyn Transfer>),
 }
 
 struct Watched {
@@ -136,7 +136,7 @@ impl Transfer for Watched {
         sockets.ended = Some(why);
         match sockets.upstream.take() {
             Some(Link::Socket(upstream)) => upstream.reset(),
-            Some(Link::Child(process)) => process.kill(),
+            Some(Link::Child(process)) => process.abort(why),
             None => {}
         }
         let caller = match std::mem::take(&mut sockets.caller) {

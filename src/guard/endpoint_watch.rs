@@ -10,9 +10,9 @@ use tokio::sync::mpsc;
 use url::Url;
 
 use super::answer::Answer;
-use super::forward::Route;
 use super::gate::Gate;
 use super::paths::Site;
+use super::route::Route;
 use super::sessions::{LegacyStream, owner_of, parameter_name, path_mark};
 use crate::verifier::Caller;
 
@@ -103,7 +103,10 @@ impl EndpointWatch {
             .query()
             .map(|it| format!("?{it}"))
             .unwrap_or_default();
-        let public = format!("{path}{query}");
+        let mut public = format!("{path}{query}");
+        if let Some(spec) = self.gate.http() {
+            public = spec.without_own_query(&public).into_owned();
+        }
         let stream = Arc::new(LegacyStream {
             target: format!("{upstream_path}{query}"),
             own_events: self.own_events.take(),
@@ -116,7 +119,8 @@ impl EndpointWatch {
         if legacy.endpoint_paths.len() < MAX_REMEMBERED {
             legacy.endpoint_paths.extend(path_mark(upstream_path));
         }
-        for (name, value) in endpoint.query_pairs() {
+        let shown = public.split_once('?').unwrap_or_default().1;
+        for (name, value) in url::form_urlencoded::parse(shown.as_bytes()) {
             let name = parameter_name(&name);
             self.marks.push(format!("{name}={value}"));
             if legacy.parameter_names.len() < MAX_REMEMBERED {

@@ -7,31 +7,21 @@ use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
 use hyper::{HeaderMap, StatusCode};
 
-use super::admission::{Admitted, Filtering, Stop, accepts_events};
+use super::admission::{Admitted, Stop, accepts_events};
 use super::answer::Answer;
 use super::cutoff::Cutoff;
 use super::endpoint_watch::EndpointWatch;
-use super::gate::{Backend, Gate};
-use super::gates::{Gates, no_server};
-use super::list_filter::ListFilter;
-use super::paths::Site;
+use super::gate::Backend;
+use super::gates::no_server;
+use super::list_filter::{Filtering, ListFilter};
 use super::request_body::RequestBody;
+use super::route::Route;
 use super::sessions::SESSION_HEADER;
 use super::upstream::{Borrowed, Upstream};
 use super::{headers, stdio};
 use crate::protocol::error::{Code, Error, Result, require};
 use crate::startup::with_causes;
 use crate::verifier::Caller;
-
-/// One request, and where it goes.
-pub(super) struct Route<'a> {
-    pub(super) request: &'a HttpRequest,
-    pub(super) gates: &'a Gates,
-    pub(super) gate: &'a Arc<Gate>,
-    pub(super) site: &'a Arc<Site>,
-    /// `None` for a stdio server.
-    pub(super) upstream: Option<&'a Upstream>,
-}
 
 impl Route<'_> {
     pub(super) async fn forward(

@@ -13,7 +13,7 @@ use super::exchange::Exchanges;
 use super::keys::Keyring;
 use super::options::Options;
 use super::paths::{Site, below};
-use super::sessions::Sessions;
+use super::sessions::{SESSION_HEADER, Sessions};
 use super::spec::{BackendSpec, HttpSpec, ServerSpec};
 use super::stdio::Bridge;
 use super::tasks::Tasks;
@@ -145,6 +145,25 @@ impl Gate {
         Sites {
             all: all.map(Arc::new).collect(),
             of: resource,
+        }
+    }
+
+    /// Whether the request belongs to a session that only this gate can continue.
+    pub(super) fn holds_session_of(&self, request: &HttpRequest) -> bool {
+        let session = request
+            .headers()
+            .get(SESSION_HEADER)
+            .and_then(|id| id.to_str().ok()?.rsplit_once('.'));
+        let target = request.uri().path_and_query().map(|it| it.as_str());
+        match &self.backend {
+            Backend::Stdio(bridge) => session.is_some_and(|(id, _)| bridge.has_session(id)),
+            Backend::Http(_) => self
+                .sessions
+                .legacy
+                .read()
+                .streams
+                .keys()
+                .any(|(_, own)| Some(own.as_str()) == target),
         }
     }
 

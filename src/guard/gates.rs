@@ -14,6 +14,7 @@ use super::metrics::Metrics;
 use super::options::{Options, Placement};
 use super::paths::below;
 use super::spec::ServerSpec;
+use crate::app::GuardStatus;
 use crate::protocol::error::{Code, Error, Result};
 use crate::startup::StartError;
 
@@ -51,12 +52,17 @@ impl Gates {
         self.current.read().is_empty()
     }
 
-    pub(crate) fn is_draining(&self) -> bool {
-        self.is_draining.load(Ordering::Relaxed)
-    }
-
     /// Returns the server at `path`.
     pub(super) fn find(&self, request: &HttpRequest, path: &str) -> Result<Arc<Gate>> {
+        // An open call may need its client's answer to finish.
+        if let Some(gate) = self
+            .retiring
+            .lock()
+            .iter()
+            .find(|it| it.holds_session_of(request))
+        {
+            return Ok(Arc::clone(gate));
+        }
         let all = self.all();
         let found = match self.options.placement {
             Placement::Single => all.first(),
@@ -189,7 +195,7 @@ impl Gates {
     }
 
     /// The metrics, in the OpenMetrics format.
-    pub(crate) fn encode_metrics(&self) -> Result<String> {
+    pub(super) fn encode_metrics(&self) -> Result<String> {
         let gates = self.all();
         let metrics = &self.metrics;
         let children = self.options.limits.max_children - self.places.available_permits();
@@ -203,6 +209,22 @@ impl Gates {
         prometheus_client::encoding::text::encode(&mut text, &metrics.registry)
             .map_err(Error::internal)?;
         Ok(text)
+    }
+}
+
+impl GuardStatus for Gates {
+    fn is_draining(&self) -> bool {
+        self.is_draining.load(Ordering::Relaxed)
+    }
+
+    fn serves(&self, client_id: &str) -> bool {
+        self.all()
+            .iter()
+            .any(|gate| gate.spec.client_id == client_id)
+    }
+
+    fn metrics(&self) -> Option<Result<String>> {
+        (!self.is_empty()).then(|| self.encode_metrics())
     }
 }
 

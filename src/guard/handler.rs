@@ -8,9 +8,10 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use super::admission::{Stop, admit, is_endpoint};
 use super::call_rules::Denial;
 use super::cutoff::CallerConnection;
-use super::forward::Route;
 use super::gate::Gate;
 use super::gates::Gates;
+use super::options::Placement;
+use super::route::Route;
 use super::sessions::path_mark;
 use super::upstreams::Upstreams;
 use super::{headers, rules};
@@ -66,6 +67,14 @@ pub(super) async fn handle(
     .await;
     let (response, refused) = match outcome {
         Ok(response) => (response, None),
+        Err(Stop::Refused(Refusal::Unavailable))
+            if gates.options.placement == Placement::BuiltIn =>
+        {
+            let error = Error::unavailable(
+                "This server is disabled, or Hallpass cannot reach its database. If this lasts, ask an admin.",
+            );
+            (reply::json_error(&error), Some(error.to_string()))
+        }
         Err(Stop::Refused(refusal)) => (
             gate.verifier.refuse(&request, refusal),
             Some(refusal.to_string()),
@@ -75,7 +84,7 @@ pub(super) async fn handle(
             Some(format!("needs {needed}")),
         ),
         Err(Stop::NoSuchTask(error)) => (
-            HttpResponse::BadRequest().json(error),
+            no_such_task(&request, error),
             Some("no such task".to_owned()),
         ),
         Err(Stop::Denied(denial)) => (
@@ -137,6 +146,21 @@ fn refuse_websocket(request: &HttpRequest) -> Result<()> {
         "The guard does not carry WebSocket connections. Use the Streamable HTTP transport."
     );
     Ok(())
+}
+
+fn no_such_task(request: &HttpRequest, mut answer: serde_json::Value) -> HttpResponse {
+    // Only MCP 2026-07-28 and later have this header, and they lack this method.
+    if request
+        .headers()
+        .get("mcp-method")
+        .is_none_or(|it| it != "tasks/result")
+    {
+        return HttpResponse::BadRequest().json(answer);
+    }
+    if let Some(error) = answer.get_mut("error") {
+        *error = serde_json::json!({"code": -32601, "message": "Method not found."});
+    }
+    HttpResponse::NotFound().json(answer)
 }
 
 /// Answers a request that the rules deny.

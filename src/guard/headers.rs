@@ -10,24 +10,12 @@ use hyper::header::{HeaderName, HeaderValue};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::browser::Exposed;
-use super::forward::Route;
+use super::header_names::HOP_BY_HOP;
 use super::options::Placement;
+use super::route::Route;
 use super::sessions::SESSION_HEADER;
 use crate::protocol::error::{Code, Result};
 use crate::verifier::Caller;
-
-/// RFC 9110 §7.6.1
-const HOP_BY_HOP: [&str; 9] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
 
 const NOT_FOR_UPSTREAM: [&str; 11] = [
     "authorization",
@@ -76,13 +64,6 @@ fn as_cgi_reads(name: &str) -> Cow<'_, str> {
     } else {
         name.into()
     }
-}
-
-/// Whether a configured header of this name would break the request or pass for the guard's word.
-pub(super) fn is_set_by_guard(name: &str) -> bool {
-    HOP_BY_HOP.contains(&name)
-        || name.starts_with("x-hallpass-")
-        || ["content-length", "host", SESSION_HEADER].contains(&name)
 }
 
 /// Adds the upstream's own credentials, and removes what could replace them or turn them to another use.
@@ -180,7 +161,10 @@ fn identity(caller: &Caller) -> Vec<(&'static str, Cow<'_, str>)> {
     ]);
     if let Some(groups) = &caller.claims().groups {
         // Read as Latin-1, as many servers do, some bytes of UTF-8 would be spaces.
-        let names = utf8_percent_encode(&groups.join(" "), CONTROLS).to_string();
+        let mut names = groups.join(" ");
+        if !names.is_ascii() {
+            names = utf8_percent_encode(&names, CONTROLS).to_string();
+        }
         headers.push(("x-hallpass-groups", names.into()));
     }
     headers
@@ -238,7 +222,14 @@ pub(super) fn to_client(
                 let known = route.upstream.zip(std::str::from_utf8(value).ok());
                 let public =
                     known.and_then(|(upstream, it)| route.site.location(upstream.origin(), it));
-                response.append_header((name, public.as_ref().map_or(value, String::as_bytes)));
+                let public = public
+                    .as_deref()
+                    .map_or(String::from_utf8_lossy(value), Cow::from);
+                let shown = route
+                    .gate
+                    .http()
+                    .map(|spec| spec.without_own_query(&public));
+                response.append_header((name, shown.as_deref().unwrap_or(&public).as_bytes()));
             }
             // A browser would ask for a password in the name of the shared origin.
             "www-authenticate" if route.gates.options.placement == Placement::BuiltIn => {}

@@ -29,6 +29,16 @@ const LISTS: [(&str, &str, TargetOf); 4] = [
     }),
 ];
 
+/// Which answers to a request may hold a list that must be filtered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Filtering {
+    /// The resource has no rules.
+    None,
+    /// The request is not MCP.
+    EventStreams,
+    All,
+}
+
 pub(super) struct ListFilter {
     pub(super) verifier: Verifier,
     pub(super) cache: Arc<RuleCache>,

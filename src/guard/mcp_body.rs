@@ -30,13 +30,17 @@ pub(super) async fn read(request: &HttpRequest, payload: web::Payload) -> Result
         UnsupportedMediaType,
         "This server checks MCP messages, and cannot check a compressed body. Send it uncompressed."
     );
-    let is_json = request.mime_type().ok().flatten().is_some_and(|media| {
-        let json = media.essence_str() == "application/json"
-            || media.suffix().is_some_and(|suffix| suffix == "json");
-        json && media
-            .params()
-            .all(|(name, value)| name == "charset" && value.as_str().eq_ignore_ascii_case("utf-8"))
-    });
+    let is_usual = headers
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|it| it == "application/json");
+    let is_json = is_usual
+        || request.mime_type().ok().flatten().is_some_and(|media| {
+            let json = media.essence_str() == "application/json"
+                || media.suffix().is_some_and(|suffix| suffix == "json");
+            json && media.params().all(|(name, value)| {
+                name == "charset" && value.as_str().eq_ignore_ascii_case("utf-8")
+            })
+        });
     require!(
         is_json && headers.get_all(header::CONTENT_TYPE).count() == 1,
         UnsupportedMediaType,
@@ -132,10 +136,11 @@ fn called_tool(
 /// Refuses ambiguous spellings of the `known` keys. Some parsers match keys case-insensitively, and
 /// some truncate them at a NUL.
 pub(super) fn check_spelling(object: &Value, known: &[&str]) -> Result<()> {
-    for key in object.as_object().into_iter().flat_map(Map::keys) {
+    let keys = object.as_object().into_iter().flat_map(Map::keys);
+    for key in keys.filter(|key| !known.contains(&key.as_str())) {
         let as_read = folded(key.split('\0').next().unwrap_or_default());
         require!(
-            known.contains(&key.as_str()) || !known.contains(&as_read.as_str()),
+            !known.contains(&as_read.as_str()),
             InvalidRequest,
             "A key of the body is a variant of `{as_read}`. Spell it exactly so."
         );

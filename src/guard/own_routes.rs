@@ -10,7 +10,8 @@ use super::gate::Gate;
 use super::gates::Gates;
 use super::metrics::has_credentials_of;
 use super::upstreams::Upstreams;
-use crate::http::reply::json_error;
+use crate::app::GuardStatus;
+use crate::http::reply::{draining, json_error};
 use crate::protocol::error::{Code, Result};
 use crate::verifier::{METADATA_PATH, Refusal};
 
@@ -82,14 +83,6 @@ async fn server_card(request: HttpRequest, gates: web::Data<Gates>) -> HttpRespo
             "api_key_header": "X-API-Key",
             "documentation": format!("{}/auth.md", profile.issuer),
         },
-    }))
-}
-
-pub(crate) fn draining() -> HttpResponse {
-    HttpResponse::ServiceUnavailable().json(json!({
-        "status": "draining",
-        "error": Code::Unavailable.name(),
-        "error_description": "This process is draining, and will stop when its calls have finished.",
     }))
 }
 

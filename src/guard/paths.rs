@@ -38,6 +38,10 @@ impl Site {
         matches!(below(&self.path, path), Some("" | "/"))
     }
 
+    pub(super) fn mapped_subpath<'a>(&self, path: &'a str) -> Option<&'a str> {
+        self.upstream.as_ref().and(below(&self.path, path))
+    }
+
     /// Returns `None` for a path outside the resource, which has no place at the upstream.
     pub(super) fn to_upstream(&self, path: &str) -> Result<Option<String>> {
         let Some(upstream) = &self.upstream else {

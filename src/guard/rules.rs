@@ -30,6 +30,9 @@ const MAX_KEPT_BYTES: usize = 64 * 1024;
 pub(super) struct Access {
     caller: Caller,
     path: String,
+    /// If paths are mapped, what follows the resource's own. It leads to the same place under each of
+    /// the resource's URIs.
+    subpath: Option<String>,
     origins: Vec<Vec<u8>>,
     /// The names of the tools that the request calls, if its body was read.
     tools: Option<Vec<String>>,
@@ -55,6 +58,7 @@ impl Access {
         Self {
             caller: caller.clone(),
             path: request.path().to_owned(),
+            subpath: None,
             origins: origins.map(|value| value.as_bytes().to_vec()).collect(),
             tools: messages.map(|messages| messages.tools.clone()),
             body: match body {
@@ -64,6 +68,13 @@ impl Access {
             cache: Arc::clone(cache),
             is_mcp,
             admitted_by: None,
+        }
+    }
+
+    pub(super) fn under_every_uri(self, subpath: Option<&str>) -> Self {
+        Self {
+            subpath: subpath.map(str::to_owned),
+            ..self
         }
     }
 
@@ -122,7 +133,19 @@ impl Access {
             (None, Some(body)) => scopes_for_tools(rules, &parse(&HeaderMap::new(), body)?.tools),
             (None, None) => rules.values().collect(),
         };
-        Ok(scopes_for_path(&profile.path_scopes, &self.path)?.union(&for_tools))
+        let mut needed = scopes_for_path(&profile.path_scopes, &self.path)?.union(&for_tools);
+        if let Some(subpath) = self
+            .subpath
+            .as_ref()
+            .filter(|_| !profile.path_scopes.is_empty())
+        {
+            let uris = profile.aliases.iter().chain([&profile.uri]);
+            for url in uris.filter_map(|uri| url::Url::parse(uri).ok()) {
+                let path = format!("{}{subpath}", url.path().trim_end_matches('/'));
+                needed = needed.union(&scopes_for_path(&profile.path_scopes, &path)?);
+            }
+        }
+        Ok(needed)
     }
 
     pub(super) fn is_allowed_by(&self, profile: &ResourceProfile) -> bool {

@@ -1,14 +1,15 @@
 //! One protected server as the flags or a table describe it, checked and with its secrets read.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 use url::Url;
 
-use super::headers::is_set_by_guard;
+use super::header_names::is_set_by_guard;
 use super::sessions::path_mark;
-use super::stdio::Command;
+use super::stdio::{Command, with_home};
 use crate::protocol::text::quoted;
 use crate::settings::{Expansion, McpServer, McpServers};
 use crate::startup::StartError;
@@ -97,6 +98,7 @@ fn read_command(
             "a command takes no headers and no public paths; give it secrets in `env`".to_owned(),
         );
     }
+    let words: Vec<String> = words.iter().map(|word| with_home(word)).collect();
     let (program, arguments) = words
         .split_first()
         .ok_or("`command` is empty; give the program and its arguments")?;
@@ -142,6 +144,16 @@ fn read_http(text: &str, table: &McpServer, expansion: &mut Expansion) -> Result
         if is_set_by_guard(name.as_str()) || headers.contains_key(&name) {
             return Err(format!(
                 "the header `{name}` is repeated, or is one that the guard sets; leave it out"
+            ));
+        }
+        let variable = value
+            .trim()
+            .rsplit(' ')
+            .next()
+            .and_then(|word| word.strip_prefix('$'));
+        if variable.is_some_and(|it| it.bytes().all(|b| b.is_ascii_uppercase() || b == b'_')) {
+            return Err(format!(
+                "the header `{name}` has a `$NAME`; write a variable as `${{NAME}}`"
             ));
         }
         let mut value = HeaderValue::try_from(expansion.expand(value.trim())?)
@@ -201,6 +213,23 @@ impl ServerSpec {
 }
 
 impl HttpSpec {
+    /// Takes the parameters of the upstream's URL out of one that it sends to a client.
+    pub(super) fn without_own_query<'a>(&self, url: &'a str) -> Cow<'a, str> {
+        let Some((start, query)) = url.split_once('?').filter(|_| self.url.query().is_some())
+        else {
+            return url.into();
+        };
+        let is_own = |pair: &&str| {
+            let mut names = url::form_urlencoded::parse(pair.as_bytes()).map(|(name, _)| name);
+            names.any(|name| self.url.query_pairs().any(|(own, _)| own == name))
+        };
+        let kept: Vec<&str> = query.split('&').filter(|pair| !is_own(pair)).collect();
+        format!("{start}?{}", kept.join("&"))
+            .trim_end_matches('?')
+            .to_owned()
+            .into()
+    }
+
     /// Whether requests go only to the MCP endpoint, since they carry something that is meant for it.
     pub(super) fn is_confined(&self) -> bool {
         !self.headers.is_empty() || self.url.query().is_some()

@@ -177,9 +177,15 @@ async fn no_route(request: HttpRequest, payload: web::Payload, id: RequestId) ->
     refuse(&request, audience, &error)
 }
 
+/// Marks an application whose refusals are not logged.
+pub(super) struct Unlogged;
+
 fn refuse(request: &HttpRequest, audience: Audience, error: &Error) -> HttpResponse {
     // Log the route's pattern, since the path or the query may hold a secret.
-    if let Some(route) = request.match_pattern() {
+    if let Some(route) = request
+        .match_pattern()
+        .filter(|_| request.app_data::<Unlogged>().is_none())
+    {
         tracing::info!(method = %request.method(), route, error = error.code.name(), why = %error, "refused");
     }
     let mut response = match audience {

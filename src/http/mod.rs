@@ -36,7 +36,7 @@ use self::unread_body::Holding;
 pub(crate) use self::unread_body::close_if_unread;
 use crate::actors::Actors;
 use crate::app::AppState;
-use crate::guard::{self, Gates};
+
 use crate::protocol::error::Result;
 
 fn all_routes() -> Routes {
@@ -61,11 +61,9 @@ fn all_routes() -> Routes {
 }
 
 /// The metrics route for a dedicated listener, where it needs no token.
-pub(crate) fn metrics_route(app: Arc<AppState>, gates: Arc<Gates>) -> actix_web::Route {
+pub(crate) fn metrics_route(app: Arc<AppState>) -> actix_web::Route {
     web::get().to(move || {
-        std::future::ready(
-            site::metrics(&app, Some(&gates)).unwrap_or_else(|error| reply::json_error(&error)),
-        )
+        std::future::ready(site::metrics(&app).unwrap_or_else(|error| reply::json_error(&error)))
     })
 }
 
@@ -104,11 +102,17 @@ pub(crate) fn feed_app(actors: Actors) -> App<impl Factory> {
     routes.0.retain(|route| route.paths.iter().any(is_needed));
     App::new()
         .app_data(actors)
+        // The guard of a disabled resource keeps trying, and logs that once.
+        .app_data(dispatch::Unlogged)
         .wrap(from_fn(close_if_unread))
         .configure(|app| dispatch::mount(routes, app, ""))
 }
 
-pub(crate) fn app(actors: Actors, gates: &Arc<Gates>) -> App<impl Factory + use<>> {
+/// `guard` adds the built-in guard's routes.
+pub(crate) fn app<G: FnOnce(&mut web::ServiceConfig)>(
+    actors: Actors,
+    guard: G,
+) -> App<impl Factory + use<G>> {
     let base = actors.app.issuer.path().to_owned();
     let headers = DefaultHeaders::new()
         .add((header::CACHE_CONTROL, "no-store"))
@@ -117,7 +121,7 @@ pub(crate) fn app(actors: Actors, gates: &Arc<Gates>) -> App<impl Factory + use<
         .app_data(actors)
         .wrap(headers)
         .wrap(from_fn(close_if_unread))
-        .configure(|app| guard::mount(gates, app, &base))
+        .configure(guard)
         .configure(|app| dispatch::mount(all_routes(), app, &base))
         .default_service(web::to(dispatch::not_found))
 }

@@ -39,6 +39,15 @@ pub(crate) fn dpop_error(error: &Error) -> HttpResponse {
         .json(ErrorBody::from(error))
 }
 
+/// The answer of a readiness check while the process stops.
+pub(crate) fn draining() -> HttpResponse {
+    HttpResponse::ServiceUnavailable().json(serde_json::json!({
+        "status": "draining",
+        "error": Code::Unavailable.name(),
+        "error_description": "This process is draining, and will stop when its calls have finished.",
+    }))
+}
+
 pub(crate) fn json_error(error: &Error) -> HttpResponse {
     let mut response = failing(error);
     match error.code {

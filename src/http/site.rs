@@ -1,17 +1,17 @@
 //! Routes outside any protocol: the front page, health, and the server's descriptions of itself.
 
+use actix_web::HttpResponse;
 use actix_web::http::{Method, header};
-use actix_web::{HttpResponse, web};
 use askama::Template;
 use serde_json::json;
 
 use super::call::Call;
 use super::openapi::any_object;
-use super::pages;
 use super::routes::{Audience, Routes};
+use super::{pages, reply};
 use crate::actors::revocation_broadcaster::CheckReady;
 use crate::app::AppState;
-use crate::guard::{self, Gates};
+
 use crate::protocol::error::{Error, Result};
 use crate::protocol::text::shell_word;
 use crate::settings::{DocumentMode, RegistrationMode, Settings};
@@ -39,7 +39,7 @@ pub(super) fn routes(routes: &mut Routes) {
             "/metrics",
             async |call: Call| {
                 call.admin().await?.require_server()?;
-                metrics(call.app(), gates_of(&call))
+                metrics(call.app())
             },
         )
         .also_at_root();
@@ -87,28 +87,22 @@ async fn health(_: Call) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok().json(json!({"status": "ok"})))
 }
 
-fn gates_of(call: &Call) -> Option<&Gates> {
-    call.request
-        .app_data::<web::Data<Gates>>()
-        .map(|gates| gates.get_ref())
-}
-
 async fn readiness(call: Call) -> Result<HttpResponse> {
-    if gates_of(&call).is_some_and(Gates::is_draining) {
-        return Ok(guard::draining());
+    if call.app().guard().is_some_and(|guard| guard.is_draining()) {
+        return Ok(reply::draining());
     }
     call.actors.broadcaster.ask(CheckReady).await?;
     call.app().catalog().await?;
     Ok(HttpResponse::Ok().json(json!({"status": "ready"})))
 }
 
-pub(super) fn metrics(app: &AppState, gates: Option<&Gates>) -> Result<HttpResponse> {
+pub(super) fn metrics(app: &AppState) -> Result<HttpResponse> {
     app.metrics
         .up_to_date
         .set(app.store.changes.is_up_to_date().into());
     let mut text = app.metrics.encode()?;
-    if let Some(gates) = gates.filter(|gates| !gates.is_empty()) {
-        text = text.replace("# EOF\n", &gates.encode_metrics()?);
+    if let Some(more) = app.guard().and_then(|guard| guard.metrics()) {
+        text = text.replace("# EOF\n", &more?);
     }
     Ok(HttpResponse::Ok()
         .content_type(crate::app::metrics::MEDIA_TYPE)

@@ -86,6 +86,7 @@ impl BuiltInGuard {
             clock: app.clock.clone(),
             limits: Limits::from(&app.settings.guard),
         });
+        app.built_in_guard.set(gates.clone()).ok();
         Ok(Arc::new(Self {
             gates,
             app: Arc::clone(app),
@@ -99,7 +100,7 @@ impl BuiltInGuard {
     /// server's own thread.
     pub(super) async fn serve(&self, mut specs: Vec<ServerSpec>) -> Result<(), StartError> {
         let _one_at_a_time = self.reloading.lock().await;
-        let mut clients = std::collections::HashSet::new();
+
         for spec in &mut specs {
             self.serve_feed()?;
             let url = url_of(spec, &self.app.issuer);
@@ -112,11 +113,10 @@ impl BuiltInGuard {
                 .guard_secret
                 .expose()
                 .clone_into(&mut spec.client_secret);
-            clients.insert(client_id);
         }
         self.gates.replace(specs).await?;
         self.gates.warn_of_upstreams();
-        *self.app.guarded_clients.write() = clients;
+
         Ok(())
     }
 

@@ -154,6 +154,8 @@ impl Server {
 
     /// Drains the built-in guard, ends subscribers' streams, lets requests in progress finish, and closes the database.
     pub async fn stop(self) {
+        // It holds the store, whose threads end only when nothing does.
+        drop(self.guard);
         self.running.stop().await;
     }
 }
@@ -231,9 +233,7 @@ async fn serve(
             .map_err(StartError::new)?,
         false => None,
     };
-    let metrics = sockets
-        .metrics
-        .map(|socket| serve_metrics(&app, &guard.gates, socket));
+    let metrics = sockets.metrics.map(|socket| serve_metrics(&app, socket));
     let metrics = metrics.transpose().map_err(StartError::new)?;
     let broadcaster = actors.broadcaster.clone();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -243,7 +243,15 @@ async fn serve(
         .workers
         .map_or(cores, |workers| workers.get().into());
     let gates = Arc::clone(&guard.gates);
-    let server = HttpServer::new(move || http::app(actors.clone().for_worker(), &gates))
+    let base = app.issuer.path().to_owned();
+    let application = move || {
+        let gates = Arc::clone(&gates);
+        let base = base.clone();
+        http::app(actors.clone().for_worker(), move |routes| {
+            crate::guard::mount(&gates, routes, &base)
+        })
+    };
+    let server = HttpServer::new(application)
         // An MCP client cancels a call by disconnecting.
         .h1_allow_half_closed(guard.gates.is_empty())
         .disable_signals()
@@ -303,18 +311,13 @@ fn on_connect(
 
 fn serve_metrics(
     app: &Arc<AppState>,
-    gates: &Arc<Gates>,
     socket: TcpListener,
 ) -> std::io::Result<(ServerHandle, JoinHandle<std::io::Result<()>>)> {
     let app = Arc::clone(app);
-    let gates = Arc::clone(gates);
     let app = move || {
         actix_web::App::new()
             .wrap(actix_web::middleware::from_fn(http::close_if_unread))
-            .route(
-                "/metrics",
-                http::metrics_route(Arc::clone(&app), Arc::clone(&gates)),
-            )
+            .route("/metrics", http::metrics_route(Arc::clone(&app)))
     };
     let server = HttpServer::new(app)
         .workers(1)

@@ -22,6 +22,20 @@ pub(super) fn with_suggestion(message: &str) -> String {
     }
 }
 
+/// Words an error in `[mcp_servers]` without the value, which may be a secret, and with the right form.
+pub(super) fn about_server(key: &str, message: &str) -> String {
+    const COMMAND: &str = r#"write the program and its arguments as one list: command = ["npx", "-y", "some-server"]"#;
+    let is_wrong_type = message.starts_with("invalid type");
+    match message.rsplit_once(", expected") {
+        _ if key.contains(".command") || key.contains(".args") => COMMAND.to_owned(),
+        _ if is_wrong_type && (key.contains(".headers") || key.contains(".env")) => {
+            r#"write a table of texts, such as { NAME = "value" }"#.to_owned()
+        }
+        Some((_, expected)) if is_wrong_type => format!("expected{expected}"),
+        _ => with_suggestion(message),
+    }
+}
+
 /// The line on which `section.key` is set.
 pub(super) fn line_of(text: &str, setting: &str) -> Option<usize> {
     let (section, key) = setting.split_once('.')?;

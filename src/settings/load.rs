@@ -153,7 +153,10 @@ pub(super) fn parse<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Sta
         StartError::new(format!(
             "line {}: {key}{}",
             before.matches('\n').count() + 1,
-            hints::with_suggestion(error.message())
+            match key.starts_with("`mcp_servers") {
+                true => hints::about_server(&key, error.message()),
+                false => hints::with_suggestion(error.message()),
+            }
         ))
     };
     let document =

@@ -151,8 +151,8 @@ async fn why_unauthorized(response: Response) -> String {
         Ok(refused) if refused.error == "unsupported_subscriber" => {
             refused.error_description.replace(char::is_control, " ")
         }
-        _ => "the server refuses the resource's credentials; use the client id and secret that \
-              `hallpass resource add` printed"
+        _ => "the server refuses the resource's credentials; unless the resource is disabled, use \
+              the client id and secret that `hallpass resource add` printed"
             .to_owned(),
     }
 }

@@ -6,7 +6,7 @@ const URI: &str = "https://mcp.example.com/team/mcp";
 
 async fn mapped(path: &str) -> (World, StandIn, Guarded, Value) {
     let mut world = World::start().await;
-    let spec = json!({"uri": URI, "path_scopes": {"/team/mcp/admin": "mcp:full"}});
+    let spec = json!({"uri": URI, "aliases": ["https://mcp.example.com/old"], "path_scopes": {"/team/mcp/admin": "mcp:full"}});
     world.resource = world.create("/resources", spec).await;
     let upstream = StandIn::http().await;
     let guard = Guarded::start(world.guard_settings(&format!("{}{path}", upstream.url))).await;
@@ -30,6 +30,8 @@ async fn the_upstreams_path_replaces_the_resources_and_rules_see_the_public_one(
     assert_eq!(forwarded, ["https", "mcp.example.com", "/team"]);
     for (path, status) in [
         ("/team/mcp/admin", 403),
+        ("/old/admin", 403),
+        ("/old/other", 200),
         ("/mcp", 404),
         ("/team/mcpx", 404),
         ("/team/mcp/%252e%252e/x", 400),

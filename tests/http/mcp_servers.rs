@@ -210,6 +210,23 @@ async fn a_query_in_the_url_is_the_only_one() {
     call(&world, "POST", "/mcp/a/x", &token)
         .await
         .refused(404, "not_found");
+    upstream.serve("/", 307, &[("location", "/?read_only=true")], &json!({}));
+    assert_eq!(
+        call(&world, "POST", "/mcp/a", &token)
+            .await
+            .header("location"),
+        "/mcp/a/"
+    );
+    let events = upstream.stream("/");
+    events
+        .send("event: endpoint\ndata: /post?read_only=true&id=1\n\n".to_owned())
+        .unwrap();
+    let mut stream = Incoming::open(world.request("GET", "/mcp/a").bearer_auth(text(&token))).await;
+    assert_eq!(stream.next().await, "/mcp/a/post?id=1");
+    assert_eq!(
+        call(&world, "POST", "/mcp/a/post?id=1", &token).await.ok()["target"],
+        "/post?read_only=true&id=1"
+    );
 }
 
 #[tokio::test]
@@ -247,6 +264,7 @@ async fn a_reload_leaves_unchanged_servers_alone_and_lets_a_removed_ones_calls_f
             .reload(&(kept.clone() + &table("new", &upstream, "")))
             .await
             .unwrap();
+        leaving.pings(&mut leaving_peer).await;
         leaving_peer.answer(&call, json!({"content": []})).await;
     };
     let (reply, ()) = tokio::join!(send(leaving.post(tool_call("slow", json!({})))), reload);
@@ -288,6 +306,8 @@ async fn a_table_that_cannot_work_or_would_give_away_secrets_is_refused() {
         format!("--root={}/..", data.display()),
         format!("{}/link", link.path().display()),
         "/:/host".to_owned(),
+        format!("-d{}", data.display()),
+        "cd x; serve \"/\"".to_owned(),
         "file:///".to_owned(),
     ];
     let exposing = exposing.map(|argument| {
@@ -303,6 +323,15 @@ async fn a_table_that_cannot_work_or_would_give_away_secrets_is_refused() {
             "either a `url` or a `command`",
         ),
         ("command = []".to_owned(), "is empty"),
+        (
+            format!("command = ['sh']\nenv.ROOT = '{}'", data.display()),
+            "would let agents read",
+        ),
+        ("command = ['cat', '${KEY}']".to_owned(), "is not replaced"),
+        (
+            format!("{url}\nheaders.A = 'Bearer $KEY'"),
+            "write a variable as",
+        ),
         ("command = ['sh -c x']".to_owned(), "separate words"),
         (
             "command = ['sh']\npublic_paths = ['/a']".to_owned(),
@@ -366,13 +395,21 @@ async fn a_table_that_cannot_work_or_would_give_away_secrets_is_refused() {
     for (text, says) in [
         ("mcp_servers.'a/b'.url = 'x'", "part of a URL"),
         ("guard.max_children = 0", "must be from 1"),
+        ("mcp_servers.a.command = 'npx secret'", "as one list"),
+        ("mcp_servers.a.args = ['secret']", "as one list"),
+        (
+            "mcp_servers.a.headers = 'Authorization: secret'",
+            "a table of texts",
+        ),
+        ("mcp_servers.a = 'secret'", "expected"),
     ] {
+        let refusal = hallpass::Settings::from_toml(text)
+            .err()
+            .unwrap()
+            .to_string();
         assert!(
-            hallpass::Settings::from_toml(text)
-                .err()
-                .unwrap()
-                .to_string()
-                .contains(says)
+            refusal.contains(says) && !refusal.contains("secret"),
+            "{refusal}"
         );
     }
 }

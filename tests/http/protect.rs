@@ -92,10 +92,23 @@ async fn protect_checks_the_server_sets_up_two_accounts_and_keeps_them() {
     assert_eq!(peer.running(), 0);
 
     let mut running = start().await;
-    assert!(!running.output().contains("/console/setup"));
+    assert!(
+        !running.output().contains("/console/setup")
+            && !running.output().contains("another command")
+    );
     client.begin(&server).await;
     running.signal("TERM");
     soon(running.child.wait()).await.unwrap();
+
+    let upstream = StandIn::http().await;
+    let mut command = hallpass(
+        dir.path(),
+        &["protect", "--listen", &address, &upstream.url],
+    );
+    Running::start(&mut command, dir.path())
+        .await
+        .says("has protected another command")
+        .await;
 }
 
 #[tokio::test]

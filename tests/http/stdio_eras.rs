@@ -99,6 +99,14 @@ async fn modern_clients_of_one_grant_share_a_child_without_mixing_their_messages
     assert_eq!(stream.next().await["params"]["_meta"][SUBSCRIPTION], 7);
     assert_eq!(stream.next().await["result"]["_meta"][SUBSCRIPTION], 7);
 
+    let later = json!({"_meta": {"io.modelcontextprotocol/protocolVersion": "2099-01-01"}});
+    assert_eq!(
+        send(client.modern("tools/list", later)).await.expect(400)["error"]["code"],
+        -32022
+    );
+    send(client.modern("initialize", json!({})))
+        .await
+        .expect(404);
     let serve = async {
         let unknown = peer.read().await;
         peer.write(json!({"id": unknown["id"], "error": {"code": -32601, "message": "no"}}))

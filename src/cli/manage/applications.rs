@@ -157,6 +157,11 @@ async fn rotate_resource(
     .to_string();
     if session.json {
         say(patched(rotated, json!({"guard_command": command})));
+    } else if format!("{}/", cell(&resource, "uri")).starts_with(&format!("{issuer}/mcp/")) {
+        note(
+            "The built-in guard, which serves this URL, needs no secret. This one is for any other subscriber.",
+        );
+        session.show(&rotated);
     } else {
         say(format_args!(
             "The old secret works for {overlap} more.\n\n{RUN_GUARD}\n\n  {command}"

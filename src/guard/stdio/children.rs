@@ -8,9 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 
-use super::connection::{Connection, Launcher};
+use super::connection::Connection;
+
+use super::launcher::Launcher;
 use super::legacy_server::LegacyServer;
 use super::modern_server::ModernServer;
+use super::probe;
+use super::request::in_time;
 use super::routes::Audience;
 use crate::clock::Clock;
 use crate::guard::options::Limits;
@@ -97,11 +101,18 @@ pub(super) struct Children {
     pub(super) clock: Clock,
     /// A permit for each child of all of the guard's servers.
     pub(super) places: Arc<Semaphore>,
+    /// Found when the first modern client calls.
+    pub(super) modern_versions: OnceCell<Vec<String>>,
     /// `None` once the server is closed.
     pub(super) by_key: Mutex<Option<HashMap<String, Arc<Child>>>>,
 }
 
 impl Children {
+    pub(super) async fn modern_versions(&self) -> Result<&Vec<String>> {
+        let probe = || Box::pin(probe::modern_versions(&self.launcher));
+        in_time(self.limits, self.modern_versions.get_or_try_init(probe)).await
+    }
+
     /// Returns the running child with this key, if it belongs to the caller's grant.
     pub(super) fn find(&self, key: &str, caller: &Caller) -> Option<Borrowed> {
         let child = Borrowed::new(self.by_key.lock().as_ref()?.get(key)?);

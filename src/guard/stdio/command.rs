@@ -46,17 +46,19 @@ impl Command {
                 quoted(&self.program)
             ));
         }
+        if !self.is_shell() && self.arguments.iter().any(|it| it.contains("${")) {
+            return Err("`${...}` is not replaced in a command, whose arguments anyone on this machine can read; pass the value in `env`".to_owned());
+        }
         let private: Vec<PathBuf> = private.iter().map(|path| resolved(path)).collect();
-        for argument in &self.arguments {
+        for argument in self.words() {
             for named in paths_in(argument) {
                 let overlaps = |own: &&PathBuf| {
                     own.starts_with(&named) || (named.starts_with(own) && named.exists())
                 };
                 if let Some(own) = private.iter().find(overlaps) {
                     return Err(format!(
-                        "the argument {} would let agents read {}, which holds Hallpass's \
-                         secrets; name another directory, or keep the data directory and the \
-                         settings elsewhere",
+                        "{} would let agents read {}, which holds Hallpass's secrets; name another \
+                         directory, or keep the data directory and the settings elsewhere",
                         quoted(argument),
                         own.display()
                     ));
@@ -64,6 +66,29 @@ impl Command {
             }
         }
         Ok(())
+    }
+
+    fn is_shell(&self) -> bool {
+        matches!(
+            self.program.rsplit('/').next(),
+            Some("bash" | "dash" | "sh" | "zsh")
+        )
+    }
+
+    /// The arguments, the words of a shell's script, and the variables that could name a directory to serve.
+    fn words(&self) -> Vec<&str> {
+        let mut words: Vec<&str> = self.arguments.iter().map(String::as_str).collect();
+        for script in self.arguments.iter().filter(|_| self.is_shell()) {
+            // A command's first word is its name, which `.` can be.
+            let commands = script.split([';', '&', '|', '\n', '(', ')']);
+            let arguments = commands.flat_map(|command| command.split_whitespace().skip(1));
+            words.extend(arguments.map(|word| word.trim_matches(['"', '\''])));
+        }
+        let is_for_runtime =
+            |name: &str| INHERITED.contains(&name) || ["PYTHONPATH", "NODE_PATH"].contains(&name);
+        let variables = self.env.iter().filter(|(name, _)| !is_for_runtime(name));
+        words.extend(variables.map(|(_, value)| value.as_str()));
+        words
     }
 
     fn program_exists(&self) -> bool {
@@ -109,14 +134,26 @@ fn paths_in(argument: &str) -> Vec<PathBuf> {
         Some((flag, value)) if flag.starts_with('-') => texts.push(value),
         _ => {}
     }
-    let expanded = |text: &str| match (text.strip_prefix('~'), std::env::home_dir()) {
-        (Some(rest), Some(home)) if rest.is_empty() || rest.starts_with('/') => {
-            home.join(rest.trim_start_matches('/'))
-        }
-        _ => PathBuf::from(text),
-    };
+    texts.extend(
+        argument
+            .strip_prefix('-')
+            .and_then(|rest| rest.get(1..))
+            .filter(|it| it.starts_with(['/', '.', '~'])),
+    );
     let texts = texts.into_iter().filter(|text| !text.is_empty());
-    texts.map(|text| resolved(&expanded(text))).collect()
+    texts
+        .map(|text| resolved(Path::new(&with_home(text))))
+        .collect()
+}
+
+/// Replaces a leading `~`, as a shell would.
+pub(crate) fn with_home(word: &str) -> String {
+    match (word.strip_prefix('~'), std::env::home_dir()) {
+        (Some(rest), Some(home)) if rest.is_empty() || rest.starts_with('/') => {
+            format!("{}{rest}", home.display())
+        }
+        _ => word.to_owned(),
+    }
 }
 
 /// Follows links and `..`, as far as the path exists.

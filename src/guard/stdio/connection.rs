@@ -8,24 +8,19 @@ use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::io::BufReader;
-use tokio::process::{ChildStdin, ChildStdout};
+use tokio::process::ChildStdout;
 use tokio::sync::{mpsc, oneshot};
 
-use super::command::Command;
 use super::eras::{CANCELLED, LISTEN, SUBSCRIPTION};
 use super::message::{Message, Raw, key_of, raw};
-use super::process::{Log, Owner, Process, read_line, write_lines};
+use super::process::{Log, Process, read_line};
 use super::routes::{Audience, Delivery, MAX_CALLS, Pending, Routes, Takes};
 use crate::guard::cutoff::{Cutoff, Link};
 use crate::protocol::error::{Code, Error, Result, require};
-use crate::verifier::Cleanups;
 
 /// How many messages may wait for a slow reader, in either direction. Then the writer waits.
 const QUEUE: usize = 8;
 const MAX_LISTENERS: usize = 64;
-/// How long the last output of a child that has exited may take to arrive.
-const LAST_WORDS: std::time::Duration = std::time::Duration::from_millis(200);
-
 /// What a client is sent for one request. The response comes last.
 pub(super) type Events = LocalBoxStream<'static, Message>;
 
@@ -40,14 +35,6 @@ pub(super) fn events_of<F: Future<Output = ()> + 'static>(
         stream::poll_fn(move |context| receiver.poll_recv(context)),
     )
     .boxed_local()
-}
-
-/// How to start a server's children.
-pub(super) struct Launcher {
-    pub(super) server: String,
-    pub(super) command: Command,
-    pub(super) max_line_bytes: usize,
-    pub(super) cleanups: Cleanups,
 }
 
 pub(super) struct Connection {
@@ -65,94 +52,36 @@ pub(super) struct Terms {
     pub(super) cutoff: Option<Cutoff>,
 }
 
-impl Launcher {
-    pub(super) fn launch(&self, audience: Audience) -> Result<Arc<Connection>> {
-        let failed = |error: std::io::Error| {
-            Code::BadGateway
-                .because("The server's process cannot be started. Hallpass's log says why.")
-                .caused_by("cannot start a stdio server", error)
-        };
-        let mut child = self.command.spawn().map_err(failed)?;
-        let pid = child.id().and_then(|pid| pid.try_into().ok());
-        let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
-        let (Some(pid), (Some(stdin), Some(stdout), Some(stderr))) = (pid, pipes) else {
-            return Err(Error::internal("a child has no pipes"));
-        };
-        let process = Arc::new(Process::new(pid, self.cleanups.clone()));
-        let (input, lines) = mpsc::channel(QUEUE);
-        let connection = Arc::new(Connection {
-            process: Arc::clone(&process),
-            input,
-            routes: Mutex::new(Routes {
-                audience,
-                ..Routes::default()
-            }),
-        });
-        let log = Log {
-            server: self.server.clone(),
-            pid,
-            secrets: self.command.secrets.clone(),
-        };
-        tracing::info!(server = self.server, pid, "started a child");
-        tokio::spawn(log.clone().follow(stderr));
-        let pipes = Pipes {
-            stdin,
-            stdout,
-            lines,
-            max_line_bytes: self.max_line_bytes,
-        };
-        tokio::spawn(Arc::clone(&connection).run(Owner { child, process }, pipes, log));
-        Ok(connection)
-    }
-}
-
-struct Pipes {
-    stdin: ChildStdin,
-    stdout: ChildStdout,
-    lines: mpsc::Receiver<String>,
-    max_line_bytes: usize,
-}
-
 impl Connection {
-    async fn run(self: Arc<Self>, mut owner: Owner, mut pipes: Pipes, log: Log) {
-        let mut reading = Box::pin(self.read(pipes.stdout, pipes.max_line_bytes, &log).fuse());
-        let told_to_end = tokio::select! {
-            why = self.process.ending() => Some(why),
-            () = write_lines(&mut pipes.stdin, &mut pipes.lines) => None,
-            () = &mut reading => None,
-            _ = owner.child.wait() => None,
-        };
-        let why = match told_to_end {
-            Some(why) => why,
-            None => {
-                let last_words = async {
-                    if !futures_util::future::FusedFuture::is_terminated(&reading) {
-                        reading.as_mut().await;
-                    }
-                    owner.child.wait().await.ok();
-                };
-                tokio::time::timeout(LAST_WORDS, last_words).await.ok();
-                match owner.child.try_wait() {
-                    Ok(Some(status)) => format!("it exited ({status})"),
-                    _ => "it closed its input or output".to_owned(),
-                }
-            }
-        };
-        self.process.stop(&why);
-        tracing::info!(server = log.server, pid = log.pid, why, "a child ends");
-        self.close(format!("The server's process ended, because {why}."));
-        drop(pipes.lines);
-        owner.end(pipes.stdin).await;
+    /// Also returns the lines to write to the child.
+    pub(super) fn new(
+        process: Arc<Process>,
+        audience: Audience,
+    ) -> (Arc<Self>, mpsc::Receiver<String>) {
+        let (input, lines) = mpsc::channel(QUEUE);
+        let routes = Mutex::new(Routes {
+            audience,
+            ..Routes::default()
+        });
+        (
+            Arc::new(Self {
+                process,
+                input,
+                routes,
+            }),
+            lines,
+        )
     }
 
-    fn close(&self, why: String) {
+    pub(super) fn close(&self, why: String) {
         let mut routes = self.routes.lock();
         routes.fail_calls(&why, |_| true);
         routes.listeners.clear();
         routes.ended = Some(why);
     }
 
-    async fn read(&self, output: ChildStdout, max_line_bytes: usize, log: &Log) {
+    /// Passes on the child's messages until it closes its output.
+    pub(super) async fn read(&self, output: ChildStdout, max_line_bytes: usize, log: &Log) {
         let mut output = BufReader::new(output);
         while let Some(line) = read_line(&mut output, max_line_bytes).await {
             // Text without a line end, or a byte-order mark, may precede a message.
@@ -213,7 +142,7 @@ impl Connection {
     pub(super) async fn call(self: &Arc<Self>, mut request: Message, terms: Terms) -> Result<Call> {
         let permit = self.input.reserve().await.map_err(|_| self.ended())?;
         if let Some(cutoff) = &terms.cutoff {
-            let link = Link::Child(Arc::clone(&self.process));
+            let link = Link::Child(self.process.clone());
             cutoff.hold_upstream(link).map_err(|_| self.ended())?;
         }
         let (event_sender, events) = mpsc::channel(QUEUE);

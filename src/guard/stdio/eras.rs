@@ -93,9 +93,16 @@ pub(super) fn discover(envelope: &Fields) -> Message {
     Message::new("server/discover", &json!({"_meta": envelope}))
 }
 
-/// Whether this answer to `server/discover` comes from a modern server.
-pub(super) fn is_modern(answer: &Message) -> bool {
-    let versions: Vec<String> = answer.result().get("supportedVersions").unwrap_or_default();
-    versions.iter().any(|version| version.as_str() >= MODERN)
-        || answer.error().get("code") == Some(UNSUPPORTED_VERSION)
+/// The modern versions in an answer to `server/discover`. A legacy server has none.
+pub(super) fn modern_versions(answer: &Message) -> Vec<String> {
+    let refusal = answer.error();
+    let versions: Option<Vec<String>> = match refusal.get("code") {
+        Some(UNSUPPORTED_VERSION) => refusal.object("data").get("supported"),
+        _ => answer.result().get("supportedVersions"),
+    };
+    versions
+        .into_iter()
+        .flatten()
+        .filter(|it| it.as_str() >= MODERN)
+        .collect()
 }

@@ -16,7 +16,7 @@ use super::eras::{
     self, ACKNOWLEDGED, CALLS, CAPABILITIES, CLIENT_INFO, LISTEN, LISTS, LOG_LEVEL, MODERN,
     SERVER_INFO, SUBSCRIPTION, UPDATED, VERSION,
 };
-use super::message::{Fields, INTERNAL_ERROR, INVALID_PARAMS, METHOD_NOT_FOUND, Message, Raw, raw};
+use super::message::{Fields, INTERNAL_ERROR, INVALID_PARAMS, Message, Raw, raw};
 use crate::crypto::secret::random_id;
 use crate::protocol::error::{Code, Result};
 
@@ -33,13 +33,6 @@ const LOG_LEVELS: [&str; 8] = [
     "critical",
     "alert",
     "emergency",
-];
-/// Methods that a modern client does not have, and that would change the session of all who share it.
-const LEGACY_ONLY: [&str; 4] = [
-    "initialize",
-    "logging/setLevel",
-    "resources/subscribe",
-    "resources/unsubscribe",
 ];
 
 pub(super) struct LegacyServer {
@@ -116,13 +109,6 @@ impl LegacyServer {
                 return self
                     .subscribe(request.id, params.object("notifications"))
                     .await;
-            }
-            (method, _) if LEGACY_ONLY.contains(&method) => {
-                return only(Message::failure(
-                    request.id,
-                    METHOD_NOT_FOUND,
-                    "Method not found.",
-                ));
             }
             (_, Some(state)) => {
                 let Some(call) = self.resume(&state, &exchange, &request).await? else {

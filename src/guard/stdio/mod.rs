@@ -8,6 +8,7 @@ mod children;
 mod command;
 mod connection;
 mod eras;
+mod launcher;
 mod legacy_client;
 mod legacy_server;
 mod message;
@@ -17,50 +18,34 @@ mod probe;
 mod process;
 mod process_tree;
 mod reply;
+mod request;
 mod routes;
 
 use std::sync::Arc;
 
 use actix_web::http::Method;
-use hyper::HeaderMap;
+
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
 use self::children::Children;
-pub(crate) use self::command::Command;
-use self::connection::Launcher;
-use self::eras::{Era, MODERN, VERSION};
+pub(crate) use self::command::{Command, with_home};
+use self::eras::{MODERN, VERSION};
+use self::launcher::Launcher;
 use self::message::{INVALID_REQUEST, Message, PARSE_ERROR, is_batch};
-pub(super) use self::process::Process;
+pub(super) use self::request::Request;
+use self::request::in_time;
 use super::answer::Answer;
-use super::cutoff::Cutoff;
+
 use super::options::{Limits, Options};
 use super::sessions::SESSION_HEADER;
 use crate::protocol::error::{Code, Error, Result};
-use crate::verifier::{Caller, Cleanups, Verifier};
+use crate::verifier::{Cleanups, Verifier};
 
 const MAX_BATCH: usize = 100;
 
 pub(super) struct Bridge {
     children: Arc<Children>,
-    /// The server's era, found when the first modern client calls.
-    era: OnceCell<Era>,
-}
-
-/// An admitted request.
-pub(super) struct Request<'a> {
-    pub(super) method: &'a Method,
-    pub(super) headers: &'a HeaderMap,
-    pub(super) body: &'a [u8],
-    pub(super) accepts_events: bool,
-    pub(super) caller: &'a Caller,
-    pub(super) cutoff: &'a Cutoff,
-}
-
-impl Request<'_> {
-    fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
 }
 
 fn launcher(server: &str, command: &Command, limits: Limits, cleanups: Cleanups) -> Launcher {
@@ -72,22 +57,12 @@ fn launcher(server: &str, command: &Command, limits: Limits, cleanups: Cleanups)
     }
 }
 
-/// Waits for a handshake, which includes the start of the process.
-async fn in_time<T>(limits: Limits, handshake: impl Future<Output = Result<T>>) -> Result<T> {
-    let outcome = tokio::time::timeout(limits.upstream_timeout, handshake).await;
-    outcome.unwrap_or_else(|_| {
-        Err(Code::GatewayTimeout.because(format!(
-            "The server's process did not answer within {} seconds. Check that its command speaks \
-             MCP over stdio.",
-            limits.upstream_timeout.as_secs()
-        )))
-    })
-}
-
 /// Starts the command once, to see whether it answers.
 pub(super) async fn check(server: &str, command: &Command, limits: Limits) -> Result<()> {
     let launcher = launcher(server, command, limits, Cleanups::default());
-    in_time(limits, probe::era_of(&launcher)).await.map(drop)
+    in_time(limits, probe::modern_versions(&launcher))
+        .await
+        .map(drop)
 }
 
 impl Bridge {
@@ -104,11 +79,11 @@ impl Bridge {
             limits: options.limits,
             clock: options.clock.clone(),
             places: Arc::clone(places),
+            modern_versions: OnceCell::new(),
             by_key: Mutex::new(Some(Default::default())),
         };
         Self {
             children: Arc::new(children),
-            era: OnceCell::new(),
         }
     }
 
@@ -149,14 +124,18 @@ impl Bridge {
         let is_modern = |message: &mut Message| {
             version.is_some_and(|it| it >= MODERN) || message.meta().raw(VERSION).is_some()
         };
-        if let Some(initialize) = messages.pop_if(|it| it.method() == "initialize") {
+        let is_handshake =
+            |it: &mut Message| it.method() == "initialize" && it.meta().raw(VERSION).is_none();
+        if let Some(initialize) = messages.pop_if(is_handshake) {
             return Box::pin(legacy_client::begin(&self.children, request, initialize)).await;
         }
-        if let Some(session) = session {
+        if let Some(session) =
+            session.filter(|_| messages.iter().all(|it| it.method() != "initialize"))
+        {
             return legacy_client::post(&self.children, request, session, messages, is_batch).await;
         }
         match messages.pop_if(is_modern).filter(|_| !is_batch) {
-            Some(message) => modern_client::post(self, request, message).await,
+            Some(message) => modern_client::post(&self.children, request, message).await,
             None => Ok(reply::refusal(
                 None,
                 INVALID_REQUEST,
@@ -165,11 +144,12 @@ impl Bridge {
         }
     }
 
-    async fn era(&self) -> Result<Era> {
-        let probe = || Box::pin(probe::era_of(&self.children.launcher));
-        in_time(self.children.limits, self.era.get_or_try_init(probe))
-            .await
-            .copied()
+    pub(super) fn has_session(&self, id: &str) -> bool {
+        self.children
+            .by_key
+            .lock()
+            .as_ref()
+            .is_some_and(|children| children.contains_key(id))
     }
 
     pub(super) async fn close(&self) {

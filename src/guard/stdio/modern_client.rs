@@ -6,24 +6,34 @@ use futures_util::StreamExt;
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use super::children::{Translation, grant_of};
+use super::children::{Children, Translation, grant_of};
 use super::connection::Terms;
 use super::eras::{
     self, CALLS, CAPABILITIES, Era, HEADER_MISMATCH, LISTEN, LOG_LEVEL, MODERN, SUBSCRIPTION,
     UNSUPPORTED_VERSION, VERSION,
 };
 use super::legacy_server::LegacyServer;
-use super::message::{Fields, INVALID_PARAMS, Message, raw};
+use super::message::{Fields, INVALID_PARAMS, METHOD_NOT_FOUND, Message, raw};
 use super::probe::Unfinished;
+use super::reply;
+use super::request::{Request, in_time};
 use super::routes::{Audience, Takes};
-use super::{Bridge, Request, in_time, reply};
 use crate::crypto::secret::{hex, sha256};
 use crate::guard::answer::Answer;
 use crate::guard::mcp_body::decode_header;
 use crate::protocol::error::Result;
 
+/// Methods that a modern client does not have, and that would change the child for all who share it.
+const LEGACY_ONLY: [&str; 5] = [
+    "initialize",
+    "logging/setLevel",
+    "ping",
+    "resources/subscribe",
+    "resources/unsubscribe",
+];
+
 pub(super) async fn post(
-    bridge: &Bridge,
+    children: &Arc<Children>,
     request: &Request<'_>,
     mut message: Message,
 ) -> Result<Answer> {
@@ -36,17 +46,28 @@ pub(super) async fn post(
     }
     eras::withhold_roots_from(&mut message);
     let meta = message.meta();
-    let era = bridge.era().await?;
+    let own_versions = children.modern_versions().await?;
+    let (era, versions) = match own_versions.is_empty() {
+        true => (Era::Legacy, &vec![MODERN.to_owned()]),
+        false => (Era::Modern, own_versions),
+    };
+    if !meta
+        .get(VERSION)
+        .is_some_and(|version| versions.contains(&version))
+    {
+        return Ok(unsupported_version(message, &meta, versions));
+    }
+    if LEGACY_ONLY.contains(&message.method()) {
+        let failure = Message::failure(message.id, METHOD_NOT_FOUND, "Method not found.");
+        return Ok(reply::json(StatusCode::NOT_FOUND, &failure));
+    }
     let mut key = grant_of(request.caller);
     if era == Era::Legacy {
-        if meta.get::<String>(VERSION).as_deref() != Some(MODERN) {
-            return Ok(unsupported_version(message, &meta));
-        }
         // A legacy server is told the client's capabilities only once.
         let capabilities: Value = meta.get(CAPABILITIES).unwrap_or_default();
         key.push_str(&hex(&sha256(&capabilities.to_string())));
     }
-    let children = &bridge.children;
+
     let child = children
         .find_or_start(&key, request.caller, Audience::Shared)
         .await?;
@@ -121,8 +142,8 @@ fn fault_of(request: &Request<'_>, message: &Message) -> Option<(i64, &'static s
     }
 }
 
-fn unsupported_version(request: Message, meta: &Fields) -> Answer {
-    let data = json!({"supported": [MODERN], "requested": meta.raw(VERSION)});
+fn unsupported_version(request: Message, meta: &Fields, supported: &[String]) -> Answer {
+    let data = json!({"supported": supported, "requested": meta.raw(VERSION)});
     let error = json!({"code": UNSUPPORTED_VERSION, "message": "Unsupported protocol version", "data": data});
     let mut response = Message::default();
     response.id = request.id;

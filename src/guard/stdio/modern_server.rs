@@ -51,7 +51,7 @@ impl ModernServer {
         let client = params.get("clientInfo").unwrap_or_else(eras::own_info);
         let envelope = eras::envelope(&capabilities, &client);
         let discovery = connection.ask(eras::discover(&envelope)).await?;
-        if discovery.error.is_some() || !eras::is_modern(&discovery) {
+        if discovery.error.is_some() || eras::modern_versions(&discovery).is_empty() {
             return Ok(None);
         }
         let mut result = discovery.result();

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::{Connection, Launcher};
-use super::eras::{self, Era};
+use super::connection::Connection;
+use super::eras;
+use super::launcher::Launcher;
 use super::message::Fields;
 use super::process::Process;
 use super::routes::Audience;
@@ -34,26 +35,27 @@ impl Drop for Unfinished {
     }
 }
 
-pub(super) async fn era_of(launcher: &Launcher) -> Result<Era> {
+/// Returns the modern versions that the server speaks, which are none if it is a legacy one.
+pub(super) async fn modern_versions(launcher: &Launcher) -> Result<Vec<String>> {
     // Some legacy servers exit on a method that they do not know.
     match probe(launcher, true).await {
-        Ok(era) => Ok(era),
+        Ok(versions) => Ok(versions),
         Err(_) => probe(launcher, false).await,
     }
 }
 
-async fn probe(launcher: &Launcher, tries_discovery: bool) -> Result<Era> {
+async fn probe(launcher: &Launcher, tries_discovery: bool) -> Result<Vec<String>> {
     let connection = launcher.launch(Audience::Shared)?;
     let _unfinished = Unfinished::new(&connection);
     let capabilities = Fields::default();
     let client = eras::own_info();
-    let is_modern = async {
+    let discovery = async {
         let discover = eras::discover(&eras::envelope(&capabilities, &client));
-        tries_discovery
-            && connection
-                .ask(discover)
-                .await
-                .is_ok_and(|it| eras::is_modern(&it))
+        let answer = tries_discovery
+            .then(|| connection.ask(discover))?
+            .await
+            .ok()?;
+        Some(eras::modern_versions(&answer)).filter(|versions| !versions.is_empty())
     };
     // Others ignore such a method, so the handshake does not wait for it.
     let handshake = async {
@@ -67,15 +69,15 @@ async fn probe(launcher: &Launcher, tries_discovery: bool) -> Result<Era> {
             Some(why) => {
                 Err(Code::BadGateway.because(format!("The server refused to start: {why}")))
             }
-            None => Ok(Era::Legacy),
+            None => Ok(Vec::new()),
         }
     };
-    let era = tokio::select! {
+    let versions = tokio::select! {
         biased;
-        true = is_modern => Ok(Era::Modern),
-        era = handshake => era,
+        Some(versions) = discovery => Ok(versions),
+        outcome = handshake => outcome,
     };
     connection.process.stop("it was started only as a check");
     connection.process.gone().await;
-    era
+    versions
 }

@@ -27,7 +27,7 @@ enum Stage {
 }
 
 /// A handle with which any thread can end a child and all that it started.
-pub(in crate::guard) struct Process {
+pub(super) struct Process {
     pub(super) pid: i32,
     stage: watch::Sender<Stage>,
     cleanups: Cleanups,
@@ -57,7 +57,7 @@ impl Process {
     }
 
     /// Freezes the process group at once. It is killed when its descendants have been found.
-    pub(in crate::guard) fn kill(&self) {
+    fn kill(&self) {
         self.stage.send_modify(|stage| {
             if !matches!(stage, Stage::Killed | Stage::Gone) {
                 signal_group(self.pid, Signal::Stop);

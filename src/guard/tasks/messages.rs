@@ -54,8 +54,9 @@ impl<'a> Message<'a> {
         !self.fields.values("jsonrpc").is_empty()
     }
 
+    /// Whether a JSON answer may name a task. That of a subscription may never end, so it must not wait.
     pub(super) fn may_yield_tasks(&self) -> bool {
-        ["tools/", "tasks/", "subscriptions/"]
+        ["tools/", "tasks/"]
             .iter()
             .any(|prefix| self.has_method(prefix))
     }
