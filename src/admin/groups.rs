@@ -149,6 +149,7 @@ impl Editable for Groups {
                 name: String::new(),
                 name_key: String::new(),
                 created_at: admin.by.now,
+                is_deleted: false,
             };
             set_name(db, &mut group, &new.name).await?;
             let event = admin.audit_event("group.create", &group.id, group.tenant_id.as_str());

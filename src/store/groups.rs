@@ -21,6 +21,13 @@ pub(crate) struct Group {
     pub(crate) name: String,
     pub(crate) name_key: String,
     pub(crate) created_at: Timestamp,
+    /// A deleted group keeps its row until its memberships are swept. No query returns it.
+    pub(crate) is_deleted: bool,
+}
+
+#[diesel::dsl::auto_type]
+fn existing() -> _ {
+    user_groups::table.filter(user_groups::is_deleted.eq(false))
 }
 
 impl Group {
@@ -67,8 +74,8 @@ pub(crate) struct GroupFilter {
 
 impl Db {
     pub(crate) async fn group(&mut self, id: &GroupId) -> Result<Option<Group>> {
-        query!(self, |conn| user_groups::table
-            .find(id)
+        query!(self, |conn| existing()
+            .filter(user_groups::id.eq(id))
             .first(conn)
             .await
             .optional())
@@ -79,7 +86,7 @@ impl Db {
         tenant: &str,
         name_key: &str,
     ) -> Result<Option<Group>> {
-        let named = user_groups::table
+        let named = existing()
             .filter(user_groups::tenant_id.eq(tenant))
             .filter(user_groups::name_key.eq(name_key));
         query!(self, |conn| named.first(conn).await.optional())
@@ -93,7 +100,7 @@ impl Db {
         let ids = Vec::from_iter(BTreeSet::from_iter(ids));
         let mut found = HashMap::new();
         for ids in ids.chunks(IDS_PER_QUERY) {
-            let some = user_groups::table.filter(user_groups::id.eq_any(ids));
+            let some = existing().filter(user_groups::id.eq_any(ids));
             let groups: Vec<Group> = query!(self, |conn| some.load(conn).await)?;
             found.extend(groups.into_iter().map(|it| (it.id.to_string(), it)));
         }
@@ -106,7 +113,7 @@ impl Db {
         page: &Page,
     ) -> Result<Paged<Group>> {
         let rows = query!(self, |conn| {
-            let query = filtered!(user_groups::table.into_boxed(), &filter.tenant, |id| {
+            let query = filtered!(existing().into_boxed(), &filter.tenant, |id| {
                 user_groups::tenant_id.eq(id)
             });
             let query = filtered!(query, &filter.search, |start| starts_with!(
@@ -123,7 +130,7 @@ impl Db {
     }
 
     pub(crate) async fn count_groups(&mut self, tenant: &TenantId) -> Result<i64> {
-        let own = user_groups::table.filter(user_groups::tenant_id.eq(tenant));
+        let own = existing().filter(user_groups::tenant_id.eq(tenant));
         query!(self, |conn| own.count().get_result(conn).await)
     }
 
@@ -136,10 +143,38 @@ impl Db {
         query!(self, |conn| upsert.execute(conn).await).map(drop)
     }
 
-    /// Deletes the group with its memberships.
+    /// Marks the group as deleted, and frees its name.
     pub(crate) async fn delete_group(&mut self, id: &GroupId) -> Result<()> {
-        let delete = diesel::delete(user_groups::table.find(id));
-        query!(self, |conn| delete.execute(conn).await).map(drop)
+        let change = (
+            user_groups::is_deleted.eq(true),
+            user_groups::name_key.eq(format!("\n{id}")),
+        );
+        let update = diesel::update(user_groups::table.find(id)).set(change);
+        query!(self, |conn| update.execute(conn).await).map(drop)
+    }
+
+    /// Removes up to `limit` memberships of a deleted group, or else the group. Returns `limit` if there
+    /// was such a group.
+    pub(super) async fn sweep_deleted_group(&mut self, limit: i64) -> Result<usize> {
+        let deleted = user_groups::table
+            .filter(user_groups::is_deleted)
+            .select(user_groups::id);
+        let Some(id): Option<String> = query!(self, |conn| deleted.first(conn).await.optional())?
+        else {
+            return Ok(0);
+        };
+        let members = || group_members::table.filter(group_members::group_id.eq(&id));
+        let some = members().select(group_members::subject).limit(limit);
+        let subjects: Vec<String> = query!(self, |conn| some.load(conn).await)?;
+        if subjects.is_empty() {
+            query!(self, |conn| diesel::delete(user_groups::table.find(&id))
+                .execute(conn)
+                .await)?;
+        } else {
+            let delete = diesel::delete(members().filter(group_members::subject.eq_any(subjects)));
+            query!(self, |conn| delete.execute(conn).await)?;
+        }
+        Ok(limit as usize)
     }
 
     /// Returns the group's id and the `access_version` of each of the subject's memberships.
@@ -180,6 +215,7 @@ impl Db {
     ) -> Result<Vec<(GroupMember, Group)>> {
         let theirs = group_members::table
             .inner_join(user_groups::table)
+            .filter(user_groups::is_deleted.eq(false))
             .filter(group_members::subject.eq_any(subjects))
             .order(user_groups::name_key);
         query!(self, |conn| theirs.load(conn).await)

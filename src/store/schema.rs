@@ -456,6 +456,7 @@ diesel::table! {
         name -> Text,
         name_key -> Text,
         created_at -> BigInt,
+        is_deleted -> Bool,
     }
 }
 

@@ -55,6 +55,7 @@ impl Db {
             sweep!(self, work_locks, name: String, expires_at < now - Seconds::days(1)),
             self.sweep_badge_keys(now).await?,
             self.sweep_log(now).await?,
+            self.sweep_deleted_group(BATCH).await?,
         ];
         for stream in self.signal_streams(None).await? {
             let dropped = self.trim_signals(&stream.id, MAX_QUEUED_SIGNALS).await?;

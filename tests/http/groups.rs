@@ -72,6 +72,33 @@ async fn a_group_holds_users_and_services_and_each_change_is_audited() {
 }
 
 #[tokio::test]
+async fn a_deleted_group_is_gone_at_once_and_its_rows_are_swept() {
+    let world = World::start().await;
+    let old = world.add_group("ops", &["alice"]).await;
+    world.act("DELETE", "/groups/ops").await;
+    let path = format!("/groups/{}", text(&old["id"]));
+    world
+        .admin("GET", &path, Value::Null)
+        .await
+        .refused(404, "not_found");
+    assert_eq!(world.read("/groups").await["count"], 0);
+    assert_eq!(world.add_group("ops", &[]).await["member_count"], 0);
+    assert_eq!(world.read(&world.user_path("")).await["groups"], json!([]));
+
+    world.advance(61);
+    let row = format!("[{},", old["id"]);
+    eventually("the rows are swept", async || {
+        world
+            .maintain(&["backup", "b.jsonl", "--overwrite"])
+            .await
+            .ok();
+        let backup = std::fs::read_to_string(world.dir.path().join("b.jsonl")).unwrap();
+        !backup.contains(&row)
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn what_cannot_be_a_group_or_a_member_is_refused() {
     let world = World::start().await;
     world.create("/tenants", json!({"id": "acme"})).await;

@@ -7,6 +7,8 @@ CREATE TABLE user_groups (
     name TEXT COLLATE "C" NOT NULL,
     name_key TEXT COLLATE "C" NOT NULL,
     created_at BIGINT NOT NULL,
+    -- Deleting many memberships is slow, so the sweeper does it, and then removes the row.
+    is_deleted BOOLEAN NOT NULL,
     UNIQUE (tenant_id, name_key)
 );
 CREATE INDEX user_groups_by_age ON user_groups (created_at, id);
