@@ -8,8 +8,7 @@ import { promisify } from "node:util";
 import { SCRATCH } from "../servers/process.js";
 
 export const CONNECTIONS = 64;
-const ROUNDS = 3;
-const ROUND_SECONDS = 5;
+const USUAL_ROUNDS = { count: 3, seconds: 5 };
 const SCRIPT = join(import.meta.dirname, "requests.lua");
 
 export const form = (path, fields) => ({
@@ -70,11 +69,11 @@ export class Load {
  * Warms each load up, runs them in turns, and returns each one's middle round.
  * `ratio` is the first load's rate to this one's, taken within each round, since the machine's speed drifts.
  */
-export async function inTurns(loads) {
+export async function inTurns(loads, { count, seconds } = USUAL_ROUNDS) {
   const rounds = loads.map(() => []);
   for (const load of loads) await load.run(load.server.warmUpSeconds);
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const [index, load] of loads.entries()) rounds[index].push(await load.run(ROUND_SECONDS));
+  for (let round = 0; round < count; round++) {
+    for (const [index, load] of loads.entries()) rounds[index].push(await load.run(seconds));
   }
   return rounds.map((own, index) => {
     const rates = own.map((round) => round.perCpuSecond);

@@ -14,6 +14,8 @@ import { built, several, stopAll } from "../servers/process.js";
 const REFRESHING_USERS = 5000;
 const CALLING_USERS = 2000;
 const SAMPLES = { sqlite: 5, postgres: 3 };
+/** The two rates differ by less than the machine drifts, so their ratio needs many short rounds. */
+const ROUNDS = { count: 15, seconds: 2 };
 
 export async function access() {
   const [upstream, masterKey] = [await startUpstream(), newMasterKey()];
@@ -25,9 +27,9 @@ export async function access() {
   await checkDenial(servers[0], guards[0]);
 
   const works = {
-    client_credentials: await inTurns(servers.map(serviceTokens)),
-    refresh: await inTurns(servers.map((server) => server.refreshes(REFRESHING_USERS))),
-    "proxied request": await inTurns(servers.map((server, index) => peoplesToolCalls(server, guards[index]))),
+    client_credentials: await inTurns(servers.map(serviceTokens), ROUNDS),
+    refresh: await inTurns(servers.map((server) => server.refreshes(REFRESHING_USERS)), ROUNDS),
+    "proxied request": await inTurns(servers.map((server, index) => peoplesToolCalls(server, guards[index])), ROUNDS),
   };
   for (const idle of [guards[1], servers[1]]) await idle.stop();
   const onSqlite = await timeRemovals(servers[0].divisions, servers[0], guards[0], SAMPLES.sqlite);
